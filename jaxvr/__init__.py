@@ -1,0 +1,1 @@
+"""Monte Carlo variance reduction on JAX."""

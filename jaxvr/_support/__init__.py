@@ -1,0 +1,1 @@
+"""Helpers with no statistics in them. Any folder may import these; they import no other."""

@@ -1,0 +1,26 @@
+"""Linear algebra at full precision."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """`a @ b`. Accelerators round the factors of a plain product to 8 or 11 bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *operands: ArrayLike) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def safe_sqrt(x: ArrayLike) -> Array:
+    """A square root that is 0, with a zero gradient, at or below 0. NaN stays NaN."""
+    vanishes = jnp.asarray(x) <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
+
+
+def safe_divide(a: ArrayLike, b: ArrayLike, otherwise: ArrayLike = 0) -> Array:
+    """`a / b`, or `otherwise` with a zero gradient where `b` is 0."""
+    vanishes = jnp.asarray(b) == 0
+    return jnp.where(vanishes, otherwise, a / jnp.where(vanishes, 1, b))

@@ -1,0 +1,20 @@
+"""Results and their statuses."""
+
+from jaxvr.results.count import Count
+from jaxvr.results.estimate import ControlFit, Diagnostics, Estimate, Plan
+from jaxvr.results.status import ADVICE, Result, Status, StatusError, StatusWarning, flag, warn
+
+__all__ = [
+    "ADVICE",
+    "ControlFit",
+    "Count",
+    "Diagnostics",
+    "Estimate",
+    "Plan",
+    "Result",
+    "Status",
+    "StatusError",
+    "StatusWarning",
+    "flag",
+    "warn",
+]

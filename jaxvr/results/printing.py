@@ -1,0 +1,50 @@
+"""Numbers printed to the digits that their error supports."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def plus_minus(value: float, half_width: float) -> str:
+    """`value ± half_width`, rounded to the half-width's first digit, or its second after a 1 or a 2.
+
+    >>> plus_minus(5.857494, 0.0000512), plus_minus(8.8417e-5, 1.21e-6)
+    ('5.85749 ± 0.00005', '(8.84 ± 0.12)e-05')
+    """
+    if not (math.isfinite(value) and math.isfinite(half_width) and half_width > 0):
+        return f"{value:.7g} ± {half_width:.2g}"
+    last_digit = math.floor(math.log10(half_width / 3))
+    exponent = math.floor(math.log10(max(abs(value), half_width)))
+    if -4 < exponent < 8:
+        decimals = max(-last_digit, 0)
+        return f"{value:.{decimals}f} ± {half_width:.{decimals}f}"
+    decimals, unit = exponent - last_digit, 10.0**exponent
+    return f"({value / unit:.{decimals}f} ± {half_width / unit:.{decimals}f})e{exponent:+03d}"
+
+
+def format_intervals(values: Any, lows: Any, highs: Any) -> str:
+    """A number, an array or a pytree of them, each with its interval."""
+    return repr(jax.tree.map(lambda *leaves: _Verbatim(_format_array(*leaves)), values, lows, highs))
+
+
+def _format_array(value: Any, low: Any, high: Any) -> str:
+    values, lows, highs = (np.asarray(array, float).ravel() for array in (value, low, high))
+
+    def entry(index: Any) -> str:
+        centre, below, above = values[index].item(), lows[index].item(), highs[index].item()
+        reaches = sorted([centre - below, above - centre])
+        if reaches[1] > 2 * reaches[0]:  # too lopsided for one half-width to describe
+            return f"{centre:.3g} in [{below:.3g}, {above:.3g}]"
+        return plus_minus(centre, (above - below) / 2)
+
+    indices = np.arange(values.size).reshape(np.shape(value))
+    return np.array2string(
+        indices, formatter={"int": entry}, separator=", ", threshold=12, max_line_width=100
+    )
+
+
+class _Verbatim(str):
+    def __repr__(self) -> str:
+        return str(self)

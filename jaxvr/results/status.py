@@ -1,0 +1,178 @@
+"""What can go wrong at run time, and how a result says so."""
+
+import enum
+import os
+import sys
+import warnings
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxvr._support.pytree import is_traced
+
+
+class Status(enum.IntFlag):
+    """The bits of a result's `.status`. Test one with `result.status & Status.NO_HITS`.
+
+    >>> Status(6)
+    <Status.NON_FINITE|NO_HITS: 6>
+    """
+
+    OK = 0
+    BAD_PARAMETER = 1 << 0
+    NON_FINITE = 1 << 1
+    NO_HITS = 1 << 2
+    FEW_HITS = 1 << 3
+    NO_VARIATION = 1 << 4
+    HEAVY_TAIL = 1 << 5
+    DEGENERATE_WEIGHTS = 1 << 6
+    MISSED_REGION = 1 << 7
+    CONTROL_MISMATCH = 1 << 8
+    INFEASIBLE = 1 << 9
+    NOT_CONVERGED = 1 << 10
+    PRECISION_LIMIT = 1 << 11
+    TOLERANCE_NOT_MET = 1 << 12
+    INTERRUPTED = 1 << 13
+    DISCONTINUOUS = 1 << 14
+    SHARED_KEY = 1 << 15
+    BOUND_TOO_LOW = 1 << 16
+    TRIALS_EXHAUSTED = 1 << 17
+
+
+ADVICE = {
+    Status.BAD_PARAMETER: (
+        "A traced parameter is impossible: a distribution's or proposal's parameter out of range, a "
+        "rotation that is not orthogonal, or a zero direction. Call outside jit to see which."
+    ),
+    Status.NON_FINITE: (
+        "Some values were NaN or infinite. Find the input that causes them, and make the model or data "
+        "finite there."
+    ),
+    Status.NO_HITS: (
+        "Every value was zero, so the event was never seen. Try jaxvr.probability, or pass "
+        "proposal=optimize_is_shift(...).proposal."
+    ),
+    Status.FEW_HITS: (
+        "The answer rests on a handful of draws, too few for a reliable interval. Use more draws; for a "
+        "rare event, try jaxvr.probability."
+    ),
+    Status.NO_VARIATION: (
+        "Every draw gave the same value, so a rare different one cannot be ruled out. If there is one, "
+        "estimate the departure from this value with jaxvr.auto_estimate."
+    ),
+    Status.HEAVY_TAIL: (
+        "The largest values fall off so slowly that the variance may be infinite, and then no interval "
+        "holds. Use more draws or a proposal that reaches the tail, or cap the output."
+    ),
+    Status.DEGENERATE_WEIGHTS: (
+        "A few importance weights dominate, so they cannot support the interval. Use a wider or better "
+        "placed proposal; for a rare event, try jaxvr.probability."
+    ),
+    Status.MISSED_REGION: (
+        "A region that matters lies where the proposal does not reach, so the value would be too low. "
+        "jaxvr.probability covers several regions; if you used it, raise n."
+    ),
+    Status.CONTROL_MISMATCH: (
+        "A control's sample mean lies many standard errors from its stated mean. The stated mean is "
+        "probably wrong; otherwise the draws rarely reach where the control varies."
+    ),
+    Status.INFEASIBLE: (
+        "No positive weights give the stated means: they lie outside the range of the samples. Check the "
+        "means, or use more samples."
+    ),
+    Status.NOT_CONVERGED: "The search ended before it converged. Raise n, or try another optimizer.",
+    Status.PRECISION_LIMIT: (
+        "Rounding error is larger than the accuracy asked for. Loosen the tolerance, or enable float64 "
+        'with jax.config.update("jax_enable_x64", True).'
+    ),
+    Status.TOLERANCE_NOT_MET: "The run reached n before the tolerance. Raise n, or loosen rtol or atol.",
+    Status.INTERRUPTED: "The run was interrupted. This is the estimate from the draws made so far.",
+    Status.DISCONTINUOUS: (
+        "The model or its slope jumps as the argument moves, so the pathwise derivative is wrong. Smooth "
+        "the jump with jaxvr.integrate_out, or move the parameter into inputs and use "
+        'method="likelihood_ratio".'
+    ),
+    Status.SHARED_KEY: "Estimates made with the same key were merged. Give each run a key of its own.",
+    Status.BOUND_TOO_LOW: (
+        "The density or rate exceeded its stated bound, so the draws have the wrong distribution. Raise "
+        "the bound."
+    ),
+    Status.TRIALS_EXHAUSTED: "The trials ran out before enough were accepted. Allow more, or tighten the bound.",
+}
+
+
+class StatusWarning(UserWarning):
+    """A result that is not ok was returned outside tracing."""
+
+
+class StatusError(RuntimeError):
+    """`.check()` was called on a result that is not ok."""
+
+
+def flag(status: Status, condition: ArrayLike) -> Array:
+    """`status` where `condition` holds, and OK elsewhere. Combine flags with `|`."""
+    return jnp.where(condition, np.int32(status), np.int32(0))
+
+
+def warn(message: str) -> None:
+    """Issue a `StatusWarning` that points at the user's line."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame: Any = sys._getframe()
+    depth = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, StatusWarning, stacklevel=depth)
+
+
+class Result:
+    """What every result shares. Subclasses are pytrees with a `status` field."""
+
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """True where nothing was flagged."""
+        return self.status == 0
+
+    def check(self) -> Self:
+        """Raise `StatusError`, with the cause and what to try, unless the result is ok."""
+        if is_traced(self.status):
+            raise TypeError("check() cannot run under jit or vmap. Return the result, then check it.")
+        if message := self._explain():
+            raise StatusError(message)
+        return self
+
+    def _warn(self) -> Self:
+        """Warn, outside tracing, unless the result is ok. Public functions end with this."""
+        if not is_traced(self.status) and (message := self._explain()):
+            warn(message)
+        return self
+
+    def _advice(self, status: Status) -> str:
+        """The message for one flag of an unbatched result. Subclasses add their figures."""
+        return ADVICE[status]
+
+    def _explain(self) -> str:
+        codes = np.asarray(self.status)
+        if codes.ndim == 0:
+            return "\n".join(self._advice(status) for status in Status(int(codes)))
+        return "\n".join(
+            f"In {np.count_nonzero(codes & status):,} of {codes.size:,} results: {ADVICE[status]}"
+            for status in Status(int(np.bitwise_or.reduce(codes, axis=None)))
+        )
+
+    def _status_note(self) -> str:
+        """The end of a printed result: nothing when ok."""
+        codes = np.asarray(self.status)
+        if not codes.any():
+            return ""
+        names = Status(int(np.bitwise_or.reduce(codes, axis=None))).name
+        share = f" in {np.count_nonzero(codes):,} of {codes.size:,}" if codes.ndim else ""
+        return f" [{names}{share}]"
+
+    def _is_printable(self) -> bool:
+        """False under tracing, and where `jax.tree.map` has replaced the arrays."""
+        return not is_traced(self) and np.asarray(self.status).dtype == np.int32
