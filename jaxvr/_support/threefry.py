@@ -1,0 +1,67 @@
+"""Counter-based random bits: any draw can be made alone, on any device, in any order."""
+
+import zlib
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(words: Array, a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
+    """Threefry-2x32 (Salmon et al., 2011) of the uint32 counters `a` and `b` under a two-word key.
+
+    It equals JAX's bit for bit. JAX's is a rolled loop on a CPU; this one fuses and vectorises.
+    """
+    x, y = jnp.broadcast_arrays(jnp.asarray(a, jnp.uint32), jnp.asarray(b, jnp.uint32))
+    return _rounds(words, x, y)
+
+
+@jax.jit
+def _rounds(words: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
+    x, y = x + schedule[0], y + schedule[1]
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            x = lax.add(x, y)
+            left, right = lax.shift_left(y, np.uint32(bits)), lax.shift_right_logical(y, np.uint32(32 - bits))
+            y = lax.bitwise_xor(lax.bitwise_or(left, right), x)
+        x, y = x + schedule[(group + 1) % 3], y + schedule[(group + 2) % 3] + np.uint32(group + 1)
+    return x, y
+
+
+def key_words(key: Array, purpose: str) -> Array:
+    """A two-word key for one purpose. Purposes are independent, so a pilot and a run can share a key."""
+    return subkey(raw_words(key), zlib.crc32(purpose.encode()))
+
+
+def raw_words(key: Array) -> Array:
+    """Two words that identify a typed key of any implementation."""
+    data = jax.random.key_data(key)
+    return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def subkey(words: Array, index: ArrayLike) -> Array:
+    """An independent two-word key for each index."""
+    # jax.random.split and fold_in count with a first word of 0, and draws never reach this one.
+    index = np.uint32(index) if isinstance(index, int) else index
+    return jnp.stack(threefry(words, np.uint32(0xFFFFFFFF), index))
+
+
+def materialize(produce: Callable[[], Array]) -> Array:
+    """`produce()`, computed once and stored.
+
+    XLA's CPU back end copies cheap-looking integer code into every consumer, and drops
+    `optimization_barrier` before it does. It cannot fuse across a branch.
+    """
+
+    def behind_branch() -> Array:
+        like = jax.eval_shape(produce)
+        always = lax.optimization_barrier(np.True_)
+        return lax.cond(always, produce, lambda: jnp.zeros(like.shape, like.dtype))
+
+    return lax.platform_dependent(cpu=behind_branch, default=produce)

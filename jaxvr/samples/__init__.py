@@ -1,0 +1,1 @@
+"""Tools for samples that the user already has."""
