@@ -36,7 +36,13 @@ def _rounds(words: Array, x: Array, y: Array) -> tuple[Array, Array]:
 
 def key_words(key: Array, purpose: str) -> Array:
     """A two-word key for one purpose. Purposes are independent, so a pilot and a run can share a key."""
-    return subkey(raw_words(key), zlib.crc32(purpose.encode()))
+    return for_purpose(raw_words(key), purpose)
+
+
+def for_purpose(words: Array, purpose: str) -> Array:
+    # Threefry streams under any two different keys are independent, so a fixed mask is enough.
+    text = purpose.encode()
+    return words ^ np.array([zlib.crc32(text), zlib.crc32(text[::-1] + b"!")], np.uint32)
 
 
 def raw_words(key: Array) -> Array:

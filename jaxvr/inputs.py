@@ -1,0 +1,144 @@
+"""A model's `inputs`, seen as one vector of standard normals."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr._support.checks import describe
+from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.pytree import is_traced, pytree, static
+from jaxvr.dist.base import Distribution
+from jaxvr.dist.foreign import as_distribution, is_distribution
+
+MAX_DIMENSION = 2**23
+
+
+@pytree
+class InputSpace:
+    """The inputs' distributions, in the order of their coordinates. `None` is a standard normal."""
+
+    dists: tuple[Distribution | None, ...]
+    shapes: tuple[tuple[int, ...], ...] = static()
+    structure: Any = static()
+
+    @property
+    def dim(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def is_normal_based(self) -> bool:
+        """Whether every input is reached more cheaply from a normal than from a uniform."""
+        return all(dist is None or dist._is_normal_based for dist in self.dists)
+
+    def example(self) -> Any:
+        """The shapes and dtypes of one draw."""
+        return self.structure.unflatten(jax.ShapeDtypeStruct(shape, float_dtype()) for shape in self.shapes)
+
+    def split(self, vector: Array) -> list[Array]:
+        """A vector of coordinates, cut into one array for each input."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
+        spans = zip([0, *ends], ends, self.shapes, strict=False)
+        return [vector[start:end].reshape(shape) for start, end, shape in spans]
+
+    def unflatten(self, vector: Array) -> Any:
+        return self.structure.unflatten(self.split(vector))
+
+    def flatten(self, name: str, value: Any) -> Array:
+        """One number for each coordinate, from a scalar, a flat vector, or a value shaped like the inputs."""
+        leaves, structure = jax.tree.flatten(value)
+        if len(leaves) == 1 and jnp.shape(leaves[0]) in ((), (self.dim,)):
+            return jnp.broadcast_to(jnp.asarray(leaves[0], float_dtype()), (self.dim,))
+        shapes = [jnp.shape(leaf) for leaf in leaves]
+        if structure != self.structure or any(
+            found not in ((), wanted) for found, wanted in zip(shapes, self.shapes, strict=True)
+        ):
+            raise ValueError(
+                f"{name} has shape {structure.unflatten(shapes)}, but the inputs have shape "
+                f"{self.structure.unflatten(self.shapes)}. Give it their shape, or one number for all."
+            )
+        parts = [jnp.broadcast_to(leaf, shape).ravel() for leaf, shape in zip(leaves, self.shapes, strict=True)]
+        return jnp.concatenate(parts).astype(float_dtype())
+
+    def from_normal(self, z: Array) -> Any:
+        """One draw of the inputs, from a vector of standard normals."""
+        parts = zip(self.dists, self.split(z), strict=True)
+        return self.structure.unflatten(part if dist is None else dist._from_normal(part) for dist, part in parts)
+
+    def from_tails(self, tails: Array, to_normal: Callable[[Array], Array]) -> Any:
+        """One draw, from tail probabilities that are negative for the lower tail."""
+
+        def convert(dist: Distribution | None, tail: Array) -> Array:
+            if dist is None:
+                return to_normal(tail)
+            if dist._is_normal_based:
+                return dist._from_normal(to_normal(tail))
+            return dist._from_tail(jnp.abs(tail), tail > 0)
+
+        return self.structure.unflatten(map(convert, self.dists, self.split(tails)))
+
+    def log_prob(self, x: Any) -> Array:
+        """The log density of one draw."""
+        parts = zip(self.dists, self.structure.flatten_up_to(x), strict=True)
+        return sum((input_log_prob(dist, part) for dist, part in parts), jnp.zeros((), float_dtype()))
+
+    def is_valid(self) -> Array:
+        return jnp.all(jnp.array([True, *(dist._is_valid() for dist in self.dists if dist is not None)]))
+
+
+def input_log_prob(dist: Distribution | None, x: Array) -> Array:
+    return jnp.sum(-(x**2 + math.log(2 * math.pi)) / 2 if dist is None else dist.log_prob(x))
+
+
+def as_space(inputs: Any) -> InputSpace:
+    """Read the `inputs` argument: a shape, a distribution, or a pytree of either."""
+    leaves, structure = jax.tree.flatten(inputs, is_leaf=lambda node: _is_shape(node) or is_distribution(node))
+    dists = tuple(as_distribution(leaf) if is_distribution(leaf) else None for leaf in leaves)
+    shapes = tuple(_shape(leaf) if dist is None else dist.shape for leaf, dist in zip(leaves, dists, strict=True))
+    space = InputSpace(dists, shapes, structure)  # type: ignore[arg-type]
+    if not 1 <= space.dim <= MAX_DIMENSION:
+        raise ValueError(f"inputs must hold between 1 and {MAX_DIMENSION:,} numbers, got {space.dim:,}.")
+    return space
+
+
+def as_coordinates(name: str, value: Any) -> Any:
+    """A user's numbers, to be given to `InputSpace.flatten` later. Lists of numbers become arrays."""
+
+    def is_array(node: Any) -> bool:
+        nested = isinstance(node, list) and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
+        return node is None or nested
+
+    def convert(leaf: Any) -> Any:
+        array = as_floats(name, leaf)
+        if not is_traced(array) and not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, but holds a NaN or an infinity.")
+        return array
+
+    flat = isinstance(value, tuple) and all(isinstance(leaf, numbers.Real) for leaf in value)
+    return convert(value) if flat else jax.tree.map(convert, value, is_leaf=is_array)
+
+
+def _is_shape(node: Any) -> bool:
+    sizes = node if isinstance(node, tuple | list) else (node,)
+    whole = all(isinstance(size, numbers.Integral) and not isinstance(size, bool) for size in sizes)
+    return whole and not hasattr(node, "_fields")
+
+
+def _shape(leaf: Any) -> tuple[int, ...]:
+    if not _is_shape(leaf):
+        if is_traced(leaf):
+            raise TypeError("inputs gives a shape, so it must be known before tracing. Mark it static in jax.jit.")
+        hint = f" Create one: {leaf.__name__}(...)." if isinstance(leaf, type) else ""
+        raise TypeError(
+            "inputs must be a whole number or a shape (for standard normals), a distribution from jaxvr.dist, "
+            f"or a pytree of these, but holds {describe(leaf)}.{hint}"
+        )
+    shape = tuple(map(int, leaf if isinstance(leaf, tuple | list) else (leaf,)))
+    if any(size < 1 for size in shape):
+        raise ValueError(f"inputs must have positive sizes, got {leaf}.")
+    return shape

@@ -1,0 +1,54 @@
+"""A shift of the driving normals, with an optional scale."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr._support.linalg import matmul
+from jaxvr._support.pytree import is_traced, pytree, replace
+from jaxvr.inputs import InputSpace, as_coordinates
+from jaxvr.proposals.base import Proposal
+
+
+@pytree
+class Shift(Proposal):
+    """Draw the driving normals from N(delta, scale²), and weight each draw by its likelihood ratio.
+
+    It is unbiased, and helps when one region away from the origin makes most of the answer. `delta` and
+    `scale` are shaped like the inputs, or are single numbers. They act on the normals behind the inputs,
+    so they work for any distribution. A scale below 0.71 can make the variance infinite.
+    `optimize_is_shift` finds `delta`.
+    """
+
+    delta: Any
+    scale: Any = None
+
+    def __post_init__(self) -> None:
+        self.__dict__["delta"] = as_coordinates("delta", self.delta)
+        if self.scale is not None:
+            scale = self.__dict__["scale"] = as_coordinates("scale", self.scale)
+            if not is_traced(scale) and any(np.any(leaf <= 0) for leaf in jax.tree.leaves(scale)):
+                raise ValueError("scale must be positive.")
+
+    def _bind(self, space: InputSpace) -> Self:
+        scale = None if self.scale is None else space.flatten("scale", self.scale)
+        return replace(self, delta=space.flatten("delta", self.delta), scale=scale)
+
+    def _is_valid(self) -> Any:
+        return jnp.all(jnp.isfinite(self.delta) & (self.scale is None or self.scale > 0))
+
+    def _move(self, z: Array) -> tuple[Array, Array]:
+        moved = (z if self.scale is None else self.scale[:, None] * z) + self.delta[:, None]
+        if self.scale is None:  # written in z, so that XLA need not store the moved points first
+            return moved, -matmul(self.delta, z) - jnp.sum(self.delta**2) / 2
+        return moved, self._log_weights(moved)
+
+    def _log_weights(self, z: Array) -> Array:
+        """log p/q at points `z`, wherever they came from."""
+        if self.scale is None:
+            return jnp.sum(self.delta**2) / 2 - matmul(self.delta, z)
+        standard = (z - self.delta[:, None]) / self.scale[:, None]
+        return jnp.sum((standard - z) * (standard + z), axis=0) / 2 + jnp.sum(jnp.log(self.scale))

@@ -1,0 +1,80 @@
+"""Other distributions in place of some inputs."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvr._support.pytree import pytree, replace
+from jaxvr.dist.base import Distribution
+from jaxvr.dist.foreign import as_distribution, is_distribution
+from jaxvr.inputs import InputSpace, input_log_prob
+from jaxvr.proposals.base import Proposal
+
+
+def _is_entry(node: Any) -> bool:
+    return node is None or is_distribution(node)
+
+
+@pytree
+class Substitute(Proposal):
+    """Draw inputs from other distributions, and weight each draw by the ratio of the densities.
+
+    `dists` has the structure of `inputs`, with `None` for an input that stays as it is. A dict may leave
+    such inputs out. `optimize_proposal` tunes the parameters.
+
+    If a substitute's support is smaller than its input's, **the model must be zero outside it**. No draw
+    goes there, so nothing can check this, and whatever the model is worth there is left out of the answer.
+    """
+
+    dists: Any
+
+    def __post_init__(self) -> None:
+        def convert(entry: Any) -> Distribution | None:
+            return None if entry is None else as_distribution(entry)
+
+        self.__dict__["dists"] = jax.tree.map(convert, self.dists, is_leaf=_is_entry)
+
+    def _entries(self, space: InputSpace) -> list[Distribution | None]:
+        """One substitute or `None` for each input."""
+        example, dists = space.example(), self.dists
+        if isinstance(example, dict) and isinstance(dists, dict):
+            dists = {name: jax.tree.map(lambda _: None, part) for name, part in example.items()} | dists
+        entries, structure = jax.tree.flatten(dists, is_leaf=_is_entry)
+        if structure != space.structure:
+            raise ValueError(f"dists has structure {structure}, but inputs has {space.structure}.")
+        return entries
+
+    def _bind(self, space: InputSpace) -> Self:
+        for new, old, shape in zip(self._entries(space), space.dists, space.shapes, strict=True):
+            if new is None:
+                continue
+            if new.shape not in ((), shape):
+                raise ValueError(f"dists holds a distribution of shape {new.shape} for an input of shape {shape}.")
+            if new._is_discrete != (old is not None and old._is_discrete):
+                raise ValueError("dists must replace a discrete input by a discrete one, and a continuous likewise.")
+        return self
+
+    def _is_valid(self) -> Any:
+        dists = jax.tree.leaves(self.dists, is_leaf=is_distribution)
+        return jnp.all(jnp.array([True, *(dist._is_valid() for dist in dists)]))
+
+    def _draw(self, z: Array, space: InputSpace) -> tuple[Any, Array]:
+        entries = self._entries(space)
+        mixed = tuple(old if new is None else new for new, old in zip(entries, space.dists, strict=True))
+
+        def one(point: Array) -> tuple[Any, Array]:
+            x = replace(space, dists=mixed).from_normal(point)
+            log_weight = self._log_weight(x, space)
+            # Outside the inputs' support the weight is 0, but the model could still put a NaN in a gradient.
+            median = lax.stop_gradient(space.from_normal(jnp.zeros_like(point)))
+            return jax.tree.map(lambda a, b: jnp.where(log_weight == -jnp.inf, b, a), x, median), log_weight
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(z)
+
+    def _log_weight(self, x: Any, space: InputSpace) -> Array:
+        """log p/q at one draw."""
+        parts = zip(self._entries(space), space.dists, space.structure.flatten_up_to(x), strict=True)
+        terms = [input_log_prob(old, v) - input_log_prob(new, v) for new, old, v in parts if new is not None]
+        return sum(terms, jnp.zeros(()))

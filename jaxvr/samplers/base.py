@@ -1,0 +1,70 @@
+"""What the engine asks of a sampler."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvr.inputs import InputSpace
+from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Points `number · size` up to `(number + 1) · size` of one stream. `size` is a power of two."""
+
+    words: Array
+    stream: Array | int
+    number: Array | int
+    size: int
+    dim: int
+    # A run grows a stream by segments. For a replicated sampler their lengths are powers of two.
+    segment_length: Array | int = 0
+
+    def rows(self, count: int) -> Array:
+        return lax.broadcasted_iota(jnp.uint32, (count, 1), 0)
+
+    def indices(self) -> Array:
+        """The points' indices in the stream, modulo 2³², as a row."""
+        first = jnp.asarray(self.number).astype(jnp.uint32) * np.uint32(self.size)
+        return first + lax.broadcasted_iota(jnp.uint32, (1, self.size), 1)
+
+
+class Sampler:
+    """Places points. Arrays of points have one row for each coordinate and one column for each point.
+
+    Every point has the right distribution by itself, and depends only on the key, its stream and its
+    index. Samplers are pytrees. A subclass defines `_bits`, `_normals` or both.
+    """
+
+    _replicated: ClassVar[bool] = False
+    """True if the independent unit is a whole stream. Otherwise it is one index of the only stream."""
+    _calls_per_index: ClassVar[int] = 1
+    _least_length: ClassVar[int] = 1  # of a replicated stream
+    _needs_preparation: ClassVar[bool] = False
+
+    @property
+    def _has_bits(self) -> bool:
+        """Whether `_bits` gives the points, so that inputs need not pass through a normal."""
+        return True
+
+    def _bind(self, space: InputSpace, extra: int) -> Self:
+        """A copy fitted to these inputs, which follow `extra` coordinates that the proposal uses."""
+        return self
+
+    def _is_valid(self) -> Any:
+        return True
+
+    def _prepare(self, first: Block, streams: int, start: Array) -> Any:
+        """What `_normals` must know of the whole segment that begins at index `start`."""
+        return None
+
+    def _bits(self, block: Block) -> Array:
+        """Uniform points, as uint32."""
+        raise NotImplementedError
+
+    def _normals(self, block: Block, prepared: Any = None) -> Array:
+        """Standard normal points."""
+        return normal_from_tail(tails_from_bits(self._bits(block)))

@@ -1,0 +1,87 @@
+"""From random bits to standard normals, in arithmetic that vectorises.
+
+On a CPU, XLA evaluates float64 logarithms and sines one number at a time, and its `ndtri` evaluates three
+branches. These polynomials are several times faster, and good to 2e-12 in float64.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvr._support.data import float_dtype
+
+# Least-squares rational fits of Φ⁻¹(1 − q/2) / (1 − q) in s = √(1 − log(q(2 − q))), for 2⁻³³ ≤ q ≤ 1.
+# fmt: off
+_QUANTILE_FITS = {
+    "float32": (
+        (0.9590452250988354, -0.5829126560477644, 0.5688852679953197, -0.30536723025166734,
+         0.18890002526447827, -0.06253490818425374, 0.014018035753721507),
+        (1.0, -0.5364717189099041, 0.11684973639688286, 0.06839202190954194, -0.035972983329082456,
+         0.009579789675988083),
+    ),
+    "float64": (
+        (0.9447876285289469, -0.7548713713627566, 0.5865437255461925, -0.25805272809224844,
+         0.1131017756685626, -0.03594070702820584, 0.0151590914191306, -0.005777007852588951,
+         0.002182874708137233, -0.0004901815102431531, 6.417706702552005e-05),
+        (1.0, -0.7973661421917816, 0.3106092050243793, -0.014919584308847262, -0.026361618769909747,
+         0.01615127379345625, -0.005423641242862318, 0.0016987245870014338, -0.0003513885314999381,
+         4.554095822871413e-05),
+    ),
+}
+# fmt: on
+
+
+def tails_from_bits(bits: Array) -> Array:
+    """The middle of cell `bits` of 2³², as its distance to the nearer end of (0, 1), negative near 0.
+
+    Unlike a uniform, it cannot round to 1, and keeps its precision in the upper tail.
+    """
+    signed = lax.bitcast_convert_type(bits, jnp.int32).astype(float_dtype())
+    return (signed + 0.5) * -(2.0**-32)
+
+
+@jax.jit
+def normal_from_tail(tail: Array) -> Array:
+    """The inverse normal CDF at the points of `tails_from_bits`. It reaches ±6.34."""
+    numerator, denominator = _QUANTILE_FITS[tail.dtype.name]
+    q = 2 * jnp.abs(tail)
+    s = jnp.sqrt(1 - _log(q * (2 - q)))
+    return jnp.where(tail > 0, 1 - q, q - 1) * _polynomial(numerator, s) / _polynomial(denominator, s)
+
+
+@jax.jit
+def box_muller(radius_bits: Array, angle_bits: Array) -> tuple[Array, Array]:
+    """Two independent normals from two words. They reach ±6.76."""
+    dtype = float_dtype()
+    radius = jnp.sqrt(-2 * _log((radius_bits.astype(dtype) + 0.5) * 2.0**-32))
+    # The last bit picks a half of the circle, so that the series need only cover [−π/2, π/2].
+    radius = jnp.where((angle_bits & 1) == 1, radius, -radius)
+    angle = lax.bitcast_convert_type(angle_bits | 1, jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
+    terms = range(9 if dtype == np.float64 else 7)
+    sine = angle * _polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in terms], angle * angle)
+    cosine = _polynomial([(-1) ** k / math.factorial(2 * k) for k in terms], angle * angle)
+    return radius * sine, radius * cosine
+
+
+def _log(x: Array) -> Array:
+    """The logarithm of a positive normal number."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)  # in [√½, √2)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = ratio * _polynomial([2 / (2 * k + 1) for k in range(8)], ratio * ratio)
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + series
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, lowest power first. `jnp.polyval` is a loop, which does not fuse."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
+    return total

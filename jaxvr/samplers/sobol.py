@@ -1,0 +1,76 @@
+"""Scrambled Sobol points."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr._support.pytree import pytree, replace
+from jaxvr._support.threefry import materialize, threefry
+from jaxvr.inputs import InputSpace
+from jaxvr.samplers.base import Block, Sampler
+from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION, reverse_bits, reversed_sobol_bits
+from jaxvr.samplers.rotations import Rotation, as_rotation_matrix
+
+
+@pytree
+class Sobol(Sampler):
+    """Owen-scrambled Sobol points: randomised quasi-Monte Carlo, in up to 21,201 dimensions.
+
+    It is unbiased, and its error comes from 16 to 31 independent scrambles. It helps most when the model
+    is smooth and varies mainly along its first coordinates.
+
+    `rotation` is a matrix with orthonormal columns and a row for each input. Sobol coordinate j is laid
+    along column j, in the space of the driving normals. It may have fewer columns than rows. See
+    `brownian_bridge` and `principal_components`; `auto_estimate` learns one.
+    """
+
+    rotation: Any = None
+    _replicated: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.rotation is not None:
+            self.__dict__["rotation"] = as_rotation_matrix(self.rotation)
+
+    @property
+    def _has_bits(self) -> bool:
+        return self.rotation is None
+
+    def _bind(self, space: InputSpace, extra: int) -> Self:
+        if space.dim + extra > MAX_SOBOL_DIMENSION:
+            raise ValueError(
+                f"Sobol is limited to {MAX_SOBOL_DIMENSION:,} dimensions, but inputs needs "
+                f"{space.dim + extra:,}. Use LatinHypercube or Stratified."
+            )
+        return self if self.rotation is None else replace(self, rotation=Rotation.of(self.rotation, space.dim))
+
+    def _is_valid(self) -> Any:
+        return self.rotation is None or self.rotation.is_valid()
+
+    def _bits(self, block: Block) -> Array:
+        return scrambled_sobol_bits(block)
+
+    def _normals(self, block: Block, prepared: Any = None) -> Array:
+        z = super()._normals(block)
+        if self.rotation is None:
+            return z
+        extra = block.dim - len(self.rotation.columns)
+        rotated = self.rotation.apply(z[extra:])
+        return jnp.concatenate([z[:extra], rotated]) if extra else rotated
+
+
+def scrambled_sobol_bits(block: Block) -> Array:
+    def scramble() -> Array:
+        # A hash in which each bit depends on the lower ones alone is a nested scramble of the reversed
+        # digits (Laine and Karras, 2011; Burley, 2020). The constants are Nathan Vegdahl's. Adding a
+        # uniform word makes each point exactly uniform.
+        addend, factor = threefry(block.words, block.stream, block.rows(block.dim))
+        x = reversed_sobol_bits(block)
+        x ^= x * np.uint32(0x3D20ADEA)
+        x = (x + addend) * (factor | 1)
+        x ^= x * np.uint32(0x05526C56)
+        x ^= x * np.uint32(0x53A22864)
+        return reverse_bits(x)
+
+    return materialize(scramble)
