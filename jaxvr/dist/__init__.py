@@ -1,7 +1,33 @@
 """Distributions for a model's inputs. Each is reached by inversion, so every sampler works with it."""
 
+from jaxvr.dist.arrivals import Arrivals, poisson_arrivals
 from jaxvr.dist.base import Distribution
-from jaxvr.dist.elementary import Exponential, Uniform
-from jaxvr.dist.normal import Normal
+from jaxvr.dist.discrete import Bernoulli, Binomial, Poisson
+from jaxvr.dist.elementary import Cauchy, Exponential, Gumbel, Laplace, Uniform, Weibull
+from jaxvr.dist.gamma import Beta, Gamma, StudentT
+from jaxvr.dist.normal import LogNormal, Normal
+from jaxvr.dist.rejection import RejectionSample, rejection_sample
+from jaxvr.dist.truncated import TruncatedNormal
 
-__all__ = ["Distribution", "Exponential", "Normal", "Uniform"]
+__all__ = [
+    "Arrivals",
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Cauchy",
+    "Distribution",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
+    "Laplace",
+    "LogNormal",
+    "Normal",
+    "Poisson",
+    "RejectionSample",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+    "poisson_arrivals",
+    "rejection_sample",
+]

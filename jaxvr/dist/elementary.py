@@ -10,6 +10,7 @@ from jax import Array
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.parameters import POSITIVE, REAL, Parameter, Shape, check_order, real
+from jaxvr.dist.special import log1p_square, log_at_zero, positive_exp
 
 
 def exponential_from_tail(p: Array, upper: Array) -> Array:
@@ -82,3 +83,97 @@ class Exponential(Distribution):
 
     def _support(self) -> tuple[Any, Any]:
         return self.loc, math.inf
+
+
+@pytree
+class Laplace(Distribution):
+    """The double exponential, with density exp(−|x − loc| / scale) / (2 · scale) and variance 2 · scale²."""
+
+    loc: Parameter = 0.0
+    scale: Parameter = 1.0
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"loc": REAL, "scale": POSITIVE}
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        return self.loc + jnp.where(upper, -1, 1) * jnp.log(2 * p) * self.scale
+
+    def _cdf(self, x: Array) -> Array:
+        z = (x - self.loc) / self.scale
+        beyond = jnp.exp(jnp.where(z > 0, -z, z)) / 2
+        return jnp.where(z > 0, 1 - beyond, beyond)
+
+    def _log_prob(self, x: Array) -> Array:
+        return -abs(x - self.loc) / self.scale - jnp.log(2 * self.scale)
+
+
+@pytree
+class Cauchy(Distribution):
+    """The Cauchy distribution, with median `loc` and quartiles `loc ± scale`. It has no mean."""
+
+    loc: Parameter = 0.0
+    scale: Parameter = 1.0
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"loc": REAL, "scale": POSITIVE}
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        size = jnp.sin(math.pi * (0.5 - p)) / jnp.sin(math.pi * p)  # cot(πp), accurate at both ends
+        return self.loc + jnp.where(upper, size, -size) * self.scale
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.arctan2(real(self.scale), self.loc - x) / math.pi
+
+    def _log_prob(self, x: Array) -> Array:
+        return -log1p_square(x - self.loc, real(self.scale)) - jnp.log(math.pi * self.scale)
+
+
+@pytree
+class Weibull(Distribution):
+    """The Weibull distribution, with P(X > x) = exp(−(x / scale)^c)."""
+
+    c: Parameter
+    scale: Parameter = 1.0
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"c": POSITIVE, "scale": POSITIVE}
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        return positive_exp(jnp.log(exponential_from_tail(p, upper)) / self.c + jnp.log(self.scale))
+
+    def _log_hazard(self, x: Array) -> Array:
+        """The log of the cumulative hazard."""
+        return self.c * (jnp.log(x) - jnp.log(self.scale))
+
+    def _cdf(self, x: Array) -> Array:
+        return -jnp.expm1(-positive_exp(self._log_hazard(x)))
+
+    def _log_prob(self, x: Array) -> Array:
+        inner = jnp.where(x > 0, x, 1)
+        log_hazard = self._log_hazard(inner)
+        value = jnp.log(self.c) - jnp.log(inner) + log_hazard - positive_exp(log_hazard)
+        return jnp.where(x > 0, value, log_at_zero(real(self.c) - 1, -jnp.log(self.scale)))
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, math.inf
+
+
+@pytree
+class Gumbel(Distribution):
+    """The Gumbel distribution of maxima, with P(X ≤ x) = exp(−exp(−(x − loc) / scale))."""
+
+    loc: Parameter = 0.0
+    scale: Parameter = 1.0
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"loc": REAL, "scale": POSITIVE}
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        return self.loc - jnp.log(exponential_from_tail(p, jnp.logical_not(upper))) * self.scale
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.exp(-positive_exp((self.loc - x) / self.scale))
+
+    def _log_prob(self, x: Array) -> Array:
+        z = (x - self.loc) / self.scale
+        return -z - positive_exp(-z) - jnp.log(self.scale)

@@ -1,7 +1,7 @@
 """The normal distribution and its relatives."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.parameters import POSITIVE, REAL, Parameter, Shape, real
+from jaxvr.dist.special import positive_exp
 
 
 def normal_from_tail(p: Array, upper: Array) -> Array:
@@ -47,3 +48,32 @@ class Normal(Distribution):
 
     def _log_prob(self, x: Array) -> Array:
         return normal_log_density((x - self.loc) / self.scale) - jnp.log(self.scale)
+
+
+@pytree
+class LogNormal(Distribution):
+    """exp(mu + sigma · Z) for a standard normal Z. Its mean is exp(mu + sigma²/2)."""
+
+    mu: Parameter = 0.0
+    sigma: Parameter = 1.0
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"mu": REAL, "sigma": POSITIVE}
+    _is_normal_based: ClassVar = True
+
+    def _from_normal(self, z: Array) -> Array:
+        return positive_exp(self.mu + real(z) * self.sigma)
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        return self._from_normal(normal_from_tail(p, upper))
+
+    def _cdf(self, x: Array) -> Array:
+        return ndtr((jnp.log(x) - self.mu) / self.sigma)
+
+    def _log_prob(self, x: Array) -> Array:
+        log = jnp.log(jnp.where(x > 0, x, 1))
+        value = normal_log_density((log - self.mu) / self.sigma) - log - jnp.log(self.sigma)
+        return jnp.where(x > 0, value, -jnp.inf)
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, math.inf

@@ -1,0 +1,120 @@
+"""The gamma distribution and its relatives, whose quantiles are found by iteration."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvr._support.pytree import pytree, static
+from jaxvr.dist.base import Distribution
+from jaxvr.dist.incomplete import beta_coordinate, log_density, log_tail, quantile
+from jaxvr.dist.parameters import POSITIVE, REAL, Parameter, Shape, real
+from jaxvr.dist.special import log1p_square, log_at_zero, log_peak, log_ratio, positive_exp
+
+
+@pytree
+class Gamma(Distribution):
+    """The gamma distribution, with density proportional to x^(a − 1) · exp(−rate · x) and mean a / rate.
+
+    >>> round(float(Gamma(3, rate=2).icdf(0.5)), 4)
+    1.337
+    """
+
+    a: Parameter
+    rate: Parameter = 1.0
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"a": POSITIVE, "rate": POSITIVE}
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        a = real(self.a)
+        x = a / self.rate * jnp.exp(quantile(jnp.log(real(p)), jnp.asarray(upper), a))
+        return jnp.maximum(x, jnp.finfo(x.dtype).tiny)
+
+    def _coordinate(self, x: Array) -> Array:
+        a = real(self.a)
+        return log_ratio(x * self.rate, a, jnp.log(x) - jnp.log(a / self.rate))
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.exp(log_tail(self._coordinate(x), jnp.asarray(False), real(self.a)))
+
+    def _log_prob(self, x: Array) -> Array:
+        a, inner = real(self.a), jnp.where(x > 0, x, 1)
+        value = log_density(self._coordinate(inner), a) - jnp.log(inner)
+        return jnp.where(x > 0, value, log_at_zero(a - 1, jnp.log(self.rate)))
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, math.inf
+
+
+@pytree
+class Beta(Distribution):
+    """The beta distribution, with density proportional to x^(a − 1) · (1 − x)^(b − 1) on (0, 1)."""
+
+    a: Parameter
+    b: Parameter
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"a": POSITIVE, "b": POSITIVE}
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        a, b = real(self.a), real(self.b)
+        logit = quantile(jnp.log(real(p)), jnp.asarray(upper), a, b) + jnp.log(a / b)
+        nearer = jax.nn.sigmoid(jnp.where(logit > 0, -logit, logit))
+        info = jnp.finfo(a.dtype)
+        return jnp.where(logit > 0, 1 - jnp.maximum(nearer, info.epsneg), jnp.maximum(nearer, info.tiny))
+
+    def _cdf(self, x: Array) -> Array:
+        a, b = real(self.a), real(self.b)
+        return jnp.exp(log_tail(beta_coordinate(x, a, b), jnp.asarray(False), a, b))
+
+    def _log_prob(self, x: Array) -> Array:
+        a, b, inside = real(self.a), real(self.b), (x > 0) & (x < 1)
+        inner = jnp.where(inside, x, 0.5)
+        value = log_density(beta_coordinate(inner, a, b), a, b) - jnp.log(inner) - jnp.log1p(-inner)
+        end = jnp.where(x > 0, log_at_zero(b - 1, jnp.log(a)), log_at_zero(a - 1, jnp.log(b)))
+        return jnp.where(inside, value, end)
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+
+@pytree
+class StudentT(Distribution):
+    """`loc + scale · T`, for Student's T with `df` degrees of freedom. Its variance is finite if df > 2."""
+
+    df: Parameter
+    loc: Parameter = 0.0
+    scale: Parameter = 1.0
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+
+    # log T² is the coordinate of a Beta(½, df / 2) variable. It is −∞ at the centre, where a line takes over.
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        p = real(p)
+        outer, centre = p < 0.25, p >= 0.5
+        mass = jnp.where(centre, 0.5, jnp.where(outer, 2 * p, 1 - 2 * p))
+        size = positive_exp(quantile(jnp.log(mass), outer, real(0.5), real(self.df) / 2) / 2)
+        size = jnp.where(centre, (0.5 - p) * jnp.exp(-self._log_centre()), size)
+        return self.loc + jnp.where(upper, size, -size) * self.scale
+
+    def _cdf(self, x: Array) -> Array:
+        t = (x - self.loc) / self.scale
+        centre = abs(t) < jnp.finfo(t.dtype).eps
+        s = 2 * jnp.log(jnp.where(centre, 1, abs(t)))
+        beyond = jnp.exp(log_tail(s, jnp.asarray(True), real(0.5), real(self.df) / 2)) / 2
+        return jnp.where(centre, 0.5 + t * jnp.exp(self._log_centre()), jnp.where(t > 0, 1 - beyond, beyond))
+
+    def _log_prob(self, x: Array) -> Array:
+        decay = log1p_square(x - self.loc, self.scale * jnp.sqrt(real(self.df)))
+        return self._log_centre() - jnp.log(self.scale) - (self.df + 1) / 2 * decay
+
+    def _log_centre(self) -> Array:
+        """The log density of T at 0."""
+        half = real(self.df) / 2
+        growth = (half + 0.5) * jnp.log1p(0.5 / half) - 0.5 - math.log(2 * math.pi) / 2
+        return growth + log_peak(half) - log_peak(half + 0.5)
