@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvr._support.checks import check_count
@@ -106,7 +106,8 @@ def _invert(gaps: Array, rates: Array, horizon: Array) -> Arrivals:
     ends, clock = jnp.cumsum(masses), jnp.cumsum(gaps)
     arrived = clock < ends[-1]
     cell = jnp.minimum(jnp.searchsorted(ends, clock, side="right"), len(rates) - 1)
-    share, tilt = jnp.clip(1 - safe_divide(ends[cell] - clock, masses[cell]), 0, 1), tilts[cell]
+    share, tilt = 1 - safe_divide(jnp.where(arrived, ends[cell] - clock, 0), masses[cell]), tilts[cell]
+    share += lax.stop_gradient(jnp.clip(share, 0, 1) - share)  # undo rounding, but keep the slope
     within = safe_divide(2 * share, 1 - tilt + safe_sqrt((1 - tilt) ** 2 + 4 * tilt * share))
     times = jnp.where(arrived, jnp.minimum((cell + within) * width, horizon), horizon)
 

@@ -175,7 +175,7 @@ def _solve(log_p: Array, upper: Array, *params: Array) -> Array:
         return count + 1, jnp.where(active, moved, s), low, high, active & ~close & (abs(moved - s) > 0)
 
     start = jnp.broadcast_arrays(*_first_guess(log_p, upper, top, *params))
-    state = (0, *start, jnp.ones(start[0].shape, bool))
+    state: Any = (0, *start, jnp.ones(start[0].shape, bool))
     return lax.while_loop(lambda state: jnp.any(state[4]) & (state[0] < _MAX_STEPS), improve, state)[1]
 
 

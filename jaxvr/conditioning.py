@@ -1,0 +1,315 @@
+"""Conditional Monte Carlo: a model with one input integrated out."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxvr._support.checks import check_callable, check_count
+from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.linalg import einsum, safe_divide
+from jaxvr._support.pytree import is_traced, replace
+from jaxvr.dist import Distribution, Normal
+from jaxvr.dist.foreign import Foreign
+from jaxvr.dist.parameters import real
+from jaxvr.inputs import as_space
+
+__all__ = ["integrate_out"]
+
+_MOST_VALUES = 100_000
+_SCAN_POINTS = 32
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def integrate_out(
+    f: Callable[..., Any],
+    inputs: Any,
+    over: Any = (),
+    *,
+    direction: ArrayLike | None = None,
+    boundary: Callable[..., ArrayLike] | None = None,
+    values: ArrayLike | None = None,
+    probs: Callable[..., ArrayLike] | ArrayLike | None = None,
+    nodes: int = 32,
+    roots: int | None = None,
+) -> Callable[..., Any]:
+    """The model E[f | all the inputs but one]. It takes the same `inputs`, and ignores that one.
+
+    Its mean is that of `f` and its variance is no larger. It is also smoother, which helps Sobol points and
+    makes the gradient of a jump come out right. A finite discrete input is summed over exactly, and a
+    continuous one by Gauss-Legendre quadrature on each piece between the roots of `boundary`.
+
+    Args:
+        f: The model, `f(x, *args)`.
+        inputs: Its inputs, as for `estimate`.
+        over: The keys and indices that lead to the input: `0` for `x[0]`, `("w", 3)` for `x["w"][3]`. Leave
+            it out if `x` is one number.
+        direction: Integrate along this vector, within the array of normals that `over` leads to.
+        boundary: `boundary(x, *args)` changes sign where `f` jumps or kinks. It may return several numbers.
+        values: Sum over these values of the input, in place of its distribution in `inputs`.
+        probs: Their probabilities, or a function `probs(x, *args)` of the other inputs that gives them.
+        nodes: Calls of `f` on each piece.
+        roots: The most roots that `boundary` has in all; by default its size, and at least 2. Where more are
+            found, the model returns NaN.
+
+    >>> above = integrate_out(lambda z: z.sum() > 1, 2, over=0, boundary=lambda z: z.sum() - 1)
+    >>> round(float(above(jnp.array([9.9, 0.0]))), 4)
+    0.1587
+    """
+    check_callable("f", f)
+    nodes = check_count("nodes", nodes, least=2, most=1000)
+    roots = None if roots is None else check_count("roots", roots)
+    chosen = _choose(inputs, over, whole=direction is not None)
+    if values is not None or probs is not None or chosen.dist._is_discrete:
+        if boundary is not None or direction is not None:
+            raise ValueError("A sum over discrete values is exact, and takes no boundary or direction.")
+        return jax.jit(_summed(f, chosen, values, probs))
+    if boundary is not None:
+        check_callable("boundary", boundary)
+    move = chosen.from_normal if direction is None else _along(chosen, direction)
+
+    def integrated(x: Any, *args: Any) -> Any:
+        splits, trusted = real(np.zeros(0)), jnp.asarray(True)
+        if boundary is not None:
+            splits, trusted = _find_roots(lambda z: _as_levels(boundary(move(x, z), *args)), roots)
+        if not chosen.dist._is_normal_based:  # a quantile function may kink at the median, as Laplace's does
+            splits = jnp.append(splits, jnp.where(jnp.any(abs(splits) < 0.01), jnp.inf, 0))
+        points, weights = _normal_rule(splits, nodes)
+        return _weighted_sum(jax.vmap(lambda z: f(move(x, z), *args))(points), weights, trusted)
+
+    return jax.jit(integrated)
+
+
+class _Chosen(NamedTuple):
+    """One `entry` of the array at `position` among the inputs."""
+
+    structure: Any
+    position: int
+    entry: tuple[int, ...]
+    dist: Distribution
+
+    def array(self, x: Any) -> Array:
+        array = real(self.structure.flatten_up_to(x)[self.position])
+        if array.shape != self.dist.shape:
+            raise ValueError(f"x holds an array of shape {array.shape} where inputs has {self.dist.shape}.")
+        return array
+
+    def put(self, x: Any, value: Array) -> Any:
+        leaves = self.structure.flatten_up_to(x)
+        leaves[self.position] = self.array(x).at[self.entry].set(value)
+        return self.structure.unflatten(leaves)
+
+    def apply(self, method: str, value: Array) -> Array:
+        """An elementwise method of the distribution, for this entry alone."""
+        dist = self.dist
+        if isinstance(dist, Foreign):
+            return getattr(dist, method)(jnp.full(dist.shape, value))[self.entry]
+        single = jax.tree.map(lambda parameter: jnp.broadcast_to(parameter, dist.shape)[self.entry], dist)
+        return getattr(replace(single, shape=()), method)(value)
+
+    def from_normal(self, x: Any, z: Array) -> Any:
+        return self.put(x, self.apply("_from_normal", z))
+
+
+def _choose(inputs: Any, over: Any, whole: bool) -> _Chosen:
+    """Follow `over` through the pytree of inputs, and then into an array unless the `whole` is wanted."""
+    space, keys = as_space(inputs), over if isinstance(over, tuple) else (over,)
+    paths = [
+        tuple(getattr(key, "key", getattr(key, "idx", getattr(key, "name", None))) for key in path)
+        for path, _ in jax.tree.leaves_with_path(space.example())
+    ]
+    for position, (path, dist, shape) in enumerate(zip(paths, space.dists, space.shapes, strict=True)):
+        if keys[: len(path)] != path:
+            continue
+        index = keys[len(path) :]
+        if whole and index:
+            raise ValueError(f"With a direction, over must lead to a whole array, not to its entry {index}.")
+        if not whole and not index and math.prod(shape) == 1:
+            index = (0,) * len(shape)
+        fits = len(index) == len(shape) and all(
+            isinstance(i, numbers.Integral) and -size <= int(i) < size
+            for i, size in zip(index, shape, strict=True)
+        )
+        if not whole and not fits:
+            example = (*path, *(0,) * len(shape))
+            raise ValueError(
+                f"over={over!r} does not pick one number from an input of shape {shape}. Give one index "
+                f"for each axis, as in over={example[0] if len(example) == 1 else example!r}."
+            )
+        return _Chosen(space.structure, position, index, Normal(shape=shape) if dist is None else dist)
+    names = ", ".join(repr(path[0] if len(path) == 1 else path) for path in paths)
+    raise ValueError(f"over={over!r} names no input. The inputs are {names}.")
+
+
+def _along(chosen: _Chosen, direction: ArrayLike) -> Callable[[Any, Array], Any]:
+    """A function that sets a draw's component along `direction`, in standard units."""
+    dist, vector = chosen.dist, as_floats("direction", direction)
+    if not isinstance(dist, Normal):
+        raise ValueError(f"A direction needs normal inputs, not {type(dist).__name__}. Pick one with over.")
+    if vector.shape != dist.shape:
+        raise ValueError(f"direction has shape {vector.shape}, but the input has shape {dist.shape}.")
+    if not is_traced(vector) and not 0 < np.abs(np.asarray(vector)).max() < math.inf:
+        raise ValueError("direction must be finite and not zero.")
+    unit = real(vector) / jnp.abs(real(vector)).max()
+    unit = unit / jnp.sqrt(jnp.sum(unit * unit))
+
+    def move(x: Any, z: Array) -> Any:
+        standard = (chosen.array(x) - dist.loc) / dist.scale
+        return chosen.put(x, dist._from_normal(standard - jnp.sum(standard * unit) * unit + z * unit))
+
+    return move
+
+
+def _summed(f: Callable[..., Any], chosen: _Chosen, values: Any, probs: Any) -> Callable[..., Any]:
+    if (values is None) != (probs is None):
+        raise ValueError("Pass values and probs together.")
+    points = _every_value(chosen.dist) if values is None else as_floats("values", values)
+    if points.ndim != 1 or points.size == 0:
+        raise ValueError(f"values must be a vector of numbers, but has shape {points.shape}.")
+    if probs is not None and not callable(probs):
+        probs = as_floats("probs", probs)
+        if not is_traced(probs) and not _are_probabilities(np.asarray(probs)):
+            raise ValueError(f"probs must not be negative and must sum to 1; they sum to {probs.sum():g}.")
+
+    def summed(x: Any, *args: Any) -> Any:
+        if probs is None:
+            weights = jnp.exp(jax.vmap(lambda value: chosen.apply("log_prob", value))(real(points)))
+        else:
+            weights = real(probs(x, *args) if callable(probs) else probs)
+        if weights.shape != points.shape:
+            raise ValueError(f"probs has shape {weights.shape}, but values has shape {points.shape}.")
+        outputs = jax.vmap(lambda value: f(chosen.put(x, value), *args))(real(points))
+        return _weighted_sum(outputs, weights, _are_probabilities(weights))
+
+    return summed
+
+
+def _every_value(dist: Distribution) -> np.ndarray:
+    ends = dist._support()
+    if not is_traced(ends):
+        low, high = np.min(np.asarray(ends[0])), np.max(np.asarray(ends[1]))
+        if high - low < _MOST_VALUES:
+            return np.arange(low, high + 1)
+    raise ValueError(
+        f"An exact sum needs at most {_MOST_VALUES:,} values, known before tracing. Pass those that matter, "
+        "as values and probs."
+    )
+
+
+def _are_probabilities(weights: Any) -> Any:
+    return (weights >= 0).all() & (abs(weights.sum() - 1) < 1e-4)
+
+
+def _weighted_sum(outputs: Any, weights: Array, trusted: Array) -> Any:
+    def total(output: Array) -> Array:
+        output = real(output)
+        unused = (weights == 0).reshape(-1, *(1,) * (output.ndim - 1)) & ~jnp.isfinite(output)
+        return einsum("i,i...->...", weights, jnp.where(unused, 0, output)) * jnp.where(trusted, 1, jnp.nan)
+
+    return jax.tree.map(total, outputs)
+
+
+def _extent() -> tuple[float, float]:
+    """How far out a normal density drops below rounding error, and how far out it underflows."""
+    return (7.0, 13.0) if float_dtype() == np.float32 else (9.0, 37.0)
+
+
+def _normal_rule(splits: Array, nodes: int) -> tuple[Array, Array]:
+    """Points and weights for a standard normal, with a rule on each piece. Unused splits are +∞."""
+    (bulk, reach), (abscissas, weights) = _extent(), np.polynomial.legendre.leggauss(nodes)
+    edge = real([2 * reach])
+    ends = jnp.concatenate([-edge, jnp.sort(jnp.minimum(splits, edge)), edge])[:, None]
+    # Each piece is cut off relative to its own highest density, so a far one keeps its relative accuracy.
+    cutoff = lax.stop_gradient(jnp.hypot(jnp.clip(0, ends[:-1], ends[1:]), bulk))
+    low, high = jnp.maximum(ends[:-1], -cutoff), jnp.minimum(ends[1:], cutoff)
+    half = (high - low) / 2
+    points = jnp.where(low < edge, low + half * real(1 + abscissas), real(abscissas))
+    return points.ravel(), (half * real(weights) * jnp.exp(-(points**2) / 2)).ravel() / math.sqrt(2 * math.pi)
+
+
+def _as_levels(output: Any) -> Array:
+    levels = jnp.ravel(jnp.asarray(output))
+    if not jnp.issubdtype(levels.dtype, jnp.floating):
+        raise TypeError(
+            f"boundary must return real numbers that change sign, not {levels.dtype}. Write a - b for a > b."
+        )
+    return real(levels)
+
+
+def _find_roots(levels: Callable[[Array], Array], most: int | None) -> tuple[Array, Array]:
+    """Where the entries of `levels(z)` change sign, padded with +∞, and whether that is all of them."""
+    grid, seen = _scan(lambda z: lax.stop_gradient(levels(z)))
+    positive, known = seen > 0, ~jnp.isnan(seen)
+    crossed = (positive[:, 1:] != positive[:, :-1]) & known[:, 1:] & known[:, :-1]
+    slots, rank = jnp.arange(most or max(2, len(seen))), jnp.cumsum(crossed.ravel())
+    found = slots < rank[-1]
+    entry, cell = jnp.divmod(jnp.argmax(rank > slots[:, None], axis=1), crossed.shape[1])
+
+    def residual(z: Array) -> Array:
+        return jnp.where(found, jax.vmap(levels)(jnp.where(found, z, 0.5))[slots, entry], z)
+
+    low, high = jnp.where(found, grid[entry, cell], 0), jnp.where(found, grid[entry, cell + 1], 0)
+    located = _narrow(residual, low, high, positive[entry, cell + 1])
+    # The search has no useful derivative. The roots take theirs from the implicit function theorem.
+    located = lax.custom_root(
+        residual, located, lambda _, z: z, lambda linear, y: y * safe_divide(1, linear(jnp.ones_like(y)))
+    )
+    trusted = (rank[-1] <= len(slots)) & jnp.all(known | (abs(grid) > _extent()[0]))
+    return jnp.where(found, located, jnp.inf), trusted
+
+
+def _scan(levels: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """A grid for each entry of `levels`, and its values there.
+
+    Two roots in one cell show no change of sign. So each grid gains a point at the bottom of its sharpest dip
+    toward zero, found by golden-section search.
+    """
+    grid = real(3 * np.sinh(np.linspace(-1, 1, _SCAN_POINTS) * math.asinh(_extent()[1] / 3)))
+    seen = jax.vmap(levels, out_axes=1)(grid)
+    entries, side = jnp.arange(len(seen)), jnp.sign(seen[:, 1:-1])
+    left, middle, right = side * seen[:, :-2], side * seen[:, 1:-1], side * seen[:, 2:]
+    dip = jnp.argmin(jnp.where((middle < left) & (middle <= right), middle / (left + right), jnp.inf), axis=1)
+    side = side[entries, dip]
+
+    def shrink(_: int, state: Any) -> Any:
+        near, far, best, height = state  # `best` divides the bracket in the golden ratio, closer to `near`
+        probe = near + _GOLDEN * (far - near)
+        value = side * jax.vmap(levels)(probe)[entries, entries]
+        better = value < height
+        bracket = jnp.where(better, best, probe), jnp.where(better, far, near)
+        return *bracket, jnp.where(better, probe, best), jnp.where(better, value, height)
+
+    # An infinite height makes the first probe the best point, in a bracket that spans the dip.
+    low, high = grid[dip], grid[dip + 2]
+    start = (low - _GOLDEN * (high - low), high, low, jnp.full_like(low, jnp.inf))
+    _, _, best, height = lax.fori_loop(0, 24, shrink, start)
+    crosses = height < 0
+    point, value = jnp.where(crosses, best, low), jnp.where(crosses, side * height, seen[entries, dip])
+    grids = jnp.column_stack([jnp.broadcast_to(grid, seen.shape), point])
+    return lax.sort_key_val(grids, jnp.column_stack([seen, value]))
+
+
+def _narrow(residual: Callable[[Array], Array], low: Array, high: Array, rising: Array) -> Array:
+    """The root in each bracket: Newton's method, with bisection wherever that strays or stalls."""
+    tolerance = float(jnp.finfo(low.dtype).eps) ** 0.75
+
+    def improve(state: Any) -> Any:
+        count, z, low, high, last = state
+        value, slope = lax.stop_gradient(jax.jvp(residual, (z,), (jnp.ones_like(z),)))
+        passed, newton = (value > 0) == rising, z - value / slope
+        low, high = jnp.where(passed, low, z), jnp.where(passed, z, high)
+        usable = (newton >= low) & (newton <= high) & (abs(newton - z) <= last / 2) & jnp.isfinite(slope)
+        moved = jnp.where(last > tolerance * (1 + abs(z)), jnp.where(usable, newton, (low + high) / 2), z)
+        return count + 1, moved, low, high, abs(moved - z)
+
+    def unfinished(state: Any) -> Array:
+        count, z, _, _, last = state
+        return jnp.any(last > tolerance * (1 + abs(z))) & (count < 100)
+
+    return lax.while_loop(unfinished, improve, (0, (low + high) / 2, low, high, high - low))[1]
