@@ -49,18 +49,20 @@ class InputSpace:
     def unflatten(self, vector: Array) -> Any:
         return self.structure.unflatten(self.split(vector))
 
-    def flatten(self, name: str, value: Any) -> Array:
+    def flatten(self, name: str, value: Any, owner: str = "the inputs have") -> Array:
         """One number for each coordinate, from a scalar, a flat vector, or a value shaped like the inputs."""
         leaves, structure = jax.tree.flatten(value)
         if len(leaves) == 1 and jnp.shape(leaves[0]) in ((), (self.dim,)):
             return jnp.broadcast_to(jnp.asarray(leaves[0], float_dtype()), (self.dim,))
         shapes = [jnp.shape(leaf) for leaf in leaves]
+        if tuple(shapes) == self.shapes and isinstance(value, tuple | list):
+            structure = self.structure  # a list for a tuple, or the reverse
         if structure != self.structure or any(
             found not in ((), wanted) for found, wanted in zip(shapes, self.shapes, strict=True)
         ):
             raise ValueError(
-                f"{name} has shape {structure.unflatten(shapes)}, but the inputs have shape "
-                f"{self.structure.unflatten(self.shapes)}. Give it their shape, or one number for all."
+                f"{name} has shape {jax.tree.map(jnp.shape, value)}, but {owner} shape "
+                f"{self.structure.unflatten(self.shapes)}. Give it that shape, or one number for all."
             )
         parts = [jnp.broadcast_to(leaf, shape).ravel() for leaf, shape in zip(leaves, self.shapes, strict=True)]
         return jnp.concatenate(parts).astype(float_dtype())
@@ -110,8 +112,9 @@ def as_coordinates(name: str, value: Any) -> Any:
     """A user's numbers, to be given to `InputSpace.flatten` later. Lists of numbers become arrays."""
 
     def is_array(node: Any) -> bool:
-        nested = isinstance(node, list) and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
-        return node is None or nested
+        if not isinstance(node, list):
+            return node is None
+        return all(is_array(item) if isinstance(item, list) else _is_scalar(item) for item in node)
 
     def convert(leaf: Any) -> Any:
         array = as_floats(name, leaf)
@@ -119,8 +122,12 @@ def as_coordinates(name: str, value: Any) -> Any:
             raise ValueError(f"{name} must be finite, but holds a NaN or an infinity.")
         return array
 
-    flat = isinstance(value, tuple) and all(isinstance(leaf, numbers.Real) for leaf in value)
-    return convert(value) if flat else jax.tree.map(convert, value, is_leaf=is_array)
+    is_flat = type(value) is tuple and all(map(_is_scalar, value))
+    return convert(value) if is_flat else jax.tree.map(convert, value, is_leaf=is_array)
+
+
+def _is_scalar(node: Any) -> bool:
+    return isinstance(node, numbers.Real) or getattr(node, "shape", None) == ()
 
 
 def _is_shape(node: Any) -> bool:

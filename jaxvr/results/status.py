@@ -147,7 +147,7 @@ class Result:
 
     def _warn(self) -> Self:
         """Warn, outside tracing, unless the result is ok. Public functions end with this."""
-        if not is_traced(self.status) and (message := self._explain()):
+        if not is_traced(self.status) and (message := self._explain()) and not is_traced(self):
             warn(message)
         return self
 

@@ -20,8 +20,8 @@ class Block:
     number: Array | int
     size: int
     dim: int
-    # A run grows a stream by segments. For a replicated sampler their lengths are powers of two.
-    segment_length: Array | int = 0
+    # A run grows a replicated stream by segments, whose lengths are powers of two.
+    segment: tuple[Any, Any] = (0, 0)
 
     def rows(self, count: int) -> Array:
         return lax.broadcasted_iota(jnp.uint32, (count, 1), 0)
@@ -57,8 +57,8 @@ class Sampler:
     def _is_valid(self) -> Any:
         return True
 
-    def _prepare(self, first: Block, streams: int, start: Array) -> Any:
-        """What `_normals` must know of the whole segment that begins at index `start`."""
+    def _prepare(self, first: Block, streams: int) -> Any:
+        """What `_normals` must know of the whole segment, in every stream."""
         return None
 
     def _bits(self, block: Block) -> Array:

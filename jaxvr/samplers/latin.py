@@ -23,12 +23,10 @@ class LatinHypercube(Sampler):
     _replicated: ClassVar[bool] = True
 
     def _bits(self, block: Block) -> Array:
-        length = jnp.asarray(block.segment_length).astype(jnp.uint32)
-        digits = lax.population_count(length - 1)
-        # Segments of one length are told apart by their place in the stream.
-        segment = (block.indices()[0, 0] >> digits) * 32 + digits
+        start, end = (jnp.asarray(index).astype(jnp.uint32) for index in block.segment)
+        digits = lax.population_count(end - start - 1)
         words = subkey(for_purpose(block.words, "hypercube"), block.stream)
-        round_keys = materialize(lambda: jnp.stack(threefry(words, segment, block.rows(block.dim))))
+        round_keys = materialize(lambda: jnp.stack(threefry(words, end, block.rows(block.dim))))
         stratum = _permute(block.indices(), digits, round_keys[0], round_keys[1])
         within = random_bits(block) >> digits
         return materialize(lambda: ((stratum << (31 - digits)) << 1) | within)

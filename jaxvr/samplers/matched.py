@@ -28,9 +28,9 @@ class MomentMatched(Sampler):
     def _has_bits(self) -> bool:
         return False
 
-    def _prepare(self, first: Block, streams: int, start: Array) -> Any:
+    def _prepare(self, first: Block, streams: int) -> Any:
         """Each batch's mean and deviation. Its draws are made twice, so that none is stored."""
-        end = start + first.segment_length
+        start, end = first.segment
 
         def add_block(step: Array, sums: Array) -> Array:
             block = dataclasses.replace(first, stream=step % streams, number=step // streams)
@@ -40,7 +40,7 @@ class MomentMatched(Sampler):
 
         steps = (start // first.size * streams, -(-end // first.size) * streams)
         sums = lax.fori_loop(*steps, add_block, jnp.zeros((streams, 2, first.dim), float_dtype()))
-        mean, excess = (sums / first.segment_length).transpose(1, 0, 2)
+        mean, excess = (sums / (end - start)).transpose(1, 0, 2)
         return mean, jnp.sqrt(1 + excess - mean**2)
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:

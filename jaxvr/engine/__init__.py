@@ -1,0 +1,1 @@
+"""The pipeline: key, sampler, proposal, inputs, model and controls, running sums, `Estimate`."""

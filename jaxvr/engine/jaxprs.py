@@ -1,0 +1,87 @@
+"""Reading a traced model, and speeding up its running sums."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+
+_RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
+
+
+def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+    """Every equation at any depth, with the number of times it runs where that is known."""
+    for equation in jaxpr.eqns:
+        inner = [getattr(p, "jaxpr", p) for p in equation.params.values() if hasattr(p, "eqns")]
+        for nested in inner:
+            yield from _equations(nested, repeats * equation.params.get("length", 1))
+        yield equation, repeats
+
+
+def footprint(jaxpr: Any) -> tuple[int, int]:
+    """The most numbers in one value that depends on the draw, and a rough count of operations."""
+    sizes = [
+        (math.prod(getattr(variable.aval, "shape", ())), repeats)
+        for equation, repeats in _equations(jaxpr)
+        for variable in equation.outvars
+    ]
+    return max((size for size, _ in sizes), default=1), sum(size * repeats for size, repeats in sizes)
+
+
+def depends_on(jaxpr: Any, count: int) -> tuple[bool, ...]:
+    """For each output, whether the first `count` arguments can affect it."""
+    reached = set(jaxpr.invars[:count])
+    for equation in jaxpr.eqns:
+        if any(not isinstance(variable, Literal) and variable in reached for variable in equation.invars):
+            reached.update(equation.outvars)
+    return tuple(not isinstance(variable, Literal) and variable in reached for variable in jaxpr.outvars)
+
+
+def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
+    """A constant index past the end of an axis, with that axis's size. JAX would clamp it in silence."""
+    for equation, _ in _equations(jaxpr):
+        if equation.primitive.name == "dynamic_slice":
+            operand, *starts = equation.invars
+            for start, size in zip(starts, operand.aval.shape, strict=False):
+                if isinstance(start, Literal) and int(start.val) >= size:
+                    return int(start.val), size
+    return None
+
+
+def with_fast_running_sums(jaxpr: Any) -> Any:
+    """Replace `cumsum` and `cumprod` by loops along their axis.
+
+    On a CPU, XLA's own version costs more than all the rest of a typical path simulation. A loop is
+    vectorised across the draws of a chunk.
+    """
+
+    def rewritten(equation: Any) -> Any:
+        name, params = equation.primitive.name, equation.params
+        if name in ("jit", "pjit"):
+            inner = params["jaxpr"]
+            faster = with_fast_running_sums(inner.jaxpr)
+            if faster is not inner.jaxpr:
+                closed = faster if inner.jaxpr is inner else inner.replace(jaxpr=faster)
+                return equation.replace(params=params | {"jaxpr": closed})
+        elif name in _RUNNING and equation.invars[0].aval.size and not equation.invars[0].aval.weak_type:
+            loop = functools.partial(_running, name=name, axis=params["axis"], reverse=params["reverse"])
+            aval = equation.invars[0].aval
+            (call,) = jax.make_jaxpr(loop)(jax.ShapeDtypeStruct(aval.shape, aval.dtype)).eqns
+            return call.replace(invars=equation.invars, outvars=equation.outvars)
+        return equation
+
+    equations = [rewritten(equation) for equation in jaxpr.eqns]
+    unchanged = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+    return jaxpr if unchanged else jaxpr.replace(eqns=equations)
+
+
+@functools.partial(jax.jit, static_argnames=("name", "axis", "reverse"))
+def _running(x: Array, name: str, axis: int, reverse: bool) -> Array:
+    operation, identity = _RUNNING[name]
+    rows = jnp.moveaxis(x, axis, 0)
+    step = lambda total, row: (operation(total, row),) * 2
+    return jnp.moveaxis(lax.scan(step, jnp.full_like(rows[0], identity), rows, reverse=reverse)[1], 0, axis)

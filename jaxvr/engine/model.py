@@ -1,0 +1,119 @@
+"""A user's function, traced once for one draw.
+
+What it closes over becomes an explicit input. The engine is then a pure function of pytrees, and can tell
+whether anything that it depends on is being differentiated or batched.
+"""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvr._support.checks import check_callable, describe
+from jaxvr._support.data import float_dtype
+from jaxvr._support.pytree import is_traced, pytree, static
+from jaxvr.engine import jaxprs
+from jaxvr.engine.snapshot import Snapshot
+from jaxvr.inputs import InputSpace
+from jaxvr.moments.outputs import Outputs
+
+_MOST_CACHED = 128
+_cache: OrderedDict[Any, tuple["Program", list[Any]]] = OrderedDict()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """The static part of a model. It is compared by identity, so one trace is one compilation."""
+
+    jaxpr: Any
+    cpu_jaxpr: Any
+    outputs: Outputs
+    width: int  # the most numbers in one intermediate value
+    work: int  # roughly, operations in one call
+
+
+@pytree
+class Model:
+    """`f(x, *args)` with `args` filled in, and its outputs flattened to a float vector."""
+
+    constants: list[Any]
+    arguments: list[Any]
+    program: Program = static()
+
+    @property
+    def outputs(self) -> Outputs:
+        return self.program.outputs
+
+    def __call__(self, x: Any, on_cpu: bool = False) -> Array:
+        jaxpr = self.program.cpu_jaxpr if on_cpu else self.program.jaxpr
+        leaves = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(x), *self.arguments)
+        return jnp.concatenate([jnp.asarray(leaf, float_dtype()).ravel() for leaf in leaves])
+
+
+def trace_model(name: str, f: Callable[..., Any], space: InputSpace, args: Any) -> Model:
+    """Trace the argument called `name`, or reuse the trace if nothing that it reads has changed."""
+    check_callable(name, f)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, not {describe(args)}. For one argument, write args=(value,).")
+    arguments, structure = jax.tree.flatten(tuple(args))
+    types = tuple(map(_type_of, arguments))
+    key = (Snapshot(f), space.structure, space.shapes, structure, types, float_dtype())
+    entry = _cache.pop(key, None) or _trace(name, f, space.example(), structure.unflatten(types))
+    program, constants = entry
+    if not is_traced(constants):
+        _cache[key] = entry
+        if len(_cache) > _MOST_CACHED:
+            _cache.popitem(last=False)
+    return Model(constants, arguments, program)
+
+
+def _type_of(argument: Any) -> jax.ShapeDtypeStruct:
+    try:
+        aval = jax.typeof(argument)
+    except TypeError:
+        raise TypeError(
+            f"args are traced, so they must be numbers, arrays or pytrees of them, not {describe(argument)}. "
+            "Give anything else to the model through a closure or functools.partial."
+        ) from None
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def _trace(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> tuple[Program, list[Any]]:
+    shapes = jax.tree.map(lambda leaf: leaf.shape, x)
+    call = f"{name}(x, *args), with x one draw of shape {shapes} as inputs gives it and {len(args)} args,"
+    try:
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]
+            closed, returned = jax.make_jaxpr(lambda x, args: f(x, *args), return_shape=True)(x, args)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where or jnp.maximum in "
+            "place of if and max, and lax.scan for loops of random length. Pass sizes through a closure, "
+            f"since args are traced. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{call} failed: {error}") from error
+    if overrun := jaxprs.index_out_of_range(closed.jaxpr):
+        raise ValueError(f"{call} reads index {overrun[0]} of an axis of size {overrun[1]}. Check inputs.")
+
+    leaves, structure = jax.tree.flatten(returned)
+    if not leaves or any(leaf.size == 0 for leaf in leaves):
+        raise ValueError(f"{name} must return a number, an array or a pytree of them, but returned {returned}.")
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
+        raise TypeError(f"{name} must return real numbers. Return the real and imaginary parts separately.")
+    varies = jaxprs.depends_on(closed.jaxpr, len(jax.tree.leaves(x)))
+    precisions = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    outputs = Outputs(
+        structure,
+        shapes=tuple(leaf.shape for leaf in leaves),
+        is_boolean=tuple(leaf.dtype == bool for leaf in leaves),
+        # A model that ignores its draw altogether has probably frozen a random number of its own.
+        is_fixed=tuple(any(varies) and not leaf_varies for leaf_varies in varies),
+        epsilon=max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype(), *precisions)),
+    )
+    jaxpr = closed.jaxpr
+    return Program(jaxpr, jaxprs.with_fast_running_sums(jaxpr), outputs, *jaxprs.footprint(jaxpr)), list(closed.consts)

@@ -1,0 +1,116 @@
+"""How a budget of calls is laid out in streams, chunks and rounds."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxvr._support.checks import check_count, check_fraction, describe
+from jaxvr._support.data import float_dtype
+from jaxvr._support.pytree import is_traced
+from jaxvr.moments.tally import LANES
+from jaxvr.samplers import Sampler
+
+MAX_CALLS = 2**40
+MAX_REPLICATED_CALLS = 2**34  # 2³⁰ points in each stream
+DEFAULT_CAP = 2**27
+_LEAST_STREAMS = 16
+_FIRST_ROUND = 2048  # indices before a tolerance is first checked
+_FIRST_REPLICATED_ROUND = 256
+_LEAST_CHUNK, _MOST_CHUNK = 16, 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """How much accuracy the user asked for, and how the run should be carried out."""
+
+    n: int
+    tolerance: tuple[Any, Any] | None  # relative, absolute
+    level: float
+    mesh: Any = None
+    chunk_size: int | None = None
+    progress: bool = False
+
+    @staticmethod
+    def of(n: Any, rtol: Any, atol: Any, level: Any, mesh: Any, chunk_size: Any, progress: bool) -> "Request":
+        if n is None and rtol is None and atol is None:
+            raise ValueError("Give n, the number of model calls, or a tolerance as rtol or atol.")
+        tolerance = None
+        if rtol is not None or atol is not None:
+            tolerance = (_tolerance("rtol", rtol), _tolerance("atol", atol))
+            if not is_traced(tolerance) and not any(tolerance):
+                raise ValueError("rtol or atol must be positive.")
+        return Request(
+            DEFAULT_CAP if n is None else check_count("n", n, least=2, most=MAX_CALLS),
+            tolerance,
+            check_fraction("level", level),
+            mesh,
+            None if chunk_size is None else check_count("chunk_size", chunk_size),
+            bool(progress),
+        )
+
+
+def _tolerance(name: str, value: Any) -> Any:
+    if is_traced(value):
+        return value
+    array = np.asarray(0 if value is None else value)
+    if array.shape != () or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a single number, not {describe(value)}.")
+    if not 0 <= array < np.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}.")
+    return array.astype(float_dtype())
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """Lengths are in indices of one stream."""
+
+    streams: int
+    first: int  # the first round's
+    last: int  # the most that a stream may reach
+
+    @staticmethod
+    def of(request: Request, sampler: Sampler, fitted_controls: int, name: str = "n") -> "Schedule":
+        kind = type(sampler).__name__
+        if not sampler._replicated:
+            calls, least = sampler._calls_per_index, 2 + fitted_controls
+            if request.n < least * calls:
+                controls = f" and {fitted_controls} controls" if fitted_controls else ""
+                raise ValueError(f"{name} must be at least {least * calls} with {kind}{controls}, got {request.n}.")
+            last = request.n // calls
+            return Schedule(1, last if request.tolerance is None else min(last, _FIRST_ROUND), last)
+
+        # Coefficients are fitted to the errors of whole streams, and each takes a degree of freedom.
+        streams = min(_LEAST_STREAMS + 4 * fitted_controls, 1000)
+        least = (2 + fitted_controls) if sampler._least_length == 1 else streams * sampler._least_length
+        if request.n < least:
+            raise ValueError(f"{name} must be at least {least} with {kind}, got {request.n}.")
+        if request.n > MAX_REPLICATED_CALLS:
+            raise ValueError(
+                f"{name} must be at most 2**34 = {MAX_REPLICATED_CALLS:,} with {kind}, whose sequence ends "
+                f"there; got {request.n:,}. Join runs from several keys with jaxvr.merge."
+            )
+        last = floor_power_of_two(request.n // streams)
+        if request.tolerance is None or last <= _FIRST_REPLICATED_ROUND:
+            return Schedule(request.n // last, last, last)
+        return Schedule(streams, _FIRST_REPLICATED_ROUND, last)
+
+    def group_size(self) -> int:
+        """Consecutive indices that share a lane. Like every result, it does not depend on the chunk size."""
+        return min(floor_power_of_two(self.first * self.streams // LANES), _LEAST_CHUNK, self.first)
+
+    def chunk_size(self, asked: int | None, width: int, platform: str) -> int:
+        """Indices evaluated at once, for a model whose largest value has `width` numbers."""
+        if asked is None and platform == "cpu":  # within the cache, but long enough to amortise each kernel
+            asked = min(max(2**14 // width, 256), 2**22 // width, 4096)
+        elif asked is None:  # an accelerator needs many threads, and has memory to spare
+            asked = 2**25 // width
+        fitting = 2 * floor_power_of_two(self.last - 1)
+        if self.first < self.last:  # an early round would be mostly padding
+            fitting = min(fitting, self.first * (4 if platform == "cpu" else 64))
+        countable = 2 * floor_power_of_two(self.streams * self.last >> 30)  # steps are counted in int32
+        return max(min(max(floor_power_of_two(asked), _LEAST_CHUNK), _MOST_CHUNK, fitting), countable)
+
+
+def floor_power_of_two(n: int) -> int:
+    return 1 << (max(n, 1).bit_length() - 1)

@@ -1,0 +1,1 @@
+"""Running sums of draws, and the estimate, interval and status that they imply."""

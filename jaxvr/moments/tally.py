@@ -1,0 +1,301 @@
+"""Sums over draws whose size does not grow with their number.
+
+Three things keep float32 accurate. Values are centred before they are summed, so a large mean does not
+cancel. Squares are in units of the largest value, so tiny ones do not vanish. Totals carry their own
+rounding error, so they do not stall at 2²⁴.
+"""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvr._support.data import float_dtype
+from jaxvr._support.linalg import matmul, safe_divide
+from jaxvr._support.pytree import pytree, replace, static
+
+LANES = 1021  # a prime, so that the power-of-two patterns of Sobol points spread over all lanes
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """How draws are grouped. The columns of a tally are the outputs, then the controls."""
+
+    outputs: int
+    controls: int = 0
+    weighting: Literal["none", "ratio", "self"] = "none"
+    replicated: bool = False
+    streams: int = 1
+    calls_per_index: int = 1
+    lanes: int = LANES
+
+    @property
+    def columns(self) -> int:
+        """Under self-normalisation, a last column holds the weights."""
+        return self.outputs + self.controls + (self.weighting == "self")
+
+    @property
+    def control_columns(self) -> slice:
+        return slice(self.outputs, self.outputs + self.controls)
+
+
+class Chunk(NamedTuple):
+    """Consecutive points of one stream. Antithetic partners follow in a second half of `values`."""
+
+    values: Array  # (outputs + controls, calls), not yet weighted
+    log_weights: Array | None  # (calls,)
+    used: Array  # (indices,), False for the padding at either end of a run
+    stream: Array | int
+    lanes: Array  # the lane of each equal group of consecutive indices
+
+
+class Anchor(NamedTuple):
+    """What the sums are measured from. No result depends on it, so it carries no gradient."""
+
+    centre: Array
+    scale: Array
+    log_offset: Array  # subtracted from self-normalised log weights
+
+
+class Totals(NamedTuple):
+    """Sums for each column. With y a weighted value, d is y less the centre, and m the mass of a point:
+    its weight if self-normalised, and otherwise 1. d and m are averaged over an antithetic pair."""
+
+    deviation: Array  # Σ d
+    square: Array  # Σ (d / scale)²
+    plain_square: Array  # Σ w (f − centre)² / scale, for the variance of plain Monte Carlo
+    magnitude: Array  # Σ |y|
+    raw_square: Array  # Σ (y / scale)²
+    hits: Array
+    non_finite: Array
+    count: Array
+    mass: Array  # Σ m
+    mass_square: Array  # Σ m²
+    deviation_mass: Array  # Σ m d / scale
+
+
+# How each total grows with 1/scale, and with a common factor in self-normalised weights.
+_SCALE_POWERS = np.array(Totals(0, 2, 1, 0, 2, 0, 0, 0, 0, 0, 1))[:, None]  # type: ignore[arg-type]
+_WEIGHT_POWERS = np.array(Totals(1, 0, 0, 1, 0, 0, 0, 0, 1, 2, 1))[:, None]  # type: ignore[arg-type]
+
+
+class Sums(NamedTuple):
+    """The part of a tally that is linear in its draws, and so can be differentiated chunk by chunk."""
+
+    totals: Array  # (len(Totals), columns)
+    cross: Array  # (columns, controls): Σ of the products of d / scale
+    batches: Array  # (streams or lanes, columns + 1): Σ d, then Σ m
+
+
+class Extremes(NamedTuple):
+    """Running maxima for each column."""
+
+    highest: Array  # of f
+    minus_lowest: Array
+    minus_least_hit: Array  # of the non-zero |f|
+    heaviest_hit: Array  # the weight at a non-zero f
+
+
+@pytree
+class Tally:
+    anchor: Anchor
+    sums: Sums
+    lost: tuple[Array, Array]  # what rounding has dropped from `sums.totals` and `sums.cross`
+    extremes: Array  # (len(Extremes), columns)
+    peaks: Array  # (lanes, 2, columns): the largest y and −y in each lane
+    design: Design = static()
+
+    @staticmethod
+    def empty(design: Design) -> "Tally":
+        dtype, columns = float_dtype(), design.columns
+        zeros = lambda *shape: np.zeros(shape, dtype)
+        lowest = lambda *shape: np.full(shape, -np.inf, dtype)
+        anchor = (zeros(columns), np.full(columns, np.finfo(dtype).tiny), np.array(np.finfo(dtype).min))
+        squares = (zeros(len(Totals._fields), columns), zeros(columns, design.controls))
+        batches = zeros(design.streams if design.replicated else design.lanes, columns + 1)
+        extremes, peaks = lowest(len(Extremes._fields), columns), lowest(design.lanes, 2, columns)
+        return Tally(Anchor(*anchor), Sums(*squares, batches), squares, extremes, peaks, design)  # type: ignore[arg-type]
+
+    def add(self, chunk: Chunk) -> "Tally":
+        """Count a chunk. This is not for differentiation: see `add_sums`."""
+        design, anchor = self.design, self.anchor
+        used = jnp.tile(chunk.used, design.calls_per_index)[None]
+        if design.weighting == "self":
+            assert chunk.log_weights is not None
+            offset = jnp.maximum(anchor.log_offset, jnp.max(chunk.log_weights, where=used[0], initial=-jnp.inf))
+            self = self._reweighted(offset)
+        values, weights = _weighed(chunk, self.anchor, design)
+        live = used if weights is None else weights != 0
+        is_hit = live & (values != 0)
+        rows = [(live, values), (live, -values), (is_hit, -jnp.abs(values)), (is_hit, 1 if weights is None else weights)]
+        extremes = jnp.stack([jnp.where(where, row, -jnp.inf) for where, row in rows]).max(axis=-1)
+
+        # The first chunk with any mass sets the centre; every sum before it is zero.
+        y = values if weights is None else weights * values
+        mass = weights if design.weighting == "self" else used.astype(y.dtype)
+        centre = safe_divide(y.sum(axis=-1), jnp.sum(mass))
+        if design.weighting != "ratio":  # exact for a constant
+            centre = jnp.where(jnp.any(live), jnp.clip(centre, -extremes[1], extremes[0]), 0)
+        if design.weighting == "self":
+            centre = centre.at[-1].set(0)
+        centre = jnp.where(Totals(*self.sums.totals).mass > 0, anchor.centre, centre)
+        if design.weighting == "self":
+            y = weights * (values - centre[:, None])
+
+        signed = jnp.where(used[None], jnp.stack([y, -y]), -jnp.inf)
+        peaks = signed.reshape(2, len(y), design.calls_per_index, len(chunk.lanes), -1).max(axis=(2, 4))
+        self = self._rescaled(jnp.maximum(self.anchor.scale, peaks.max(axis=(0, 2))))
+        anchor = self.anchor._replace(centre=centre)
+        totals, cross, batch_terms = _chunk_sums(chunk, anchor, design)
+        totals, lost_totals = _two_sum(self.sums.totals, totals)
+        cross, lost_cross = _two_sum(self.sums.cross, cross)
+        return Tally(
+            anchor,
+            Sums(totals, cross, _add_to_batches(self.sums.batches, batch_terms, chunk, design)),
+            (self.lost[0] + lost_totals, self.lost[1] + lost_cross),
+            jnp.maximum(self.extremes, extremes),
+            jnp.asarray(self.peaks).at[chunk.lanes].max(peaks.transpose(2, 0, 1), mode="promise_in_bounds"),
+            design,
+        )
+
+    def moved(self, delta: Array) -> Sums:
+        """The sums about `centre + delta`."""
+        t, scale = Totals(*(self.sums.totals + self.lost[0])), self.anchor.scale
+        step, controls = delta / scale, self.design.control_columns
+        plain_change = 0 if self.design.weighting == "ratio" else step * (delta * t.mass - 2 * t.deviation)
+        deviation_mass = t.deviation_mass - step * t.mass_square
+        totals = t._replace(
+            deviation=t.deviation - delta * t.mass,
+            square=t.square - step * (t.deviation_mass + deviation_mass),
+            plain_square=t.plain_square + plain_change,
+            deviation_mass=deviation_mass,
+        )
+        cross = self.sums.cross + self.lost[1]
+        cross -= jnp.outer(step, t.deviation_mass[controls]) + jnp.outer(deviation_mass, step[controls])
+        batches = self.sums.batches - self.sums.batches[:, -1:] * jnp.append(delta, 0)[None]
+        return Sums(jnp.stack(totals), cross, batches)
+
+    def _reweighted(self, log_offset: Array) -> "Tally":
+        factor = jnp.exp(self.anchor.log_offset - log_offset)
+        growth = _powers(factor, _WEIGHT_POWERS)
+        scale = jnp.maximum(self.anchor.scale * factor, jnp.finfo(factor.dtype).tiny)
+        # Where the factor underflows, so must the sums that are in units of the scale.
+        alive = self.anchor.scale * factor >= scale
+        growth = jnp.where((_SCALE_POWERS > 0) & ~alive[None], 0, growth)
+        both = jnp.outer(alive, alive[self.design.control_columns])
+        return replace(
+            self,
+            anchor=self.anchor._replace(scale=scale, log_offset=log_offset),
+            sums=Sums(self.sums.totals * growth, self.sums.cross * both, self.sums.batches * factor),
+            lost=(self.lost[0] * growth, self.lost[1] * both),
+            peaks=jnp.where(self.peaks == -jnp.inf, -jnp.inf, self.peaks * factor),
+        )
+
+    def _rescaled(self, scale: Array) -> "Tally":
+        factor = self.anchor.scale / scale
+        growth = _powers(factor[None], _SCALE_POWERS)
+        both = jnp.outer(factor, factor[self.design.control_columns])
+        return replace(
+            self,
+            anchor=self.anchor._replace(scale=scale),
+            sums=self.sums._replace(totals=self.sums.totals * growth, cross=self.sums.cross * both),
+            lost=(self.lost[0] * growth, self.lost[1] * both),
+        )
+
+
+def add_sums(sums: Sums, chunk: Chunk, anchor: Anchor, design: Design) -> Sums:
+    """Add a chunk about a fixed anchor. Reverse mode needs nothing from earlier chunks to undo this."""
+    totals, cross, batch_terms = _chunk_sums(chunk, anchor, design)
+    return Sums(sums.totals + totals, sums.cross + cross, _add_to_batches(sums.batches, batch_terms, chunk, design))
+
+
+def combine(parts: Tally) -> Tally:
+    """One tally from several that are stacked along a first axis."""
+    design = parts.design
+    if design.weighting == "self":
+        parts = jax.vmap(Tally._reweighted, (0, None))(parts, parts.anchor.log_offset.max())
+    mass = lax.stop_gradient(parts.sums.totals[:, Totals._fields.index("mass"), 0])
+    centre = jnp.asarray(parts.anchor.centre)[jnp.argmax(mass)]
+    deltas = jnp.where(mass[:, None] > 0, centre[None] - parts.anchor.centre, 0)
+    scale = jnp.maximum(parts.anchor.scale, jnp.abs(deltas) if design.weighting == "self" else 0).max(axis=0)
+    sums = jax.vmap(lambda part, delta: part._rescaled(scale).moved(delta))(parts, deltas)
+    sums = jax.tree.map(lambda stacked: stacked.sum(axis=0), sums)
+    anchor = Anchor(centre, scale, parts.anchor.log_offset.max())
+    lost = (jnp.zeros_like(sums.totals), jnp.zeros_like(sums.cross))
+    return Tally(anchor, sums, lost, parts.extremes.max(axis=0), parts.peaks.max(axis=0), design)
+
+
+def stack(parts: list[Tally]) -> Tally:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+
+
+def _weighed(chunk: Chunk, anchor: Anchor, design: Design) -> tuple[Array, Array | None]:
+    """The values and a row of weights, both zero where a point does not count."""
+    used = jnp.tile(chunk.used, design.calls_per_index)[None]
+    if chunk.log_weights is None:
+        return jnp.where(used, chunk.values, 0), None
+    live = used & (chunk.log_weights != -jnp.inf)[None]
+    values, log_weights = chunk.values, chunk.log_weights[None]
+    if design.weighting == "self":
+        values, log_weights = jnp.vstack([values, jnp.ones_like(log_weights)]), log_weights - anchor.log_offset
+    return jnp.where(live, values, 0), jnp.where(live, jnp.exp(jnp.where(live, log_weights, 0)), 0)
+
+
+def _chunk_sums(chunk: Chunk, anchor: Anchor, design: Design) -> tuple[Array, Array, Array]:
+    values, weights = _weighed(chunk, anchor, design)
+    used = jnp.tile(chunk.used, design.calls_per_index)[None].astype(values.dtype)
+    centre, unit = anchor.centre[:, None], 1 / anchor.scale[:, None]
+    if design.weighting == "ratio":
+        y = weights * values
+        deviation, mass, plain_square = y - used * centre, used, y * unit * values
+    else:
+        mass = used if weights is None else weights
+        deviation = mass * (values - centre)
+        y, plain_square = values if weights is None else deviation, deviation * unit * (values - centre)
+
+    def per_unit(terms: Array) -> Array:
+        halves = jnp.split(terms, design.calls_per_index, axis=-1)
+        return sum(halves[1:], halves[0]) / len(halves)
+
+    d, m, calls = per_unit(deviation), per_unit(mass), design.calls_per_index
+    is_broken = ~jnp.all(jnp.isfinite(y), axis=0, keepdims=True)
+    is_hit = (values != 0) if weights is None else (values != 0) & (weights != 0)
+    terms = {
+        "deviation": d,
+        "square": (d * unit) ** 2,
+        "plain_square": per_unit(plain_square),
+        "magnitude": per_unit(jnp.abs(y)),
+        "raw_square": per_unit((y * unit) ** 2),
+        "hits": calls * per_unit(is_hit.astype(d.dtype)),
+        "non_finite": calls * per_unit(is_broken.astype(d.dtype)),
+        "count": per_unit(used),
+    }
+    if design.weighting == "self":
+        terms |= {"mass": m, "mass_square": m * m, "deviation_mass": m * d * unit}
+    summed = dict(zip(terms, jnp.stack(jnp.broadcast_arrays(*terms.values())).sum(axis=-1), strict=True))
+    if design.weighting != "self":
+        count = summed["count"]
+        summed |= {"mass": count, "mass_square": count, "deviation_mass": summed["deviation"] * unit[:, 0]}
+    cross = matmul(d * unit, (d * unit)[design.control_columns].T)
+    return jnp.stack(Totals(**summed)), cross, jnp.vstack([d, m])
+
+
+def _add_to_batches(batches: Array, terms: Array, chunk: Chunk, design: Design) -> Array:
+    if design.replicated:
+        return jnp.asarray(batches).at[chunk.stream].add(terms.sum(axis=-1), mode="promise_in_bounds")
+    groups = terms.reshape(len(terms), len(chunk.lanes), -1).sum(axis=-1)
+    return jnp.asarray(batches).at[chunk.lanes].add(groups.T, mode="promise_in_bounds")
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """a + b, and the error made in rounding it (Knuth)."""
+    total = a + b
+    from_b = total - a
+    return total, (a - (total - from_b)) + (b - from_b)
+
+
+def _powers(factor: Array, exponents: np.ndarray) -> Array:
+    return jnp.where(exponents > 0, factor, 1) * jnp.where(exponents > 1, factor, 1)
