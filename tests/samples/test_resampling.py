@@ -1,0 +1,143 @@
+"""The bootstrap. Tests share shapes where they can, because compiling is most of their time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from jaxvr.results import Status, StatusWarning
+from jaxvr.samples.resampling import bootstrap
+
+KEY = jax.random.key(0)
+X = np.random.default_rng(0).exponential(size=35)
+RUNS = 400
+
+
+def test_every_interval_covers():
+    ordinary = [stats.norm(), stats.expon(), stats.lognorm(0.5), stats.bernoulli(0.3)]
+    problems = [*ordinary, stats.bernoulli(0.04)]
+    rng = np.random.default_rng(1)
+    data = np.concatenate([problem.rvs((RUNS, 200), random_state=rng) for problem in problems])
+    truth = np.repeat([problem.mean() for problem in problems], RUNS)
+    methods = "percentile", "basic", "bca"
+    run = lambda pair: {m: bootstrap(pair[0], jnp.mean, pair[1], method=m, resamples=200) for m in methods}
+    results = jax.device_get(jax.lax.map(run, (jax.random.split(KEY, len(data)), data)))
+    for method, result in results.items():
+        wrong = (result.ok & ((result.low > truth) | (result.high < truth))).reshape(-1, RUNS)
+        assert (wrong.mean(axis=1) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / RUNS)).all(), method
+        assert 0.02 < wrong[: len(ordinary)].mean() < 0.07, method
+        assert result.ok[: len(ordinary) * RUNS].mean() > 0.98, method
+
+
+def test_bca_agrees_with_scipy_on_a_skewed_statistic(float64):
+    x = np.random.default_rng(2).gamma(4, size=2001)  # odd, and enough to group the jackknife
+    ours = bootstrap(KEY, jnp.var, np.sort(x), resamples=4000)
+    theirs = stats.bootstrap((x,), np.var, n_resamples=4000, batch=500, rng=np.random.default_rng(0))
+    assert ours.value.dtype == np.float64 and ours.n == 2001
+    assert ours.value == pytest.approx(x.var(), rel=1e-12)
+    assert ours.stderr == pytest.approx(theirs.standard_error, rel=4 / np.sqrt(4000))
+    # Each end has a resampling error of 2.7 / √4000 standard errors, in both libraries.
+    noise = 4 * np.sqrt(2) * 2.7 / np.sqrt(4000) * theirs.standard_error
+    np.testing.assert_allclose([ours.low, ours.high], theirs.confidence_interval, atol=noise)
+    assert ours.high - ours.value > ours.value - ours.low
+
+
+def test_pytrees_are_resampled_together_under_vmap_and_grad():
+    def statistic(data, scale):
+        gap = data["pair"][0] - data["pair"][1]
+        return {"gap": scale * gap.mean(), "columns": data["table"].mean(axis=0)}
+
+    def run(x):
+        data = {"pair": (100 * x, 99 * x), "table": jnp.column_stack([x, 2 * x])}
+        result = bootstrap(KEY, statistic, data, args=(3.0,))
+        return result.value["gap"], result
+
+    slopes, result = jax.jit(jax.vmap(jax.grad(run, has_aux=True)))(jnp.stack([X, X * np.nan]))
+    np.testing.assert_allclose(slopes[0], 3 / 35, rtol=1e-4)
+    assert result.status.tolist() == [Status.OK, Status.NON_FINITE]
+    assert result.diagnostics.replicates["columns"].shape == (2, 1000, 2)
+    exact = X.std() / np.sqrt(35)
+    found = [result.stderr["gap"][0], *result.stderr["columns"][0]]
+    np.testing.assert_allclose(found, exact * np.array([3, 1, 2]), rtol=4 / np.sqrt(2000))
+
+
+TRACES = []
+
+
+def mean(x):
+    TRACES.append(x.shape)
+    return x.mean()
+
+
+@pytest.mark.parametrize("convert", [list, tuple, pd.Series, pd.DataFrame, jnp.asarray, lambda x: x[:, None]])
+@pytest.mark.parametrize("data", [np.arange(35), np.arange(35) % 2 == 0], ids=["int", "bool"])
+def test_any_container_gives_the_same_result_without_compiling(convert, data):
+    clean = bootstrap(KEY, mean, data + 0.0)
+    traces = len(TRACES)
+    result = bootstrap(KEY, mean, convert(data))
+    assert (result.value, result.low, result.high) == (clean.value, clean.low, clean.high)
+    assert len(TRACES) == traces
+
+
+def test_bca_of_equal_values_is_that_value():
+    with pytest.warns(StatusWarning, match="same value"):
+        result = bootstrap(KEY, mean, [0.1] * 35)
+    np.testing.assert_allclose([result.value, result.low, result.high], 0.1, rtol=1e-6)
+    assert result.low < 0.1 < result.high
+
+
+@pytest.mark.parametrize(
+    ("data", "status"),
+    [
+        (np.r_[X[1:], np.nan], Status.NON_FINITE),
+        (np.r_[X[1:], np.inf], Status.NON_FINITE),
+        (np.arange(35) < 2, Status.FEW_HITS),
+        (jnp.asarray(1e6 + X), Status.PRECISION_LIMIT),
+    ],
+)
+def test_unreliable_intervals_are_flagged(data, status):
+    with pytest.warns(StatusWarning):
+        assert bootstrap(KEY, mean, data).status == status
+
+
+@pytest.mark.parametrize("scale", [1e-24, 1e24])
+def test_scale_does_not_matter(scale):
+    plain, scaled = bootstrap(KEY, mean, X), bootstrap(KEY, mean, X * scale)
+    np.testing.assert_allclose([scaled.stderr / scale, scaled.high / scale], [plain.stderr, plain.high], 1e-4)
+
+
+def test_float64_data_is_not_rounded_in_silence():
+    with pytest.warns(StatusWarning) as caught:
+        bootstrap(KEY, mean, 1e9 + X)
+    assert "Rounding data to float32" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"data": []}, ValueError, "data is empty"),
+        ({"data": {}}, ValueError, "data is empty"),
+        ({"data": [1.0]}, ValueError, "at least 2 samples"),
+        ({"data": (X, X[1:])}, ValueError, r"data\[0\] has 35, data\[1\] has 34"),
+        ({"data": "abc"}, TypeError, "data must be"),
+        ({"key": 0}, TypeError, "key must be"),
+        ({"level": 95}, ValueError, "Did you mean 0.95"),
+        ({"resamples": 100, "level": 0.999}, ValueError, "resamples must be at least 2,000"),
+        ({"method": "normal"}, ValueError, "method must be one of"),
+        ({"args": 1.0}, TypeError, "args must be a tuple"),
+        ({"statistic": 3}, TypeError, "statistic must be a function"),
+        ({"statistic": np.median}, TypeError, "use jax.numpy"),
+        ({"statistic": lambda x: None}, TypeError, "statistic must return real numbers"),
+    ],
+)
+def test_bad_arguments(change, error, message):
+    with pytest.raises(error, match=message):
+        bootstrap(**{"key": KEY, "statistic": mean, "data": X, **change})
+
+
+def test_lowers_for_accelerators():
+    jax.export.export(jax.jit(lambda x: bootstrap(KEY, mean, x).high), platforms=["cuda", "tpu"])(
+        jnp.ones(35)
+    )
