@@ -6,5 +6,12 @@ from jaxvr.engine.run import estimate
 from jaxvr.proposals import SelfNormalized, Shift, Substitute
 from jaxvr.results import Estimate, Status, StatusError, StatusWarning
 from jaxvr.samplers import (
-    IID, Antithetic, LatinHypercube, MomentMatched, Sobol, Stratified, brownian_bridge, principal_components,
+    IID,
+    Antithetic,
+    LatinHypercube,
+    MomentMatched,
+    Sobol,
+    Stratified,
+    brownian_bridge,
+    principal_components,
 )

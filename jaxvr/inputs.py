@@ -64,13 +64,17 @@ class InputSpace:
                 f"{name} has shape {jax.tree.map(jnp.shape, value)}, but {owner} shape "
                 f"{self.structure.unflatten(self.shapes)}. Give it that shape, or one number for all."
             )
-        parts = [jnp.broadcast_to(leaf, shape).ravel() for leaf, shape in zip(leaves, self.shapes, strict=True)]
+        parts = [
+            jnp.broadcast_to(leaf, shape).ravel() for leaf, shape in zip(leaves, self.shapes, strict=True)
+        ]
         return jnp.concatenate(parts).astype(float_dtype())
 
     def from_normal(self, z: Array) -> Any:
         """One draw of the inputs, from a vector of standard normals."""
         parts = zip(self.dists, self.split(z), strict=True)
-        return self.structure.unflatten(part if dist is None else dist._from_normal(part) for dist, part in parts)
+        return self.structure.unflatten(
+            part if dist is None else dist._from_normal(part) for dist, part in parts
+        )
 
     def from_tails(self, tails: Array, to_normal: Callable[[Array], Array]) -> Any:
         """One draw, from tail probabilities that are negative for the lower tail."""
@@ -99,9 +103,13 @@ def input_log_prob(dist: Distribution | None, x: Array) -> Array:
 
 def as_space(inputs: Any) -> InputSpace:
     """Read the `inputs` argument: a shape, a distribution, or a pytree of either."""
-    leaves, structure = jax.tree.flatten(inputs, is_leaf=lambda node: _is_shape(node) or is_distribution(node))
+    leaves, structure = jax.tree.flatten(
+        inputs, is_leaf=lambda node: _is_shape(node) or is_distribution(node)
+    )
     dists = tuple(as_distribution(leaf) if is_distribution(leaf) else None for leaf in leaves)
-    shapes = tuple(_shape(leaf) if dist is None else dist.shape for leaf, dist in zip(leaves, dists, strict=True))
+    shapes = tuple(
+        _shape(leaf) if dist is None else dist.shape for leaf, dist in zip(leaves, dists, strict=True)
+    )
     space = InputSpace(dists, shapes, structure)  # type: ignore[arg-type]
     if not 1 <= space.dim <= MAX_DIMENSION:
         raise ValueError(f"inputs must hold between 1 and {MAX_DIMENSION:,} numbers, got {space.dim:,}.")
@@ -139,7 +147,9 @@ def _is_shape(node: Any) -> bool:
 def _shape(leaf: Any) -> tuple[int, ...]:
     if not _is_shape(leaf):
         if is_traced(leaf):
-            raise TypeError("inputs gives a shape, so it must be known before tracing. Mark it static in jax.jit.")
+            raise TypeError(
+                "inputs gives a shape, so it must be known before tracing. Mark it static in jax.jit."
+            )
         hint = f" Create one: {leaf.__name__}(...)." if isinstance(leaf, type) else ""
         raise TypeError(
             "inputs must be a whole number or a shape (for standard normals), a distribution from jaxvr.dist, "

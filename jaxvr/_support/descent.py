@@ -25,7 +25,9 @@ class Descent(NamedTuple):
 
 def check_optimizer(optimizer: Any) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {describe(optimizer)}.")
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {describe(optimizer)}."
+        )
 
 
 def descend(
@@ -58,7 +60,9 @@ def descend(
         here = Descent(params, value, jnp.linalg.norm(ravel_pytree(gradient)[0]))
         gains = (value < best.value) | ((value == best.value) & (here.slope < best.slope))
         gains &= jnp.isfinite(here.slope)
-        updates, new_state = optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=objective)
+        updates, new_state = optimizer.update(
+            gradient, state, params, value=value, grad=gradient, value_fn=objective
+        )
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.asarray(old).dtype), new_state, state)
         params = optax.apply_updates(params, updates)
         return step + 1, jnp.where(gains, 0, stalled + 1), params, new_state, select(gains, here, best)

@@ -77,7 +77,9 @@ class ControlCorrection:
             variance, influences = residual * inflation, jackknifed
             status |= flag(Status.FEW_HITS, dof < jnp.maximum(rank, 1))
 
-        z_scores = safe_divide(miss, jnp.hypot(x_stderr * x_scale, rounding[controls] + epsilon * jnp.abs(self.mean)))
+        z_scores = safe_divide(
+            miss, jnp.hypot(x_stderr * x_scale, rounding[controls] + epsilon * jnp.abs(self.mean))
+        )
         z_scores = lax.stop_gradient(z_scores)
         is_mismatched = jnp.any(jnp.abs(z_scores) > t_quantile(_MISMATCH_LEVEL, units.count - 1))
         status |= flag(Status.CONTROL_MISMATCH, is_mismatched)

@@ -45,7 +45,9 @@ def solve_entropy(x: Array, base: Array, optimizer: Any = None) -> EntropySoluti
     for _ in range(_NEWTON_STEPS):
         weights = weigh(multipliers)
         step = matmul(pseudo_inverse(_covariance(x, weights), varies)[0], matmul(weights, x))
-        is_better = lax.stop_gradient(residual_of(multipliers - step) <= residual_of(multipliers) + 100 * epsilon)
+        is_better = lax.stop_gradient(
+            residual_of(multipliers - step) <= residual_of(multipliers) + 100 * epsilon
+        )
         multipliers -= jnp.where(is_near & is_better, step, 0)
 
     weights = weigh(multipliers)
@@ -55,8 +57,12 @@ def solve_entropy(x: Array, base: Array, optimizer: Any = None) -> EntropySoluti
     missed = matmul(weights, x)
     spanned = matmul(covariance, matmul(pseudo_inverse(covariance, varies)[0], missed))
     is_infeasible |= jnp.max(jnp.abs(missed - spanned)) > 0.5 * jnp.max(jnp.abs(missed))
-    status = flag(Status.INFEASIBLE, ~is_met & is_infeasible) | flag(Status.NOT_CONVERGED, ~is_met & ~is_infeasible)
-    status = jnp.where(jnp.all(jnp.isfinite(x) & jnp.isfinite(base)[:, None]), status, flag(Status.NON_FINITE, True))
+    status = flag(Status.INFEASIBLE, ~is_met & is_infeasible) | flag(
+        Status.NOT_CONVERGED, ~is_met & ~is_infeasible
+    )
+    status = jnp.where(
+        jnp.all(jnp.isfinite(x) & jnp.isfinite(base)[:, None]), status, flag(Status.NON_FINITE, True)
+    )
     return EntropySolution(weights, safe_divide(multipliers, size), missed * size, status)
 
 
@@ -65,7 +71,9 @@ def _covariance(x: Array, weights: Array) -> Array:
     return matmul(centred.T * weights[None], centred)
 
 
-def _minimize_dual(x: Array, log_base: Array, covariance: Array, varies: Array, optimizer: Any) -> tuple[Array, Array]:
+def _minimize_dual(
+    x: Array, log_base: Array, covariance: Array, varies: Array, optimizer: Any
+) -> tuple[Array, Array]:
     # In whitened coordinates the dual starts with a unit Hessian, whatever the columns' scales.
     matrix, inverse_deviations = correlation(covariance, varies)
     variances, axes = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))

@@ -37,7 +37,9 @@ class Controls:
         pilot = check_count("pilot", self.pilot, least=0)
         check_method(self.method, self.coefficients)
         if pilot and (self.method != "regression" or self.coefficients is not None):
-            raise ValueError('pilot fits the coefficients, so it needs method="regression" and no coefficients.')
+            raise ValueError(
+                'pilot fits the coefficients, so it needs method="regression" and no coefficients.'
+            )
         self.__dict__.update(pilot=pilot, mean=as_coordinates("mean", self.mean))
         if self.coefficients is not None:
             self.__dict__["coefficients"] = as_coordinates("coefficients", self.coefficients)

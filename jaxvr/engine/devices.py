@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from jaxvr._support.pytree import is_traced
 from jaxvr.engine.sweep import Pipeline, Window, sweep
 from jaxvr.moments.tally import Tally, combine
 
@@ -54,20 +55,23 @@ def _pool() -> ThreadPoolExecutor:
 
 
 def tuned_jit(function: Callable[..., T], options: dict[str, Any], **jit_options: Any) -> Callable[..., T]:
-    """`jax.jit` with those of the XLA `options` that this version knows. It must not be called under a trace."""
+    """`jax.jit` with those of the XLA `options` that this version knows. Under a trace, JAX allows none."""
+    plain = jax.jit(function, **jit_options)
 
     @functools.cache
     def compiled() -> Callable[..., T]:
         known = {name: value for name, value in options.items() if _is_known(name, value)}
         return jax.jit(function, compiler_options=known, **jit_options)
 
-    return lambda *args: compiled()(*args)
+    return lambda *args: (plain if is_traced(args) else compiled())(*args)
 
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options={name: value}).lower(jax.ShapeDtypeStruct((), jnp.int32)).compile()
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(
+            jax.ShapeDtypeStruct((), jnp.int32)
+        ).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -76,4 +80,8 @@ def _is_known(name: str, value: Any) -> bool:
 # Wide vectors where the CPU has them, and no threads within a chunk.
 FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For programs that work on a few numbers.
-FAST_TO_COMPILE = {"xla_backend_optimization_level": 0}
+FAST_TO_COMPILE = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}

@@ -63,7 +63,9 @@ def run_eagerly(pipeline: Pipeline, goal: Goal, schedule: Schedule, mesh: Any, p
     calls_per_index = design.streams * design.calls_per_index
     work_per_call = _WORK_OF_A_NORMAL * (problem.space.dim + design.columns)
     work_per_index = calls_per_index * (work_per_call + sum(model.program.work for model in problem.models))
-    has_threads = problem.platform == "cpu" and mesh is None and schedule.last * work_per_index > _WORK_FOR_A_THREAD
+    has_threads = (
+        problem.platform == "cpu" and mesh is None and schedule.last * work_per_index > _WORK_FOR_A_THREAD
+    )
     threads = devices.core_count() if has_threads else 1
 
     def tallies_of(window: Window, prepared: Any, threads_used: int = threads) -> list[Tally]:

@@ -43,12 +43,16 @@ def depends_on(jaxpr: Any, count: int) -> tuple[bool, ...]:
 
 def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
     """A constant index past the end of an axis, with that axis's size. JAX would clamp it in silence."""
+    written = {}  # JAX writes x[i] as a slice at select(i < 0, i, i + size)
     for equation, _ in _equations(jaxpr):
-        if equation.primitive.name == "dynamic_slice":
-            operand, *starts = equation.invars
-            for start, size in zip(starts, operand.aval.shape, strict=False):
-                if isinstance(start, Literal) and int(start.val) >= size:
-                    return int(start.val), size
+        name, operands = equation.primitive.name, equation.invars
+        if name == "select_n" and isinstance(operands[1], Literal) and operands[1].aval.shape == ():
+            written[equation.outvars[0]] = operands[1].val
+        elif name == "dynamic_slice":
+            for start, size in zip(operands[1:], operands[0].aval.shape, strict=False):
+                index = start.val if isinstance(start, Literal) else written.get(start, 0)
+                if not -size <= index < size:
+                    return int(index), size
     return None
 
 

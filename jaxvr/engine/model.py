@@ -102,7 +102,9 @@ def _trace(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> t
 
     leaves, structure = jax.tree.flatten(returned)
     if not leaves or any(leaf.size == 0 for leaf in leaves):
-        raise ValueError(f"{name} must return a number, an array or a pytree of them, but returned {returned}.")
+        raise ValueError(
+            f"{name} must return a number, an array or a pytree of them, but returned {returned}."
+        )
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(f"{name} must return real numbers. Return the real and imaginary parts separately.")
     varies = jaxprs.depends_on(closed.jaxpr, len(jax.tree.leaves(x)))
@@ -116,4 +118,6 @@ def _trace(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> t
         epsilon=max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype(), *precisions)),
     )
     jaxpr = closed.jaxpr
-    return Program(jaxpr, jaxprs.with_fast_running_sums(jaxpr), outputs, *jaxprs.footprint(jaxpr)), list(closed.consts)
+    return Program(jaxpr, jaxprs.with_fast_running_sums(jaxpr), outputs, *jaxprs.footprint(jaxpr)), list(
+        closed.consts
+    )

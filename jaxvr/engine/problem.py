@@ -75,7 +75,9 @@ class Problem:
                 rows = [jnp.reshape(leaf, (-1, count)) for leaf in leaves]
                 coefficients = jnp.concatenate(rows).astype(float_dtype())
             else:
-                shared = like_controls.flatten("controls.coefficients", coefficients, "the output of controls.fn has")
+                shared = like_controls.flatten(
+                    "controls.coefficients", coefficients, "the output of controls.fn has"
+                )
                 coefficients = jnp.broadcast_to(shared, (outputs.size, count))
         return ControlCorrection(mean, coefficients, controls.method)
 

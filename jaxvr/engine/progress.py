@@ -17,7 +17,9 @@ class ProgressBar:
                 from tqdm.auto import tqdm
             except ImportError:
                 raise ImportError("progress=True needs tqdm. Install it with `pip install tqdm`.") from None
-            self._bar = tqdm(total=most_calls, unit=" draws", unit_scale=True, disable=jax.process_index() > 0)
+            self._bar = tqdm(
+                total=most_calls, unit=" draws", unit_scale=True, disable=jax.process_index() > 0
+            )
 
     def __enter__(self) -> Self:
         return self

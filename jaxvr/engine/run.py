@@ -78,7 +78,9 @@ def estimate(
         raise TypeError(f"sampler must be a sampler such as jaxvr.Sobol(), not {describe(sampler)}.")
     if proposal is not None and not isinstance(proposal, Proposal):
         hint = " Pass its .proposal." if hasattr(proposal, "proposal") else ""
-        raise TypeError(f"proposal must be a proposal such as jaxvr.Shift(delta), not {describe(proposal)}.{hint}")
+        raise TypeError(
+            f"proposal must be a proposal such as jaxvr.Shift(delta), not {describe(proposal)}.{hint}"
+        )
     log_density = None
     if isinstance(proposal, SelfNormalized):
         log_density, proposal = trace_model("log_density", proposal.log_density, problem.space, args), None
@@ -101,14 +103,18 @@ def run(
     if log_density is not None:
         weighting = "self"
 
-    def run_once(problem: Problem, request: Request, controls: Controls | None, spent: int, name: str) -> tuple[Estimate, int]:
+    def run_once(
+        problem: Problem, request: Request, controls: Controls | None, spent: int, name: str
+    ) -> tuple[Estimate, int]:
         is_fitted = controls is not None and controls.coefficients is None
         schedule = Schedule.of(request, sampler, problem.control_count * is_fitted, name)
         counts = (problem.model.outputs.size, problem.control_count)
         design = Design(*counts, weighting, sampler._replicated, schedule.streams, sampler._calls_per_index)
         width = max(problem.space.dim, 2 * design.columns, *(model.program.width for model in problem.models))
         chunk_size = schedule.chunk_size(request.chunk_size, width, problem.platform)
-        pipeline = Pipeline(problem, sampler, proposal, log_density, design, chunk_size, schedule.group_size())
+        pipeline = Pipeline(
+            problem, sampler, proposal, log_density, design, chunk_size, schedule.group_size()
+        )
         flags = np.int32(status) if isinstance(status, int) else status
         # The function is already traced, and must not key the compiled program.
         known = None if controls is None else replace(controls, fn=None, pilot=0)

@@ -76,7 +76,9 @@ class Schedule:
             calls, least = sampler._calls_per_index, 2 + fitted_controls
             if request.n < least * calls:
                 controls = f" and {fitted_controls} controls" if fitted_controls else ""
-                raise ValueError(f"{name} must be at least {least * calls} with {kind}{controls}, got {request.n}.")
+                raise ValueError(
+                    f"{name} must be at least {least * calls} with {kind}{controls}, got {request.n}."
+                )
             last = request.n // calls
             return Schedule(1, last if request.tolerance is None else min(last, _FIRST_ROUND), last)
 

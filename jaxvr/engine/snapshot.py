@@ -45,7 +45,9 @@ class Snapshot:
         self._alive[id(value)] = value
         if isinstance(value, np.ndarray):
             return id(value), value.flat[:: 1 + value.size // _MOST_NUMBERS].tobytes()
-        if isinstance(value, types.FunctionType) and not value.__code__.co_filename.startswith(_LIBRARY_PATHS):
+        if isinstance(value, types.FunctionType) and not value.__code__.co_filename.startswith(
+            _LIBRARY_PATHS
+        ):
             names = _names(value.__code__)
             read = [value.__globals__.get(name) for name in names]
             return id(value), self._visit((*_enclosed(value), *read), names)

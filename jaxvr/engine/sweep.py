@@ -127,9 +127,13 @@ def _sweep_jvp(parts: int, most_steps: int | None, primals: Any, tangents: Any) 
             return add_sums(zeros, chunk, anchor, here.design)
 
         def total(term: Any, steps: Array) -> Any:
-            return lax.scan(lambda sums, step: (jax.tree.map(jnp.add, sums, term(step)), None), zeros, steps)[0]
+            return lax.scan(lambda sums, step: (jax.tree.map(jnp.add, sums, term(step)), None), zeros, steps)[
+                0
+            ]
 
-        row_sums = jax.checkpoint(lambda start: total(chunk_sums, start + jnp.arange(inner_steps, dtype=jnp.int32)))
+        row_sums = jax.checkpoint(
+            lambda start: total(chunk_sums, start + jnp.arange(inner_steps, dtype=jnp.int32))
+        )
         return total(row_sums, first + jnp.arange(0, most_steps, inner_steps, dtype=jnp.int32))
 
     _, change = jax.jvp(sums_at, ({index: leaves[index] for index in moving},), (moving,))

@@ -11,7 +11,7 @@ from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.moments.intervals import binomial_interval, skewed_reach, t_quantile
 from jaxvr.moments.outputs import Outputs
 from jaxvr.moments.tails import tail_index
-from jaxvr.moments.tally import Design, Extremes, Tally
+from jaxvr.moments.tally import Design, Tally
 from jaxvr.moments.units import Units
 from jaxvr.results import ControlFit, Count, Diagnostics, Estimate, Status, flag
 
@@ -69,8 +69,7 @@ def summarize(record: Record) -> Summary:
     scale, indices = units.scale[own], totals.count[0]
     origin = 0 if record.origin is None else record.origin
     hits = jnp.where(origin != 0, indices, totals.hits)[own]
-    extremes = Extremes(*tally.extremes[:, own])
-    lowest, highest = -extremes.minus_lowest, extremes.highest
+    lowest, highest, step_from_zero = (extreme[own] for extreme in tally.extremes())
     rounding = _rounding(units, origin, design, outputs)
 
     if record.correction is None:
@@ -88,7 +87,9 @@ def summarize(record: Record) -> Summary:
     # Only an output with two values has as much variance as its range allows (Bhatia and Davis).
     mean, span = lax.stop_gradient(units.mean[own]), highest - lowest
     is_two_valued = (span > 0) & (plain >= 0.9999 * (highest - mean) * ((mean - lowest) / scale))
-    is_two_valued &= (design.weighting == "none") & (origin == 0 if record.origin is None else origin[own] == 0)
+    is_two_valued &= (design.weighting == "none") & (
+        origin == 0 if record.origin is None else origin[own] == 0
+    )
     is_boolean = outputs.for_each_number(outputs.is_boolean)
     is_fixed = outputs.for_each_number(outputs.is_fixed) & (design.weighting != "ratio" or hits == 0)
     is_unit_step = (lowest == 0) & (highest == 1)
@@ -100,8 +101,8 @@ def summarize(record: Record) -> Summary:
     variance = result.variance
     if not is_plain or record.correction is not None:
         step = jnp.where(is_two_valued, span, 0)
-        if not is_plain and design.weighting != "self":
-            step = jnp.where((hits > 0) & (hits < calls), -extremes.minus_least_hit * extremes.heaviest_hit, step)
+        if not is_plain:
+            step = jnp.where((hits > 0) & (hits < calls), step_from_zero, step)
         variance += _jump_variance(step / scale, calls, units.count)
     stderr = safe_sqrt(variance) * scale
 
@@ -138,7 +139,9 @@ def summarize(record: Record) -> Summary:
         flag(Status.NO_HITS, jnp.any(no_hits))
         | flag(Status.FEW_HITS, jnp.any(is_sparse))
         # One constant among varying numbers, such as the start of a path, is not suspicious.
-        | flag(Status.NO_VARIATION, jnp.any(jnp.stack([jnp.all(leaf) for leaf in outputs.split(is_constant)])))
+        | flag(
+            Status.NO_VARIATION, jnp.any(jnp.stack([jnp.all(leaf) for leaf in outputs.split(is_constant)]))
+        )
         | flag(Status.HEAVY_TAIL, jnp.any(is_heavy))
         | result.status
     )
@@ -198,7 +201,9 @@ def _tails(tally: Tally, units: Units) -> tuple[Array, Array]:
     spread = units.scale * safe_sqrt(totals.square * design.calls_per_index**2)
     if design.weighting == "self":
         columns, mean = np.append(columns, design.columns - 1), jnp.zeros_like(mean)
-    index, is_heavy = tail_index(tally.peaks[:, :, columns], mean[columns], totals.hits[columns], spread[columns])
+    index, is_heavy = tail_index(
+        tally.peaks[:, :, columns], mean[columns], totals.hits[columns], spread[columns]
+    )
     if design.weighting == "self":
         return jnp.maximum(index[:-1], index[-1]), is_heavy[:-1] | is_heavy[-1]
     return index, is_heavy

@@ -6,7 +6,7 @@ rounding error, so they do not stall at 2²⁴.
 """
 
 import dataclasses
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,12 +91,11 @@ class Sums(NamedTuple):
 
 
 class Extremes(NamedTuple):
-    """Running maxima for each column."""
+    """For each column."""
 
-    highest: Array  # of f
-    minus_lowest: Array
-    minus_least_hit: Array  # of the non-zero |f|
-    heaviest_hit: Array  # the weight at a non-zero f
+    lowest: Array  # of f if self-normalised, and otherwise of y
+    highest: Array
+    step: Array  # a bound on the jump in y where f leaves zero
 
 
 @pytree
@@ -104,62 +103,56 @@ class Tally:
     anchor: Anchor
     sums: Sums
     lost: tuple[Array, Array]  # what rounding has dropped from `sums.totals` and `sums.cross`
-    extremes: Array  # (len(Extremes), columns)
-    peaks: Array  # (lanes, 2, columns): the largest y and −y in each lane
+    peaks: Array  # (lanes, 4, columns): the maxima in each lane of `_peak_terms`
     design: Design = static()
 
     @staticmethod
     def empty(design: Design) -> "Tally":
         dtype, columns = float_dtype(), design.columns
         zeros = lambda *shape: np.zeros(shape, dtype)
-        lowest = lambda *shape: np.full(shape, -np.inf, dtype)
         anchor = (zeros(columns), np.full(columns, np.finfo(dtype).tiny), np.array(np.finfo(dtype).min))
         squares = (zeros(len(Totals._fields), columns), zeros(columns, design.controls))
         batches = zeros(design.streams if design.replicated else design.lanes, columns + 1)
-        extremes, peaks = lowest(len(Extremes._fields), columns), lowest(design.lanes, 2, columns)
-        return Tally(Anchor(*anchor), Sums(*squares, batches), squares, extremes, peaks, design)  # type: ignore[arg-type]
+        peaks = np.full((design.lanes, 4, columns), -np.inf, dtype)
+        return Tally(Anchor(*anchor), Sums(*squares, batches), squares, peaks, design)  # type: ignore[arg-type]
 
     def add(self, chunk: Chunk) -> "Tally":
         """Count a chunk. This is not for differentiation: see `add_sums`."""
-        design, anchor = self.design, self.anchor
-        used = jnp.tile(chunk.used, design.calls_per_index)[None]
+        design, used = self.design, jnp.tile(chunk.used, self.design.calls_per_index)
         if design.weighting == "self":
             assert chunk.log_weights is not None
-            offset = jnp.maximum(anchor.log_offset, jnp.max(chunk.log_weights, where=used[0], initial=-jnp.inf))
-            self = self._reweighted(offset)
+            heaviest = jnp.max(chunk.log_weights, where=used, initial=-jnp.inf)
+            self = self._reweighted(jnp.maximum(self.anchor.log_offset, heaviest))
         values, weights = _weighed(chunk, self.anchor, design)
-        live = used if weights is None else weights != 0
-        is_hit = live & (values != 0)
-        rows = [(live, values), (live, -values), (is_hit, -jnp.abs(values)), (is_hit, 1 if weights is None else weights)]
-        extremes = jnp.stack([jnp.where(where, row, -jnp.inf) for where, row in rows]).max(axis=-1)
 
-        # The first chunk with any mass sets the centre; every sum before it is zero.
-        y = values if weights is None else weights * values
-        mass = weights if design.weighting == "self" else used.astype(y.dtype)
-        centre = safe_divide(y.sum(axis=-1), jnp.sum(mass))
-        if design.weighting != "ratio":  # exact for a constant
-            centre = jnp.where(jnp.any(live), jnp.clip(centre, -extremes[1], extremes[0]), 0)
+        # The first chunk with any mass sets the centre, since every sum before it is zero.
+        is_centred, centre = Totals(*self.sums.totals).mass > 0, self.anchor.centre
         if design.weighting == "self":
-            centre = centre.at[-1].set(0)
-        centre = jnp.where(Totals(*self.sums.totals).mass > 0, anchor.centre, centre)
-        if design.weighting == "self":
-            y = weights * (values - centre[:, None])
+            assert weights is not None
+            centre = jnp.where(is_centred, centre, values[:, jnp.argmax(weights)].at[-1].set(0))
+        terms = _peak_terms(values, weights, centre, used, design)
+        peaks = terms.reshape(*terms.shape[:2], design.calls_per_index, len(chunk.lanes), -1).max(axis=(2, 4))
+        highest, minus_lowest = peaks[:2].max(axis=-1)
+        if design.weighting != "self":
+            nearest_zero = jnp.where(
+                highest == -jnp.inf, 0, jnp.minimum(jnp.maximum(-minus_lowest, 0), highest)
+            )
+            centre = jnp.where(is_centred, centre, nearest_zero)
 
-        signed = jnp.where(used[None], jnp.stack([y, -y]), -jnp.inf)
-        peaks = signed.reshape(2, len(y), design.calls_per_index, len(chunk.lanes), -1).max(axis=(2, 4))
-        self = self._rescaled(jnp.maximum(self.anchor.scale, peaks.max(axis=(0, 2))))
+        self = self._rescaled(jnp.maximum(self.anchor.scale, jnp.maximum(highest, minus_lowest)))
         anchor = self.anchor._replace(centre=centre)
-        totals, cross, batch_terms = _chunk_sums(chunk, anchor, design)
+        totals, cross, batches = _chunk_sums(self.sums.batches, chunk, anchor, design)
         totals, lost_totals = _two_sum(self.sums.totals, totals)
         cross, lost_cross = _two_sum(self.sums.cross, cross)
-        return Tally(
-            anchor,
-            Sums(totals, cross, _add_to_batches(self.sums.batches, batch_terms, chunk, design)),
-            (self.lost[0] + lost_totals, self.lost[1] + lost_cross),
-            jnp.maximum(self.extremes, extremes),
-            jnp.asarray(self.peaks).at[chunk.lanes].max(peaks.transpose(2, 0, 1), mode="promise_in_bounds"),
-            design,
-        )
+        lost = (self.lost[0] + lost_totals, self.lost[1] + lost_cross)
+        peaks = _scatter(lax.scatter_max, self.peaks, chunk.lanes, peaks.transpose(2, 0, 1))
+        return Tally(anchor, Sums(totals, cross, batches), lost, peaks, design)
+
+    def extremes(self) -> Extremes:
+        first, second, third, fourth = lax.stop_gradient(self.peaks).max(axis=0)
+        if self.design.weighting == "self":
+            return Extremes(-fourth, third, jnp.zeros_like(first))
+        return Extremes(-second, first, -third * fourth)
 
     def moved(self, delta: Array) -> Sums:
         """The sums about `centre + delta`."""
@@ -185,13 +178,14 @@ class Tally:
         # Where the factor underflows, so must the sums that are in units of the scale.
         alive = self.anchor.scale * factor >= scale
         growth = jnp.where((_SCALE_POWERS > 0) & ~alive[None], 0, growth)
+        is_weighted = np.arange(4)[None, :, None] < 2
         both = jnp.outer(alive, alive[self.design.control_columns])
         return replace(
             self,
             anchor=self.anchor._replace(scale=scale, log_offset=log_offset),
             sums=Sums(self.sums.totals * growth, self.sums.cross * both, self.sums.batches * factor),
             lost=(self.lost[0] * growth, self.lost[1] * both),
-            peaks=jnp.where(self.peaks == -jnp.inf, -jnp.inf, self.peaks * factor),
+            peaks=jnp.where(is_weighted & (self.peaks != -jnp.inf), self.peaks * factor, self.peaks),
         )
 
     def _rescaled(self, scale: Array) -> "Tally":
@@ -208,8 +202,8 @@ class Tally:
 
 def add_sums(sums: Sums, chunk: Chunk, anchor: Anchor, design: Design) -> Sums:
     """Add a chunk about a fixed anchor. Reverse mode needs nothing from earlier chunks to undo this."""
-    totals, cross, batch_terms = _chunk_sums(chunk, anchor, design)
-    return Sums(sums.totals + totals, sums.cross + cross, _add_to_batches(sums.batches, batch_terms, chunk, design))
+    totals, cross, batches = _chunk_sums(sums.batches, chunk, anchor, design)
+    return Sums(sums.totals + totals, sums.cross + cross, batches)
 
 
 def combine(parts: Tally) -> Tally:
@@ -225,7 +219,7 @@ def combine(parts: Tally) -> Tally:
     sums = jax.tree.map(lambda stacked: stacked.sum(axis=0), sums)
     anchor = Anchor(centre, scale, parts.anchor.log_offset.max())
     lost = (jnp.zeros_like(sums.totals), jnp.zeros_like(sums.cross))
-    return Tally(anchor, sums, lost, parts.extremes.max(axis=0), parts.peaks.max(axis=0), design)
+    return Tally(anchor, sums, lost, parts.peaks.max(axis=0), design)
 
 
 def stack(parts: list[Tally]) -> Tally:
@@ -240,11 +234,26 @@ def _weighed(chunk: Chunk, anchor: Anchor, design: Design) -> tuple[Array, Array
     live = used & (chunk.log_weights != -jnp.inf)[None]
     values, log_weights = chunk.values, chunk.log_weights[None]
     if design.weighting == "self":
-        values, log_weights = jnp.vstack([values, jnp.ones_like(log_weights)]), log_weights - anchor.log_offset
+        values, log_weights = (
+            jnp.vstack([values, jnp.ones_like(log_weights)]),
+            log_weights - anchor.log_offset,
+        )
     return jnp.where(live, values, 0), jnp.where(live, jnp.exp(jnp.where(live, log_weights, 0)), 0)
 
 
-def _chunk_sums(chunk: Chunk, anchor: Anchor, design: Design) -> tuple[Array, Array, Array]:
+def _peak_terms(values: Array, weights: Array | None, centre: Array, used: Array, design: Design) -> Array:
+    """y and −y; then f and −f if self-normalised, and otherwise −|f| and the weight where f is not zero."""
+    weights = used[None].astype(values.dtype) if weights is None else weights
+    if design.weighting == "self":
+        y, counts, others = weights * (values - centre[:, None]), weights != 0, (values, -values)
+    else:
+        y, counts, others = weights * values, (weights != 0) & (values != 0), (-jnp.abs(values), weights)
+    rows = [jnp.where(used[None], row, -jnp.inf) for row in (y, -y)]
+    return jnp.stack(rows + [jnp.where(counts, row, -jnp.inf) for row in others])
+
+
+def _chunk_sums(batches: Array, chunk: Chunk, anchor: Anchor, design: Design) -> tuple[Array, Array, Array]:
+    """A chunk's totals and cross products, and `batches` with the chunk added."""
     values, weights = _weighed(chunk, anchor, design)
     used = jnp.tile(chunk.used, design.calls_per_index)[None].astype(values.dtype)
     centre, unit = anchor.centre[:, None], 1 / anchor.scale[:, None]
@@ -275,19 +284,30 @@ def _chunk_sums(chunk: Chunk, anchor: Anchor, design: Design) -> tuple[Array, Ar
     }
     if design.weighting == "self":
         terms |= {"mass": m, "mass_square": m * m, "deviation_mass": m * d * unit}
-    summed = dict(zip(terms, jnp.stack(jnp.broadcast_arrays(*terms.values())).sum(axis=-1), strict=True))
+    stacked = jnp.stack(jnp.broadcast_arrays(*terms.values()))
+    grouped = stacked.reshape(*stacked.shape[:2], len(chunk.lanes), -1).sum(axis=-1)
+    by_group, summed = (
+        dict(zip(terms, grouped, strict=True)),
+        dict(zip(terms, grouped.sum(axis=-1), strict=True)),
+    )
     if design.weighting != "self":
-        count = summed["count"]
+        count, by_group["mass"] = summed["count"], by_group["count"]
         summed |= {"mass": count, "mass_square": count, "deviation_mass": summed["deviation"] * unit[:, 0]}
-    cross = matmul(d * unit, (d * unit)[design.control_columns].T)
-    return jnp.stack(Totals(**summed)), cross, jnp.vstack([d, m])
-
-
-def _add_to_batches(batches: Array, terms: Array, chunk: Chunk, design: Design) -> Array:
     if design.replicated:
-        return jnp.asarray(batches).at[chunk.stream].add(terms.sum(axis=-1), mode="promise_in_bounds")
-    groups = terms.reshape(len(terms), len(chunk.lanes), -1).sum(axis=-1)
-    return jnp.asarray(batches).at[chunk.lanes].add(groups.T, mode="promise_in_bounds")
+        rows, additions = (
+            jnp.reshape(chunk.stream, 1),
+            jnp.append(summed["deviation"], summed["mass"][0])[None],
+        )
+    else:
+        rows, additions = chunk.lanes, jnp.vstack([by_group["deviation"], by_group["mass"][:1]]).T
+    cross = matmul(d * unit, (d * unit)[design.control_columns].T)
+    return jnp.stack(Totals(**summed)), cross, _scatter(lax.scatter_add, batches, rows, additions)
+
+
+def _scatter(operation: Any, table: Array, rows: Array, updates: Array) -> Array:
+    """Update rows of a table. Unlike `.at`, it spends no kernel on indices that are known to be in range."""
+    axes = lax.ScatterDimensionNumbers(tuple(range(1, table.ndim)), (0,), (0,))
+    return operation(table, rows[:, None], updates, axes, mode="promise_in_bounds")
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:

@@ -40,7 +40,9 @@ class Units(NamedTuple):
             count, square, cross = totals.count[0], totals.square / mass / mass, sums.cross / mass / mass
         bessel = safe_divide(count, count - 1)
         variance = jnp.maximum(square * bessel, 0)
-        return Units(tally.anchor.centre, offset, scale, count, variance, cross * bessel, errors, shares, totals)
+        return Units(
+            tally.anchor.centre, offset, scale, count, variance, cross * bessel, errors, shares, totals
+        )
 
     @property
     def mean(self) -> Array:

@@ -51,9 +51,13 @@ class Substitute(Proposal):
             if new is None:
                 continue
             if new.shape not in ((), shape):
-                raise ValueError(f"dists holds a distribution of shape {new.shape} for an input of shape {shape}.")
+                raise ValueError(
+                    f"dists holds a distribution of shape {new.shape} for an input of shape {shape}."
+                )
             if new._is_discrete != (old is not None and old._is_discrete):
-                raise ValueError("dists must replace a discrete input by a discrete one, and a continuous likewise.")
+                raise ValueError(
+                    "dists must replace a discrete input by a discrete one, and a continuous likewise."
+                )
         return self
 
     def _is_valid(self) -> Any:

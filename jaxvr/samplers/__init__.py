@@ -9,6 +9,14 @@ from jaxvr.samplers.sobol import Sobol
 from jaxvr.samplers.stratified import Stratified
 
 __all__ = [
-    "IID", "Antithetic", "Block", "LatinHypercube", "MomentMatched", "Sampler", "Sobol", "Stratified",
-    "brownian_bridge", "principal_components",
+    "IID",
+    "Antithetic",
+    "Block",
+    "LatinHypercube",
+    "MomentMatched",
+    "Sampler",
+    "Sobol",
+    "Stratified",
+    "brownian_bridge",
+    "principal_components",
 ]

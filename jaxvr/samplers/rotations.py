@@ -76,12 +76,16 @@ def as_rotation_matrix(rotation: Any) -> Any:
         )
     matrix = as_floats("rotation", rotation)
     if matrix.ndim != 2 or not 1 <= matrix.shape[1] <= matrix.shape[0]:
-        raise ValueError(f"rotation must be a matrix with no more columns than rows, got shape {matrix.shape}.")
+        raise ValueError(
+            f"rotation must be a matrix with no more columns than rows, got shape {matrix.shape}."
+        )
     if not is_traced(matrix):
         host = np.asarray(matrix, float)
         error = np.abs(host.T @ host - np.eye(host.shape[1])).max()
         if not error <= _ORTHOGONALITY_TOLERANCE:
-            raise ValueError(f"rotation must be orthogonal, but QᵀQ differs from the identity by {error:.2g}.")
+            raise ValueError(
+                f"rotation must be orthogonal, but QᵀQ differs from the identity by {error:.2g}."
+            )
     return matrix
 
 

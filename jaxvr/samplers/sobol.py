@@ -43,7 +43,9 @@ class Sobol(Sampler):
                 f"Sobol is limited to {MAX_SOBOL_DIMENSION:,} dimensions, but inputs needs "
                 f"{space.dim + extra:,}. Use LatinHypercube or Stratified."
             )
-        return self if self.rotation is None else replace(self, rotation=Rotation.of(self.rotation, space.dim))
+        return (
+            self if self.rotation is None else replace(self, rotation=Rotation.of(self.rotation, space.dim))
+        )
 
     def _is_valid(self) -> Any:
         return self.rotation is None or self.rotation.is_valid()
