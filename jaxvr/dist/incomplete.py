@@ -139,21 +139,18 @@ def _continued_fraction(first: Array, terms: Callable[[Array], tuple[Array, Arra
 
     def unfinished(state: Any) -> Array:
         m, total, _, _, bound = state
-        return jnp.any(bound > eps / 4 * total) & (m < _MAX_TERMS)
+        return (m == 1) | (jnp.any(bound > eps / 4 * total) & (m < _MAX_TERMS))
 
     def extend(state: Any) -> Any:
         m, total, last, change, bound = state
         gap, factor, denominator = terms(m)
-        ratio = 1 / (denominator + gap * factor * last)
+        ratio = 1 / (denominator + gap * factor * jnp.where(m == 1, 0, last))
         shrink = factor * ratio * last
         change, bound = -change * gap * shrink, bound * jnp.maximum(abs(gap), 1) * abs(shrink)
         return m + 1, total + change, ratio, change, lax.stop_gradient(bound)
 
-    one = jnp.ones((), first.dtype)
-    gap, factor, denominator = terms(one)
-    change, bound = gap * factor / denominator, jnp.maximum(abs(gap), 1) * abs(factor / denominator)
-    start = jnp.broadcast_arrays(first + change, 1 / denominator, change, lax.stop_gradient(bound))
-    return lax.while_loop(unfinished, extend, (2 * one, *start))[1]
+    ones = jnp.ones_like(first)
+    return lax.while_loop(unfinished, extend, (jnp.ones((), first.dtype), first, ones, -ones, ones))[1]
 
 
 @jax.jit
