@@ -1,0 +1,145 @@
+"""Each problem in vectorised NumPy, with the path construction and control that an expert would pick."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtr
+
+from benchmarks.peers.paths import Construction, brownian, grid, principal_factor
+from benchmarks.peers.terms import (
+    DISCOUNT,
+    MATURITY,
+    RATE,
+    SPOT,
+    VOL,
+    Asian,
+    Barrier,
+    Basket,
+    HestonAsian,
+    Keister,
+    Lookback,
+    Terms,
+)
+
+CHUNK_NUMBERS = 2**16  # normals handled at once: few enough to stay in cache
+Rows = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """`evaluate` maps rows of normals to the payoff, stacked on its control if any. Controls have mean 0."""
+
+    dim: int
+    evaluate: Rows
+
+    @property
+    def chunk(self) -> int:
+        """Draws handled at once: a power of two, as Sobol points need, and enough to hide call overhead."""
+        return max(64, 2 ** round(np.log2(CHUNK_NUMBERS / self.dim)))
+
+
+@cache  # peers set up once, as jaxvr compiles once
+def integrand(terms: Terms, construction: Construction = "pca") -> Integrand:
+    match terms:
+        case Asian():
+            times = grid(terms.dates)
+            covariance = VOL**2 * np.minimum.outer(times, times)
+            return _call_on_mean(terms.strike, times, covariance, brownian(construction, terms.dates, VOL))
+        case Basket():
+            covariance = MATURITY * terms.correlation * np.outer(terms.vols, terms.vols)
+            factor = principal_factor(covariance)
+            return _call_on_mean(terms.strike, MATURITY, covariance, lambda z: z @ factor)
+        case Barrier():
+            return _barrier(terms, _log_growth(construction, terms.dates))
+        case Lookback():
+            return _lookback(terms, _log_growth(construction, terms.dates))
+        case HestonAsian():
+            return _heston(terms, construction)
+        case Keister(dim):
+            scale = np.pi ** (dim / 2)
+            return Integrand(dim, lambda z: scale * np.cos(np.sqrt(np.einsum("ij,ij->i", z, z) / 2))[None])
+
+
+def _call(log_growth: np.ndarray, strike: float) -> np.ndarray:
+    return np.maximum(SPOT * np.exp(log_growth) - strike, 0)
+
+
+def _mean_of_call(mean: float, variance: float, strike: float) -> float:
+    """The mean of `_call` on a normal."""
+    deviation = np.sqrt(variance)
+    d = (np.log(SPOT / strike) + mean) / deviation
+    return SPOT * np.exp(mean + variance / 2) * ndtr(d + deviation) - strike * ndtr(d)
+
+
+def _log_growth(construction: Construction, dates: int) -> Rows:
+    noise, drift = brownian(construction, dates, VOL), (RATE - VOL**2 / 2) * grid(dates)
+
+    def build(z: np.ndarray) -> np.ndarray:
+        x = noise(z)
+        x += drift
+        return x
+
+    return build
+
+
+def _call_on_mean(strike: float, times: np.ndarray | float, covariance: np.ndarray, noise: Rows) -> Integrand:
+    """A call on the mean of lognormals. Its control is the call on their geometric mean."""
+    dim, drift = len(covariance), RATE * times - np.diag(covariance) / 2
+    geometric_mean = _mean_of_call(drift.mean(), covariance.mean(), strike)
+    equal, weights = np.full(dim, 1 / dim), SPOT * np.exp(drift) / dim
+
+    def evaluate(z: np.ndarray) -> np.ndarray:
+        x = noise(z)
+        control = _call(x @ equal + drift.mean(), strike) - geometric_mean
+        return DISCOUNT * np.stack([np.maximum(np.exp(x, out=x) @ weights - strike, 0), control])
+
+    return Integrand(dim, evaluate)
+
+
+def _barrier(terms: Barrier, log_growth: Rows) -> Integrand:
+    """Its control is the European call."""
+    european = _mean_of_call((RATE - VOL**2 / 2) * MATURITY, VOL**2 * MATURITY, terms.strike)
+
+    def evaluate(z: np.ndarray) -> np.ndarray:
+        x = log_growth(z)
+        call = _call(x[:, -1], terms.strike)
+        return DISCOUNT * np.stack([call * (x.min(axis=1) > np.log(terms.barrier / SPOT)), call - european])
+
+    return Integrand(terms.dates, evaluate)
+
+
+def _lookback(terms: Lookback, log_growth: Rows) -> Integrand:
+    """Its control is the last price."""
+
+    def evaluate(z: np.ndarray) -> np.ndarray:
+        x = log_growth(z)
+        highest, last = DISCOUNT * SPOT * np.exp([x.max(axis=1, initial=0), x[:, -1]])
+        return np.stack([highest - last, last - SPOT])
+
+    return Integrand(terms.dates, evaluate)
+
+
+def _heston(terms: HestonAsian, construction: Construction) -> Integrand:
+    """The two motions take alternate coordinates. Its control is the mean price: the steps keep its mean."""
+    dt, growth = MATURITY / terms.dates, terms.rate - terms.dividend
+    steps = np.diff(brownian(construction, terms.dates)(np.eye(terms.dates)), prepend=0).T
+    mixing = np.array([[1, 0], terms.xi * np.array([terms.rho, np.sqrt(1 - terms.rho**2)])])
+    factor = np.kron(steps, mixing)
+    forward = SPOT * np.exp(growth * grid(terms.dates)) / terms.dates
+
+    def evaluate(z: np.ndarray) -> np.ndarray:
+        shocks = (factor @ z.T).reshape(terms.dates, 2, -1)
+        x, v = np.zeros((terms.dates + 1, len(z))), np.full(len(z), terms.v0)
+        for step, (price_shock, variance_shock) in enumerate(shocks):
+            positive = np.maximum(v, 0)
+            vol = np.sqrt(positive)
+            x[step + 1] = x[step] - dt / 2 * positive + vol * price_shock
+            v += terms.kappa * dt * (terms.theta - positive) + vol * variance_shock
+        mean = forward @ np.exp(x[1:])
+        return np.exp(-terms.rate * MATURITY) * np.stack(
+            [np.maximum(mean - terms.strike, 0), mean - forward.sum()]
+        )
+
+    return Integrand(2 * terms.dates, evaluate)
