@@ -18,11 +18,13 @@ from jaxvr._support.threefry import key_words, materialize, threefry
 from jaxvr.moments.intervals import normal_quantile
 from jaxvr.results import Diagnostics, Estimate, Status, flag, warn
 from jaxvr.samples import coverage
-from jaxvr.samples.blocks import map_blocks
+from jaxvr.samples.blocks import even_blocks, map_blocks
 from jaxvr.samples.spread import USE_FLOAT64, spread, to_device, too_coarse
 
 # The jackknife deletes at most this many groups in turn, so its cost is linear in n.
 _GROUPS = 256
+# Rows are drawn from at most this many neighbours.
+_STRETCH = 2**15
 # Below these, simulated intervals miss too often. A count of k hits has skewness 1/√k.
 _LEAST_SAMPLES = 20
 _MOST_SKEWNESS = 0.42
@@ -106,7 +108,7 @@ def _bootstrap(
     most = coverage.BLOCK // sum(leaf.size for leaf in leaves)
     value, unflatten = ravel_pytree(_evaluate(statistic, data, args))
 
-    # Shuffled, the jackknife's groups are random, and the slight bias of `bits % n` favours no values.
+    # Shuffled, the jackknife's groups and the stretches of `_drawn_rows` are random sets of samples.
     order = jnp.argsort(threefry(key_words(key, "bootstrap order"), 0, jnp.arange(n))[0])
     shuffled = jax.tree.map(lambda leaf: leaf[order], data)
 
@@ -160,11 +162,19 @@ def _evaluate(statistic: Callable[..., Any], data: Any, args: tuple[Any, ...]) -
 
 
 def _drawn_rows(words: Array, resamples: Array, n: int) -> Array:
-    """For each of these resamples, n rows drawn with replacement."""
+    """For each of these resamples, n rows drawn with replacement.
+
+    Long data is resampled within stretches that fit in a cache. It has been shuffled, so the variance
+    between stretches, which this leaves out, is less than one part in 16,000.
+    """
+    stretches, size = even_blocks(n, _STRETCH)
+    last = (stretches - 1) * size
 
     def draw() -> Array:
         halves = threefry(words, resamples[:, None], jnp.arange(-(-n // 2)))
-        return lax.rem(jnp.hstack(halves)[:, :n], np.uint32(n))
+        bits, rows = jnp.hstack(halves)[:, :n], jnp.arange(n, dtype=jnp.uint32)
+        within = jnp.where(rows < last, lax.rem(bits, np.uint32(size)), lax.rem(bits, np.uint32(n - last)))
+        return rows // size * size + within
 
     return materialize(draw)
 

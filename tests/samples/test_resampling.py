@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax import export
 from scipy import stats
 
 from jaxvr.results import Status, StatusWarning
-from jaxvr.samples.resampling import bootstrap
+from jaxvr.samples.resampling import _drawn_rows, bootstrap
 
 KEY = jax.random.key(0)
 X = np.random.default_rng(0).exponential(size=35)
@@ -42,6 +43,14 @@ def test_bca_agrees_with_scipy_on_a_skewed_statistic(float64):
     noise = 4 * np.sqrt(2) * 2.7 / np.sqrt(4000) * theirs.standard_error
     np.testing.assert_allclose([ours.low, ours.high], theirs.confidence_interval, atol=noise)
     assert ours.high - ours.value > ours.value - ours.low
+
+
+def test_every_row_of_long_data_is_drawn_equally_often():
+    n, resamples = 70_001, 30  # three stretches, the last one shorter
+    rows = jax.jit(_drawn_rows, static_argnums=2)(jax.random.key_data(KEY), jnp.arange(resamples), n)
+    counts = np.bincount(np.ravel(rows))
+    assert len(counts) == n and counts.min() > 0
+    assert counts.var() == pytest.approx(resamples, rel=4 * np.sqrt(2 / n))
 
 
 def test_pytrees_are_resampled_together_under_vmap_and_grad():
@@ -138,6 +147,4 @@ def test_bad_arguments(change, error, message):
 
 
 def test_lowers_for_accelerators():
-    jax.export.export(jax.jit(lambda x: bootstrap(KEY, mean, x).high), platforms=["cuda", "tpu"])(
-        jnp.ones(35)
-    )
+    export.export(jax.jit(lambda x: bootstrap(KEY, mean, x).high), platforms=["cuda", "tpu"])(jnp.ones(35))
