@@ -12,7 +12,7 @@ from jaxvr._support.linalg import matmul
 from jaxvr.samples.blocks import in_blocks, map_blocks
 
 # One tile of pairs stays in a core's cache.
-_POINTS, _PAIRS = 256, 2**15
+_POINTS, _PAIRS = 64, 2**15
 
 
 class Kernel(NamedTuple):
@@ -30,6 +30,11 @@ def _log_ball(d: int) -> float:
     return d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
 
 
+def _inside(r2: Array) -> Array:
+    # Samples on a grid fall exactly on the edge, and rounding must not decide whether they count.
+    return (r2 <= 1 + 1024 * jnp.finfo(r2.dtype).eps).astype(r2.dtype)
+
+
 KERNELS = {
     "gaussian": Kernel(lambda r2: jnp.exp(-0.5 * r2), lambda d: d / 2 * math.log(2 * math.pi), lambda d: 1.0),
     "epanechnikov": Kernel(
@@ -37,7 +42,7 @@ KERNELS = {
         lambda d: _log_ball(d) + math.log(2 / (d + 2)),
         lambda d: 1 / (d + 4),
     ),
-    "box": Kernel(lambda r2: (r2 <= 1).astype(r2.dtype), _log_ball, lambda d: 1 / (d + 2)),
+    "box": Kernel(_inside, _log_ball, lambda d: 1 / (d + 2)),
 }
 
 

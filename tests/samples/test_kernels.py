@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax import export
 from scipy import special, stats
 
 from jaxvr.results import StatusWarning
@@ -40,6 +41,13 @@ def test_kernels_and_bandwidths_follow_their_formulas(kernel, bandwidth, matrix)
     heights = {"box": r2 <= 1, "epanechnikov": 2 * np.maximum(1 - r2, 0), "gaussian": np.exp(-r2 / 2) / 2}
     truth = heights[kernel].mean(axis=-1) / np.pi / np.sqrt(np.linalg.det(matrix))
     np.testing.assert_allclose(kde(x, points, kernel=kernel, bandwidth=bandwidth), truth, rtol=1e-4)
+
+
+def test_the_box_includes_its_edge():
+    for h in range(1, 50):
+        assert kde(np.arange(200), 100, kernel="box", bandwidth=h) == pytest.approx(
+            (2 * h + 1) / (400 * h), 1e-5
+        )
 
 
 @pytest.mark.parametrize(("column", "slope"), [(1, 0.3), (0, 0.2752)])
@@ -139,6 +147,4 @@ def test_bad_arguments(change, message):
 
 
 def test_lowers_for_accelerators():
-    jax.export.export(jax.jit(lambda x: kde(x, x, bandwidth="cv")), platforms=["cuda", "tpu"])(
-        jnp.ones((9, 2))
-    )
+    export.export(jax.jit(lambda x: kde(x, x, bandwidth="cv")), platforms=["cuda", "tpu"])(jnp.ones((9, 2)))
