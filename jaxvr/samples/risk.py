@@ -216,7 +216,8 @@ def _estimate(
 def _inverted(sample: Tail, level: float, share: Array, beyond: Array, ess: Array) -> tuple[Array, Array]:
     """The losses at either end of an interval for the tail's mass (Woodruff's method)."""
     mean, stderr = sample.mean(beyond, share)
-    reach = t_quantile(level, 2 * ess) * safe_divide(stderr, mean, 1)
+    # The count beyond a loss is a whole number; a quarter of one more centres the coverage on the level.
+    reach = t_quantile(level, 2 * ess) * safe_divide(stderr, mean, 1) + safe_divide(0.25, ess)
     deep, shallow = (sample.rank(share * (1 + side * reach) * sample.total()) for side in (1, -1))
     low = jnp.where(deep < len(sample.losses), sample.loss_at(deep), -jnp.inf)
     return low, jnp.where(reach < 1, sample.loss_at(shallow), jnp.inf)

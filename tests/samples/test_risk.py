@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax import export
 from scipy import stats
 
 from jaxvr.results import Status, StatusWarning
@@ -160,4 +161,4 @@ def test_bad_arguments(change, message):
 
 def test_lowers_for_accelerators():
     run = jax.jit(lambda x: expected_shortfall(KEY, x, 0.9, weights=x).high)
-    jax.export.export(run, platforms=["cuda", "tpu"])(jnp.ones(200))
+    export.export(run, platforms=["cuda", "tpu"])(jnp.ones(200))
