@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax import export
 
 from jaxvr.results import StatusWarning
 from jaxvr.samples.matching import match_moments
@@ -86,4 +87,4 @@ def test_bad_arguments(change, message):
 
 def test_lowers_for_accelerators():
     run = jax.jit(lambda x: match_moments(x, MEANS, cov=COV))
-    jax.export.export(run, platforms=["cuda", "tpu"])(jnp.asarray(PATHS))
+    export.export(run, platforms=["cuda", "tpu"])(jnp.asarray(PATHS))
