@@ -1,0 +1,172 @@
+"""A mixture of normals over the driving normals, for events with several regions."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.linalg import einsum, matmul
+from jaxvr._support.pytree import is_traced, pytree, replace
+from jaxvr.inputs import InputSpace, as_coordinates
+from jaxvr.proposals.base import Proposal
+from jaxvr.samplers.rotations import Rotation, as_rotation_matrix
+
+
+@pytree
+class Mixture(Proposal):
+    """Draw the driving normals from Σ weights[k] · N(means[k], scales[k]²), and weight by the whole sum.
+
+    It is unbiased, and helps when several regions make the answer: give each a component. A scale below
+    0.71 can make the variance infinite, unless a wider component backs it. `probability` fits a mixture.
+
+    Args:
+        means: Shaped like the inputs, or like a flat vector of them, with a first axis over components.
+        weights: One for each component, in any unit. They are equal by default, and carry no gradient.
+        scales: A standard deviation for each component, or one for all.
+        defensive: The share of draws left as the inputs give them. No weight then exceeds `1 / defensive`.
+        axes: Orthonormal columns for each component, of shape (components, coordinates, axes). The
+            sampler's first coordinates are laid along them, as by the rotation of `Sobol`.
+        axis_scales: The standard deviations along `axes`, of shape (components, axes). `scales` then holds
+            across them.
+
+    >>> import jax, jaxvr
+    >>> both_sides = Mixture([[4.0], [-4.0]])
+    >>> result = jaxvr.estimate(jax.random.key(0), lambda z: abs(z[0]) > 4, 1, 10_000, proposal=both_sides)
+    >>> bool(abs(result.value - 6.334e-5) < 4 * result.stderr)
+    True
+    """
+
+    means: Any
+    weights: Any = None
+    scales: Any = 1.0
+    defensive: Any = 0.0
+    axes: Any = dataclasses.field(default=None, kw_only=True)
+    axis_scales: Any = dataclasses.field(default=None, kw_only=True)
+    _rotations: Rotation | None = dataclasses.field(default=None, init=False, repr=False)
+    _extra: ClassVar[int] = 1  # picks the component
+
+    def __post_init__(self) -> None:
+        means = as_coordinates("means", self.means)
+        lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(means)}
+        if len(lengths) != 1 or lengths & {(), (0,)}:
+            raise ValueError(
+                "means must have a first axis that counts components, as in [[4.0], [-4.0]], but has shape "
+                f"{jax.tree.map(jnp.shape, means)}."
+            )
+        (each,) = lengths
+        weights = _checked("weights", 1.0 if self.weights is None else self.weights, each, may_be_zero=True)
+        if not is_traced(weights) and not np.any(weights):
+            raise ValueError("weights are all zero.")
+        defensive = _checked("defensive", self.defensive, (), may_be_zero=True)
+        if not is_traced(defensive) and np.asarray(defensive) > 1:
+            raise ValueError(f"defensive is a share, so it must be at most 1, got {self.defensive}.")
+        scales = _checked("scales", self.scales, each)
+        self.__dict__.update(
+            means=means, weights=weights, scales=scales, defensive=defensive, _rotations=None
+        )
+        if self.axes is None:
+            if self.axis_scales is not None:
+                raise ValueError("axis_scales needs axes.")
+            return
+        axes = self.__dict__["axes"] = as_floats("axes", self.axes)
+        if axes.ndim != 3 or axes.shape[:1] != each:
+            raise ValueError(f"axes must have shape ({each[0]}, coordinates, axes), got {axes.shape}.")
+        try:
+            for columns in axes[:1] if is_traced(axes) else np.asarray(axes):
+                as_rotation_matrix(columns)
+        except ValueError as error:
+            raise ValueError(f"axes must hold a rotation for each component, and a {error}") from None
+        if self.axis_scales is not None:
+            self.__dict__["axis_scales"] = _checked("axis_scales", self.axis_scales, axes.shape[::2])
+
+    def _bind(self, space: InputSpace) -> Self:
+        if getattr(self.means, "ndim", None) == 1 and space.dim > 1:
+            raise ValueError(
+                f"means must have a row of {space.dim:,} numbers for each component, but is a vector."
+            )
+        if self.axes is not None and self.axes.shape[1] != space.dim:
+            raise ValueError(f"axes has {self.axes.shape[1]:,} coordinates, but inputs has {space.dim:,}.")
+        means = jax.vmap(lambda mean: space.flatten("each of means", mean))(self.means)
+        return replace(self, means=means)._completed()
+
+    def _completed(self) -> Self:
+        """With flat `means` given: every field a full array, and the defensive share a last component."""
+        count, dim = self.means.shape
+
+        def extended(values: Any, last: Any, *shape: int) -> Array:
+            parts = (jnp.broadcast_to(values, (count, *shape)), jnp.broadcast_to(last, (1, *shape)))
+            return jnp.concatenate(parts).astype(float_dtype())
+
+        weights = jnp.broadcast_to(self.weights, count)
+        # The choice of a component has no derivative, so its probability must not have one either.
+        weights = lax.stop_gradient(extended(weights / weights.sum() * (1 - self.defensive), self.defensive))
+        whole = replace(self, means=extended(self.means, 0, dim), weights=weights, defensive=0.0)
+        whole = replace(whole, scales=extended(self.scales, 1))
+        if self.axes is None:
+            return whole
+        rank = self.axes.shape[2]
+        axes = lax.stop_gradient(extended(self.axes, self.axes[0], dim, rank))
+        along = whole.scales[:-1, None] if self.axis_scales is None else self.axis_scales
+        rotations = jax.vmap(lambda columns: Rotation.of(columns, dim))(axes)
+        return replace(whole, axes=axes, axis_scales=extended(along, 1, rank), _rotations=rotations)
+
+    def _is_valid(self) -> Any:
+        is_valid = jnp.all(jnp.isfinite(self.means)) & jnp.all((self.weights >= 0) & (self.scales > 0))
+        if self._rotations is None:
+            return is_valid
+        return (
+            is_valid & jnp.all(self.axis_scales > 0) & jnp.all(jax.vmap(Rotation.is_valid)(self._rotations))
+        )
+
+    def _move(self, z: Array) -> tuple[Array, Array]:
+        points = self._place(z)
+        return points, -jax.nn.logsumexp(self._log_terms(points), axis=0)
+
+    def _place(self, z: Array) -> Array:
+        """Points of the mixture, from standard normals with one more row."""
+        edges = jnp.cumsum(self.weights)
+        uniform = jnp.minimum(lax.erfc(-z[0] * 0.5**0.5) / 2, 1 - jnp.finfo(z.dtype).eps)
+        chosen = jnp.sum(uniform[None] * edges[-1] >= edges[:-1, None], axis=0)
+
+        def place(component: Array, normals: Array) -> Array:
+            own = lambda table: lax.dynamic_index_in_dim(table, component, keepdims=False)
+            if self._rotations is None:
+                return own(self.means) + own(self.scales) * normals
+            along = own(self.axis_scales)
+            scaled = jnp.concatenate(
+                [along * normals[: len(along)], own(self.scales) * normals[len(along) :]]
+            )
+            return own(self.means) + jax.tree.map(own, self._rotations).apply(scaled)
+
+        return jax.vmap(place, in_axes=-1, out_axes=-1)(chosen, z[1:])
+
+    def _log_terms(self, points: Array) -> Array:
+        """log(weight · density / the inputs' density), with a row for each component."""
+        means, scales = self.means, self.scales[:, None]
+        constant = jnp.log(self.weights)[:, None] - len(points) * jnp.log(scales)
+        if self.axes is None:
+            standard = (points[None] - means[:, :, None]) / scales[:, None]
+            return constant + jnp.sum((points[None] - standard) * (points[None] + standard), axis=1) / 2
+        # Expanded into matrix products, which are many times faster for a large mixture.
+        pull = matmul(means, points) - jnp.sum(means**2, axis=1, keepdims=True) / 2
+        isotropic = (1 - scales**-2) * jnp.sum(points**2, axis=0, keepdims=True) / 2 + pull / scales**2
+        along = einsum("kdr,dn->krn", self.axes, points) - einsum("kdr,kd->kr", self.axes, means)[:, :, None]
+        squeeze = jnp.sum((self.axis_scales**-2 - scales**-2)[:, :, None] * along**2, axis=1) / 2
+        return constant + isotropic - squeeze - jnp.sum(jnp.log(self.axis_scales / scales), 1, keepdims=True)
+
+
+def _checked(name: str, value: Any, shape: tuple[int, ...], may_be_zero: bool = False) -> Any:
+    """Positive numbers of the given shape, or one for all."""
+    array = as_floats(name, value)
+    if array.shape not in ((), shape):
+        wanted = f"have shape {shape}, to match the components, or " if shape else ""
+        raise ValueError(f"{name} must {wanted}be a single number, but has shape {array.shape}.")
+    if not is_traced(array):
+        host = np.asarray(array)
+        if not np.all(np.isfinite(host) & (host >= 0 if may_be_zero else host > 0)):
+            raise ValueError(f"{name} must be finite and {'not negative' if may_be_zero else 'positive'}.")
+    return array

@@ -1,0 +1,118 @@
+"""Fitting normals to weighted points, keeping only what stands out of the sampling noise.
+
+An error e in a mean multiplies the variance by exp(|e|²), and |e|² is about the dimension over the number
+of points. So in many dimensions a plain fit is useless.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvr._support.linalg import einsum, matmul, safe_divide
+from jaxvr.tuning.rare.clusters import normalized
+from jaxvr.tuning.rare.event import directions, squared_lengths
+from jaxvr.tuning.rare.explore import Exploration
+
+_POWERS = (1.0, 0.5, 0.25, 0.0)
+_LEAST_EFFECTIVE_SHARE = 0.1
+_THINNEST = 1e-4
+_THINNEST_ACROSS = 0.2  # the mixture's density loses digits below this
+
+
+class Location(NamedTuple):
+    """For each component."""
+
+    means: Array
+    cores: Array  # the part of the mean that the gradients account for
+    noises: Array  # the expected squared error of the mean
+
+
+class Shape(NamedTuple):
+    """For each component, as in `Mixture`."""
+
+    axes: Array
+    axis_scales: Array
+    scales: Array
+
+
+def active_basis(found: Exploration, rank: int) -> Array:
+    """The leading directions of the gradients, filled up with the coordinates that look least normal."""
+    points, weights = found.chains.points, normalized(found.weights)
+    dim = len(points)
+    if rank == dim:
+        return jnp.eye(dim)
+    squares = matmul(points**2, weights)
+    unusual = lax.top_k(jnp.abs(jnp.log(squares / squares.mean())), rank)[1]
+    start = (np.arange(dim)[:, None] == unusual[None]).astype(points.dtype)
+
+    def iterate(_: Array, basis: Array) -> Array:
+        pulled = matmul(found.normals, weights[:, None] * matmul(found.normals.T, basis))
+        return jnp.linalg.qr(pulled + 1e-3 * basis)[0]
+
+    return lax.fori_loop(0, 6, iterate, start)
+
+
+def tempered(members: Array, log_weights: Array) -> Array:
+    """Each component's weights on the points, flattened as far as it takes for enough of them to count."""
+    log_members = jnp.log(members)
+    logs = log_members[None] + np.array(_POWERS, members.dtype)[:, None, None] * log_weights[None, None]
+    options = normalized(jnp.exp(logs - jnp.max(logs, axis=-1, keepdims=True, initial=-1e30)))
+    total = members.sum(axis=1)
+    is_enough = effective_sizes(options) >= jnp.maximum(_LEAST_EFFECTIVE_SHARE * total, jnp.sqrt(total))[None]
+    first = jnp.argmax(is_enough.at[-1].set(True), axis=0)
+    return options[first, np.arange(len(members))]
+
+
+def effective_sizes(weights: Array) -> Array:
+    """Of weights that sum to 1 along the last axis."""
+    return safe_divide(1, jnp.sum(weights**2, axis=-1))
+
+
+def locate(points: Array, weights: Array, basis: Array, normals: Array) -> Location:
+    """Weighted means. Outside `basis` and each component's normal they are shrunk, after James and Stein."""
+    dim, rank = basis.shape
+    raw, size = matmul(weights, points.T), jnp.maximum(effective_sizes(weights), 1)
+    variance = (matmul(weights, squared_lengths(points)) - squared_lengths(raw.T)) / dim
+    if rank == dim:
+        return Location(raw, raw, dim * variance / size)
+    error = jnp.maximum(variance / jnp.maximum(size - 1, 1), 1 / size)  # squared, of one coordinate
+    along = normals * jnp.sum(normals * raw, axis=1, keepdims=True)
+    cores = along + matmul(matmul(raw - along, basis), basis.T)
+    rest = raw - cores
+    stands_out = rest**2 > (2 * math.log(dim) + 4) * error[:, None]
+    noise = (dim - rank) * error
+    signal = squared_lengths(jnp.where(stands_out, 0, rest).T)
+    kept = jnp.maximum(1 - safe_divide(noise * (1 + 2 * (2 / dim) ** 0.5), signal, 1), 0)
+    means = cores + jnp.where(stands_out, 1, kept[:, None]) * rest
+    return Location(means, cores, rank * variance / size + kept * noise)
+
+
+def spread(points: Array, weights: Array, means: Array, basis: Array) -> Shape:
+    """Principal axes within the span of each mean and `basis`, narrowest first, and one scale across them."""
+    (dim, rank), count = basis.shape, len(means)
+    size = jnp.maximum(effective_sizes(weights), 1)
+    frames = jnp.broadcast_to(basis, (count, dim, rank))
+    if rank < dim:
+        frames = jnp.linalg.qr(jnp.concatenate([directions(means.T).T[:, :, None], frames[:, :, :-1]], 2))[0]
+    offsets = einsum("kdr,dn->krn", frames, points) - einsum("kdr,kd->kr", frames, means)[:, :, None]
+    variances, turns = jnp.linalg.eigh(einsum("krn,ksn->krs", offsets * weights[:, None], offsets))
+
+    scales = jnp.ones(count)
+    if rank < dim:
+        total = matmul(weights, squared_lengths(points))
+        total += jnp.sum(means * (means - 2 * matmul(weights, points.T)), axis=1)
+        across = (total - variances.sum(axis=1)) / (dim - rank)
+        scales = jnp.maximum(_shrunk(across, 1, (2 / (dim - rank) / size) ** 0.5), _THINNEST_ACROSS)
+        scales = jnp.where(size > 2, scales, 1)
+    # By chance alone, principal deviations spread over 1 ± √(rank / size) (Marchenko and Pastur).
+    axis_scales = _shrunk(variances, scales[:, None], jnp.sqrt((rank + 2) / size)[:, None])
+    return Shape(matmul(frames, turns), axis_scales, scales)
+
+
+def _shrunk(variances: Array, usual: Array | int, error: Array) -> Array:
+    """Deviations moved toward `usual` by their relative `error`. Too narrow is worse than too wide."""
+    deviations = jnp.sqrt(jnp.maximum(variances, _THINNEST**2))
+    return jnp.clip(usual, deviations / (1 + error / 2), deviations / jnp.maximum(1 - error, _THINNEST))
