@@ -1,7 +1,10 @@
 """Monte Carlo variance reduction on JAX, with error bars that can be trusted."""
 
-from jaxvr import dist
+from jaxvr import dist, finance
+from jaxvr.conditioning import integrate_out
 from jaxvr.controls import Controls
+from jaxvr.derivatives.estimator import Sensitivities, sensitivities
+from jaxvr.engine.merging import merge
 from jaxvr.engine.run import estimate
 from jaxvr.proposals import SelfNormalized, Shift, Substitute
 from jaxvr.results import Estimate, Status, StatusError, StatusWarning
@@ -15,3 +18,12 @@ from jaxvr.samplers import (
     brownian_bridge,
     principal_components,
 )
+from jaxvr.samples.entropy import EntropyFit, max_entropy_weights
+from jaxvr.samples.kernels import kde, kernel_bandwidth, nadaraya_watson
+from jaxvr.samples.matching import match_moments
+from jaxvr.samples.mean import control_variates, sample_mean
+from jaxvr.samples.resampling import bootstrap
+from jaxvr.samples.risk import expected_shortfall, value_at_risk
+from jaxvr.tuning.auto import auto_estimate
+from jaxvr.tuning.parameters import ProposalFit, optimize_proposal
+from jaxvr.tuning.shift import ShiftFit, optimize_is_shift

@@ -81,3 +81,13 @@ def as_weights(name: str, weights: Any) -> Array:
     with np.errstate(invalid="ignore"):
         scaled = jnp.asarray(array / array.max(), float_dtype())
     return jnp.where(scaled < 0, jnp.nan, scaled)  # when traced, a negative weight is flagged as a NaN is
+
+
+def as_per_column(name: str, value: Any, samples: Array | np.ndarray) -> Array | np.ndarray:
+    """A flat vector with one number for each column of `samples`, from those numbers or from one for all."""
+    array, columns = as_floats(name, value), samples[:1].size
+    if array.size not in (1, columns):
+        raise ValueError(f"{name} has shape {array.shape}, but each sample has shape {samples.shape[1:]}.")
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds a NaN or an infinity.")
+    return array.ravel() + np.zeros(columns, array.dtype)

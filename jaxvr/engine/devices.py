@@ -85,3 +85,5 @@ FAST_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+# For programs that make a few thousand draws.
+FOR_PILOTS = FAST_TO_COMPILE | {"xla_backend_optimization_level": 2}

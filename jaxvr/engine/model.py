@@ -54,15 +54,26 @@ class Model:
         return jnp.concatenate([jnp.asarray(leaf, float_dtype()).ravel() for leaf in leaves])
 
 
-def trace_model(name: str, f: Callable[..., Any], space: InputSpace, args: Any) -> Model:
-    """Trace the argument called `name`, or reuse the trace if nothing that it reads has changed."""
-    check_callable(name, f)
+def check_args(args: Any) -> tuple[Any, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, not {describe(args)}. For one argument, write args=(value,).")
-    arguments, structure = jax.tree.flatten(tuple(args))
+    return tuple(args)
+
+
+def trace_model(
+    name: str, f: Callable[..., Any], space: InputSpace, args: Any, trusted_from: int | None = None
+) -> Model:
+    """Trace the argument called `name`, or reuse the trace if nothing that it reads has changed.
+
+    The output's leaves from index `trusted_from` on are believed when they come out constant.
+    """
+    check_callable(name, f)
+    arguments, structure = jax.tree.flatten(check_args(args))
     types = tuple(map(_type_of, arguments))
-    key = (Snapshot(f), space.structure, space.shapes, structure, types, float_dtype())
-    entry = _cache.pop(key, None) or _trace(name, f, space.example(), structure.unflatten(types))
+    key = (Snapshot(f), space.structure, space.shapes, structure, types, float_dtype(), trusted_from)
+    entry = _cache.pop(key, None) or _trace(
+        name, f, space.example(), structure.unflatten(types), trusted_from
+    )
     program, constants = entry
     if not is_traced(constants):
         _cache[key] = entry
@@ -82,7 +93,9 @@ def _type_of(argument: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _trace(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> tuple[Program, list[Any]]:
+def _trace(
+    name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...], trusted_from: int | None
+) -> tuple[Program, list[Any]]:
     shapes = jax.tree.map(lambda leaf: leaf.shape, x)
     call = f"{name}(x, *args), with x one draw of shape {shapes} as inputs gives it and {len(args)} args,"
     try:
@@ -108,13 +121,14 @@ def _trace(name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> t
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(f"{name} must return real numbers. Return the real and imaginary parts separately.")
     varies = jaxprs.depends_on(closed.jaxpr, len(jax.tree.leaves(x)))
+    # A model that ignores its draw altogether has probably frozen a random number of its own.
+    is_fixed = [any(varies) and not leaf_varies for leaf_varies in varies[:trusted_from]]
     precisions = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     outputs = Outputs(
         structure,
         shapes=tuple(leaf.shape for leaf in leaves),
         is_boolean=tuple(leaf.dtype == bool for leaf in leaves),
-        # A model that ignores its draw altogether has probably frozen a random number of its own.
-        is_fixed=tuple(any(varies) and not leaf_varies for leaf_varies in varies),
+        is_fixed=(*is_fixed, *[True] * (len(leaves) - len(is_fixed))),
         epsilon=max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype(), *precisions)),
     )
     jaxpr = closed.jaxpr

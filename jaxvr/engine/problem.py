@@ -33,6 +33,7 @@ class Problem:
         controls: Controls | None = None,
         mesh: Any = None,
         name: str = "f",
+        trusted_from: int | None = None,
     ) -> "Problem":
         words, space = raw_words(check_key(key)), as_space(inputs)
         if controls is not None and not isinstance(controls, Controls):
@@ -42,7 +43,7 @@ class Problem:
             )
         if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {describe(mesh)}.")
-        model = trace_model(name, f, space, args)
+        model = trace_model(name, f, space, args, trusted_from)
         control_model = None if controls is None else trace_model("controls.fn", controls.fn, space, args)
         return Problem(words, space, model, control_model, _platform(words, mesh))
 

@@ -68,6 +68,14 @@ def estimate(
     """
     request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
     problem = Problem.of(key, f, inputs, args, controls, mesh)
+    sampler, proposal = chosen_methods(sampler, proposal, plan)
+    log_density = None
+    if isinstance(proposal, SelfNormalized):
+        log_density, proposal = trace_model("log_density", proposal.log_density, problem.space, args), None
+    return run(problem, request, sampler, proposal, controls, log_density=log_density)._warn()
+
+
+def chosen_methods(sampler: Any, proposal: Any, plan: Any) -> tuple[Sampler, Proposal | None]:
     if plan is not None:
         if not isinstance(plan, Plan):
             raise TypeError(f"plan must be the .plan of an earlier result, not {describe(plan)}.")
@@ -81,10 +89,7 @@ def estimate(
         raise TypeError(
             f"proposal must be a proposal such as jaxvr.Shift(delta), not {describe(proposal)}.{hint}"
         )
-    log_density = None
-    if isinstance(proposal, SelfNormalized):
-        log_density, proposal = trace_model("log_density", proposal.log_density, problem.space, args), None
-    return run(problem, request, sampler, proposal, controls, log_density=log_density)._warn()
+    return sampler, proposal
 
 
 def run(
@@ -95,16 +100,17 @@ def run(
     controls: Controls | None,
     *,
     log_density: Model | None = None,
-    spent: int = 0,
+    spent: Count | int = 0,
     status: Any = 0,
 ) -> Estimate:
     """Estimate with checked arguments. `spent` and `status` are the calls and flags of a tuner's pilot."""
+    spent = Count.of(spent) if isinstance(spent, int) else spent
     weighting: Literal["none", "ratio", "self"] = "none" if proposal is None else "ratio"
     if log_density is not None:
         weighting = "self"
 
     def run_once(
-        problem: Problem, request: Request, controls: Controls | None, spent: int, name: str
+        problem: Problem, request: Request, controls: Controls | None, spent: Count, name: str
     ) -> tuple[Estimate, int]:
         is_fitted = controls is not None and controls.coefficients is None
         schedule = Schedule.of(request, sampler, problem.control_count * is_fitted, name)
@@ -118,7 +124,7 @@ def run(
         flags = np.int32(status) if isinstance(status, int) else status
         # The function is already traced, and must not key the compiled program.
         known = None if controls is None else replace(controls, fn=None, pilot=0)
-        goal = Goal(known, request.tolerance, Count.of(schedule.last), Count.of(spent), flags, request.level)
+        goal = Goal(known, request.tolerance, Count.of(schedule.last), spent, flags, request.level)
         calls = schedule.last * schedule.streams * sampler._calls_per_index
         if not is_traced((pipeline, goal)):
             return run_eagerly(pipeline, goal, schedule, request.mesh, request.progress), calls
@@ -129,8 +135,8 @@ def run(
     if controls is not None and controls.pilot:
         pilot_problem = replace(problem, words=for_purpose(problem.words, "control pilot"))
         pilot_request = dataclasses.replace(request, n=controls.pilot, tolerance=None, progress=False)
-        pilot, pilot_calls = run_once(pilot_problem, pilot_request, controls, 0, "pilot")
+        pilot, pilot_calls = run_once(pilot_problem, pilot_request, controls, Count.of(0), "pilot")
         assert pilot.diagnostics.controls is not None
         controls = replace(controls, coefficients=pilot.diagnostics.controls.coefficients)
-        spent += pilot_calls
+        spent += Count.of(pilot_calls)
     return run_once(problem, request, controls, spent, "n")[0]

@@ -5,6 +5,7 @@
 """
 
 import functools
+import itertools
 import os
 import sysconfig
 import types
@@ -39,7 +40,9 @@ class Snapshot:
         if isinstance(value, types.MethodType):  # a new object at every access
             return self._visit((value.__func__, value.__self__), names)
         if isinstance(value, tuple):
-            return tuple([self._visit(item, names) for item in value[:_MOST_OBJECTS]])
+            return type(value), *[self._visit(item, names) for item in value]
+        if isinstance(value, functools.partial):
+            return self._visit((value.func, value.args, *value.keywords.items()), names)
         if id(value) in self._alive or len(self._alive) > _MOST_OBJECTS:
             return id(value)
         self._alive[id(value)] = value
@@ -58,11 +61,9 @@ def _contents(value: Any, names: tuple[str, ...]) -> tuple[Any, ...]:
     if isinstance(value, jax.Array):
         return ()
     if isinstance(value, list):
-        return tuple(value)
+        return len(value), *value[:_MOST_OBJECTS]
     if isinstance(value, dict):
-        return tuple(value.items())
-    if isinstance(value, functools.partial):
-        return value.func, value.args, value.keywords
+        return len(value), *itertools.islice(value.items(), _MOST_OBJECTS)
     if isinstance(value, types.FunctionType):  # a library's, which may wrap the user's
         return _enclosed(value)
     attributes = getattr(value, "__dict__", {})

@@ -40,13 +40,16 @@ class Round(NamedTuple):
 
 
 def conclude(pipeline: Pipeline, goal: Goal, parts: list[Tally], stop: Count) -> Round:
-    problem, design = pipeline.problem, pipeline.design
+    problem, design, proposal = pipeline.problem, pipeline.design, pipeline.bound().proposal
     record = Record(
         tally=parts[0] if len(parts) == 1 else combine(stack(parts)),
         calls=stop * (design.streams * design.calls_per_index) + goal.spent,
         correction=problem.correction(goal.controls),
         status=goal.status | flag(Status.BAD_PARAMETER, ~lax.stop_gradient(pipeline).is_valid()),
         keys=problem.words[None],
+        is_weighted=jnp.logical_not(
+            design.weighting == "none" if proposal is None else proposal._is_neutral()
+        ),
         outputs=problem.model.outputs,
         level=goal.level,
         is_sequential=goal.tolerance is not None,

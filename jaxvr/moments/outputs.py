@@ -16,7 +16,7 @@ class Outputs:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     is_boolean: tuple[bool, ...]
-    is_fixed: tuple[bool, ...]  # provably the same on every draw
+    is_fixed: tuple[bool, ...]  # believed, and not flagged, when every draw gives the same value
     epsilon: float  # of the least precise leaf
 
     @property
@@ -27,9 +27,8 @@ class Outputs:
     def size(self) -> int:
         return sum(self.sizes)
 
-    def for_each_number(self, per_leaf: Any) -> Any:
-        repeat = np.repeat if isinstance(per_leaf, tuple) else jnp.repeat
-        return repeat(np.array(per_leaf) if isinstance(per_leaf, tuple) else per_leaf, np.array(self.sizes))
+    def for_each_number(self, per_leaf: tuple[bool, ...]) -> np.ndarray:
+        return np.repeat(per_leaf, self.sizes)
 
     def split(self, flat: Array) -> list[Array]:
         return jnp.split(flat, np.cumsum(self.sizes)[:-1].tolist())

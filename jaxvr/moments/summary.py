@@ -46,6 +46,7 @@ class Record:
     correction: Any  # a `Correction`, or None
     status: Array | int  # flags raised before the draws were summed
     keys: Array  # (runs, 2), to notice a run merged with itself
+    is_weighted: Array | bool  # False too for weights that are all 1
     outputs: Outputs = static()
     level: float = static()
     is_sequential: bool = static(default=False)  # the run stopped when its interval was narrow enough
@@ -67,35 +68,39 @@ def summarize(record: Record) -> Summary:
     units = Units.of(tally)
     totals = lax.stop_gradient(units.totals)
     scale, indices = units.scale[own], totals.count[0]
-    origin = 0 if record.origin is None else record.origin
+    origin = np.zeros(design.columns, scale.dtype) if record.origin is None else record.origin
     hits = jnp.where(origin != 0, indices, totals.hits)[own]
     lowest, highest, step_from_zero = (extreme[own] for extreme in tally.extremes())
-    rounding = _rounding(units, origin, design, outputs)
+    rounding = _rounding(units, origin, record)
 
     if record.correction is None:
         result = Corrected(units.mean[own], units.variance[own], units.batch_errors[:, own], units.count - 1)
     else:
         result = record.correction.apply(units, design, rounding)
-    value = result.value if record.origin is None else result.value + record.origin[own]
+    value = result.value + origin[own]
     rounding = lax.stop_gradient(rounding[own] + result.rounding)
 
     # The variance of one plain draw, over the scale.
     plain = units.totals.plain_square[own] / totals.mass[0]
+    is_unweighted = jnp.logical_not(record.is_weighted)
+    is_reweighted = jnp.logical_and(
+        record.is_weighted, design.weighting == "ratio"
+    )  # so that even a constant varies
     if design.weighting == "ratio":
         plain = jnp.maximum(plain - value * (value / scale), 0)
+        if design.calls_per_index == 1:
+            plain = jnp.where(is_unweighted, units.totals.square[own] * scale / indices, plain)
 
     # Only an output with two values has as much variance as its range allows (Bhatia and Davis).
     mean, span = lax.stop_gradient(units.mean[own]), highest - lowest
     is_two_valued = (span > 0) & (plain >= 0.9999 * (highest - mean) * ((mean - lowest) / scale))
-    is_two_valued &= (design.weighting == "none") & (
-        origin == 0 if record.origin is None else origin[own] == 0
-    )
+    is_two_valued &= is_unweighted & (origin[own] == 0)
     is_boolean = outputs.for_each_number(outputs.is_boolean)
-    is_fixed = outputs.for_each_number(outputs.is_fixed) & (design.weighting != "ratio" or hits == 0)
+    is_fixed = outputs.for_each_number(outputs.is_fixed) & (~is_reweighted | (hits == 0))
     is_unit_step = (lowest == 0) & (highest == 1)
     calls = indices * design.calls_per_index
     no_hits = (hits == 0) & ~is_fixed
-    all_hit = is_boolean & (lowest == 1) & (design.weighting != "ratio") & ~is_fixed
+    all_hit = is_boolean & (lowest == 1) & ~is_reweighted & ~is_fixed
 
     is_plain = not design.replicated and design.calls_per_index == 1
     variance = result.variance
@@ -112,7 +117,7 @@ def summarize(record: Record) -> Summary:
     low, high = value - below * stderr, value + above * stderr
 
     # A count of successes has an interval of its own, which holds for any number of them.
-    counts = is_plain and design.weighting == "none" and record.correction is None
+    counts = is_plain and record.correction is None
     is_count = counts & is_two_valued & (is_unit_step | (jnp.minimum(hits, calls - hits) != 1))
     share = jnp.where(is_count, safe_divide(value - lowest, span), all_hit)
     start, width = jnp.where(is_count, lowest, 0), jnp.where(is_count, span, 1)
@@ -121,8 +126,7 @@ def summarize(record: Record) -> Summary:
     low = jnp.where(is_binomial, start + width * share_low, low)
     high = jnp.where(is_binomial, start + width * share_high, high)
     stderr = jnp.where(all_hit | no_hits, (high - low) / quantile, stderr)
-    if design.weighting != "none":  # an unseen draw could have any weight
-        high = jnp.where(no_hits, jnp.inf, high)
+    high = jnp.where(no_hits & record.is_weighted, jnp.inf, high)  # an unseen draw could have any weight
 
     low, high = jnp.minimum(low, value - rounding), jnp.maximum(high, value + rounding)
     is_probability = is_boolean | (is_unit_step & is_two_valued)
@@ -132,7 +136,7 @@ def summarize(record: Record) -> Summary:
     ess = safe_divide((totals.magnitude / units.scale) ** 2, totals.raw_square) * design.calls_per_index
     ess = jnp.broadcast_to(ess[-1], value.shape) if design.weighting == "self" else ess[own]
     index, is_heavy = _tails(tally, units)
-    is_constant = (span == 0) & ~no_hits & ~is_boolean & ~is_fixed & (design.weighting != "ratio")
+    is_constant = (span == 0) & ~no_hits & ~is_boolean & ~is_fixed & ~is_reweighted
     rarer = jnp.where(is_two_valued, jnp.minimum(mean - lowest, highest - mean) / span * calls, hits)
     is_sparse = (rarer > 0) & (rarer < jnp.minimum(_LEAST_HITS - 0.5, calls / 2)) & ~is_count
     status = (
@@ -145,9 +149,8 @@ def summarize(record: Record) -> Summary:
         | flag(Status.HEAVY_TAIL, jnp.any(is_heavy))
         | result.status
     )
-    if design.weighting != "none":
-        too_few = jnp.minimum(_LEAST_EFFECTIVE_DRAWS, calls / 4)
-        status |= flag(Status.DEGENERATE_WEIGHTS, jnp.any((hits > 0) & (ess < too_few)))
+    is_degenerate = (hits > 0) & (ess < jnp.minimum(_LEAST_EFFECTIVE_DRAWS, calls / 4))
+    status |= flag(Status.DEGENERATE_WEIGHTS, record.is_weighted & jnp.any(is_degenerate))
     is_broken = (totals.non_finite[0] > 0) | ~jnp.all(jnp.isfinite(value) & jnp.isfinite(stderr))
     status = jnp.where(is_broken, np.int32(Status.NON_FINITE), status) | record.status
 
@@ -171,7 +174,7 @@ def summarize(record: Record) -> Summary:
     return Summary(estimate, value, (high - low) / 2, rounding)
 
 
-def _rounding(units: Units, origin: Any, design: Design, outputs: Outputs) -> Array:
+def _rounding(units: Units, origin: Any, record: Record) -> Array:
     """The bias that rounding may leave in each column's mean. No number of draws removes it.
 
     The part in the spread allows for cancellation inside the model, and for the normals' own error.
@@ -179,9 +182,10 @@ def _rounding(units: Units, origin: Any, design: Design, outputs: Outputs) -> Ar
     totals = lax.stop_gradient(units.totals)
     spread = units.scale * safe_sqrt(totals.square / totals.mass)
     size = jnp.abs(units.mean + origin)
-    if design.weighting == "ratio":  # a weight is the exponential of a large, rounded number
-        spread += size
-    return 2 * outputs.epsilon * size + max(16 * outputs.epsilon, _NORMAL_ACCURACY) * spread
+    if record.tally.design.weighting == "ratio":  # a weight is the exponential of a large, rounded number
+        spread += jnp.where(record.is_weighted, size, 0)
+    epsilon = record.outputs.epsilon
+    return 2 * epsilon * size + max(16 * epsilon, _NORMAL_ACCURACY) * spread
 
 
 def _jump_variance(step: Array, calls: Array, units: Array) -> Array:

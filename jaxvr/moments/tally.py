@@ -206,8 +206,8 @@ def add_sums(sums: Sums, chunk: Chunk, anchor: Anchor, design: Design) -> Sums:
     return Sums(sums.totals + totals, sums.cross + cross, batches)
 
 
-def combine(parts: Tally) -> Tally:
-    """One tally from several that are stacked along a first axis."""
+def combine(parts: Tally, joins_streams: bool = False) -> Tally:
+    """One tally from several that are stacked along a first axis. They share their streams, or join them."""
     design = parts.design
     if design.weighting == "self":
         parts = jax.vmap(Tally._reweighted, (0, None))(parts, parts.anchor.log_offset.max())
@@ -216,7 +216,8 @@ def combine(parts: Tally) -> Tally:
     deltas = jnp.where(mass[:, None] > 0, centre[None] - parts.anchor.centre, 0)
     scale = jnp.maximum(parts.anchor.scale, jnp.abs(deltas) if design.weighting == "self" else 0).max(axis=0)
     sums = jax.vmap(lambda part, delta: part._rescaled(scale).moved(delta))(parts, deltas)
-    sums = jax.tree.map(lambda stacked: stacked.sum(axis=0), sums)
+    batches = sums.batches.reshape(-1, design.columns + 1) if joins_streams else sums.batches.sum(axis=0)
+    sums = Sums(sums.totals.sum(axis=0), sums.cross.sum(axis=0), batches)
     anchor = Anchor(centre, scale, parts.anchor.log_offset.max())
     lost = (jnp.zeros_like(sums.totals), jnp.zeros_like(sums.cross))
     return Tally(anchor, sums, lost, parts.peaks.max(axis=0), design)

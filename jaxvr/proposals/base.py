@@ -25,6 +25,10 @@ class Proposal:
     def _is_valid(self) -> Any:
         return True
 
+    def _is_neutral(self) -> Any:
+        """Whether every weight is 1, as when a tuner has found that no shift helps."""
+        return False
+
     def _move(self, z: Array) -> tuple[Array, Array]:
         """The proposal's normals for standard normals `z`, and the log of each likelihood ratio."""
         raise NotImplementedError

@@ -40,15 +40,23 @@ class Shift(Proposal):
     def _is_valid(self) -> Any:
         return jnp.all(jnp.isfinite(self.delta) & (self.scale is None or self.scale > 0))
 
+    def _is_neutral(self) -> Any:
+        return self.scale is None and jnp.all(self.delta == 0)
+
     def _move(self, z: Array) -> tuple[Array, Array]:
         moved = (z if self.scale is None else self.scale[:, None] * z) + self.delta[:, None]
         if self.scale is None:  # written in z, so that XLA need not store the moved points first
-            return moved, -matmul(self.delta, z) - jnp.sum(self.delta**2) / 2
+            return moved, shift_log_weights(self.delta, z) - jnp.sum(self.delta**2)
         return moved, self._log_weights(moved)
 
     def _log_weights(self, z: Array) -> Array:
         """log p/q at points `z`, wherever they came from."""
         if self.scale is None:
-            return jnp.sum(self.delta**2) / 2 - matmul(self.delta, z)
+            return shift_log_weights(self.delta, z)
         standard = (z - self.delta[:, None]) / self.scale[:, None]
         return jnp.sum((standard - z) * (standard + z), axis=0) / 2 + jnp.sum(jnp.log(self.scale))
+
+
+def shift_log_weights(delta: Array, z: Array) -> Array:
+    """The log of the standard normal density over that of N(delta, 1), at each column of `z`."""
+    return jnp.sum(delta**2) / 2 - matmul(delta, z)

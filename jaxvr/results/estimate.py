@@ -88,7 +88,7 @@ class Estimate(Result):
         return f"{intervals} ({100 * self.level:g}%){self._status_note()}"
 
     def _advice(self, status: Status) -> str:
-        if status == Status.NON_FINITE and self.diagnostics.non_finite is not None:
+        if status == Status.NON_FINITE and self.diagnostics.non_finite:
             return f"{ADVICE[status]} It happened {int(self.diagnostics.non_finite):,} times in {self.n:,}."
         if status == Status.NO_HITS and isinstance(self.high, jax.Array) and self.high.ndim == 0:
             bound = float(self.high) if self._is_printable() else np.inf

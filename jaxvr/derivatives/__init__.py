@@ -1,0 +1,1 @@
+"""Derivatives of an expectation, each with an error bar of its own."""

@@ -1,0 +1,174 @@
+"""`sensitivities`: a mean and its derivatives, from one set of draws."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr._support.checks import check_callable, check_choice, check_count
+from jaxvr._support.pytree import pytree, replace
+from jaxvr.controls import Controls
+from jaxvr.derivatives.jumps import has_moving_jump
+from jaxvr.derivatives.models import Differentiated, OfNormals, Probe
+from jaxvr.dist.foreign import is_distribution
+from jaxvr.engine import devices
+from jaxvr.engine.model import Model, check_args, trace_model
+from jaxvr.engine.problem import Problem
+from jaxvr.engine.run import PLAIN, chosen_methods, run
+from jaxvr.engine.schedule import Request
+from jaxvr.inputs import InputSpace, as_space
+from jaxvr.proposals import Proposal, SelfNormalized, Substitute
+from jaxvr.results import Estimate, Plan, Status, flag
+from jaxvr.samplers import Sampler
+
+_NUDGE = 0.01
+
+
+@pytree
+class Sensitivities(Estimate):
+    """The estimate of a mean, with those of its derivatives. All three share one status."""
+
+    gradient: Estimate = dataclasses.field(kw_only=True)
+    """`gradient.value[i]` is the derivative in the i-th chosen argument, laid out as by `jax.jacobian`."""
+    hessian: Estimate | None = dataclasses.field(kw_only=True)
+    """At `order=2`, `hessian.value[i][j]` is a second derivative."""
+
+    def __repr__(self) -> str:
+        hessian = "" if self.hessian is None else f"\nhessian:  {self.hessian!r}"
+        return f"value:    {Estimate.__repr__(self)}\ngradient: {self.gradient!r}{hessian}"
+
+
+def sensitivities(
+    key: Array,
+    f: Callable[..., Any],
+    inputs: Any,
+    n: int | float | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    argnums: int | Sequence[int] | None = None,
+    method: str = "pathwise",
+    order: int = 1,
+    sampler: Sampler = PLAIN,
+    proposal: Proposal | None = None,
+    controls: Controls | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    level: float = 0.95,
+    mesh: Any = None,
+    plan: Plan | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> Sensitivities:
+    """The mean of `f(x, *args)` and its derivatives in `args`, each with a confidence interval.
+
+    Args:
+        inputs: As for `estimate`, or a function `inputs(*args)` that returns distributions.
+        argnums: The arguments to differentiate in; by default all.
+        method: `"pathwise"` differentiates each draw, which needs a model with no jump that moves with
+            `args`. `"likelihood_ratio"` differentiates the density of `inputs(*args)` instead: it allows
+            jumps in `x`, but is noisier.
+        order: 2 adds the Hessian. Pathwise, the model's slope must then have no jump either.
+
+    The other arguments are those of `estimate`. A search of about 14,000 further calls looks for moving
+    jumps, and flags the result `DISCONTINUOUS` if it finds one.
+
+    >>> import jax, jaxvr
+    >>> f = lambda z, mu: (mu + z[0]) ** 2
+    >>> jaxvr.sensitivities(jax.random.key(0), f, 1, 100_000, args=(3.0,)).gradient.value[0].round(1)
+    Array(6., dtype=float32)
+    """
+    request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
+    check_callable("f", f)
+    by_likelihood = check_choice("method", method, ("pathwise", "likelihood_ratio")) == "likelihood_ratio"
+    args = check_args(args)
+    argnums, (sampler, proposal) = _chosen(argnums, args), chosen_methods(sampler, proposal, plan)
+    nudged = tuple(_nudged(arg, index) if index in argnums else arg for index, arg in enumerate(args))
+    has_parameters = callable(inputs) and not is_distribution(inputs) and not isinstance(inputs, type)
+    if isinstance(proposal, SelfNormalized) or (has_parameters and isinstance(proposal, Substitute)):
+        raise ValueError(
+            f"proposal cannot be {type(proposal).__name__} here. Use jax.grad of estimate instead."
+        )
+    spaces = None
+    if has_parameters:
+        space = as_space(inputs(*args))
+        spaces = (space, as_space(inputs(*nudged)) if by_likelihood else space)
+        if isinstance(controls, Controls):
+            controls = replace(controls, fn=OfNormals(controls.fn, inputs))
+        f, inputs = OfNormals(f, inputs, by_likelihood), space.structure.unflatten(space.shapes)
+    elif by_likelihood:
+        raise TypeError(
+            'method="likelihood_ratio" differentiates the inputs\' density, so inputs must be a function of '
+            "args, such as lambda mu: jaxvr.dist.Normal(mu, 1.0)."
+        )
+
+    model = Differentiated(f, argnums, check_count("order", order, 1, 2))
+    value_leaves = len(trace_model("f", f, as_space(inputs), args).outputs.shapes)
+    problem = Problem.of(key, model, inputs, args, controls, mesh, trusted_from=value_leaves)
+    probes = [trace_model("f", Probe(model), problem.space, (args, at)) for at in (args, nudged)]
+    status = _check(replace(problem, model=probes[0], controls=None), probes[1], spaces)
+    result = run(problem, request, sampler, proposal, controls, status=status)
+    value, gradient, *hessian = (_part(result, index) for index in range(model.order + 1))
+    return Sensitivities(**vars(value), gradient=gradient, hessian=hessian[0] if hessian else None)._warn()
+
+
+def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
+    asked = range(len(args)) if argnums is None else np.atleast_1d(argnums).tolist()
+    if not asked or not args:
+        raise ValueError("args must hold something to differentiate in, and argnums must choose it.")
+    chosen = tuple(check_count("argnums", index, -len(args), len(args) - 1) % len(args) for index in asked)
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"argnums must not repeat an argument, got {argnums}.")
+    for index in chosen:
+        for leaf in jax.tree.leaves(args[index]):
+            if not jnp.issubdtype(dtype := jnp.result_type(leaf), jnp.floating):
+                raise TypeError(
+                    f"args[{index}] has dtype {dtype}, so the model is not differentiable in it. Make it a "
+                    "float, or leave it out with argnums."
+                )
+    return chosen
+
+
+def _nudged(arg: Any, seed: int) -> Any:
+    """Each number shrunk by its own small share, so that no two moves cancel and none leaves its range."""
+    generator = np.random.default_rng(seed)
+
+    def nudge(leaf: Any) -> Any:
+        share = generator.uniform(0.1 * _NUDGE, _NUDGE, np.shape(leaf))
+        share = share.astype(leaf.dtype) if np.ndim(leaf) else float(share)
+        return leaf - share * leaf + share * (leaf == 0)
+
+    return jax.tree.map(nudge, arg)
+
+
+def _flags(probe: Problem, nudged: Model, spaces: tuple[InputSpace, InputSpace] | None) -> Array:
+    is_wrong = has_moving_jump(probe, nudged)
+    if spaces is None:
+        return flag(Status.DISCONTINUOUS, is_wrong)
+    # A density jumps at the end of its support.
+    ends = [
+        jax.tree.leaves([dist._support() for dist in space.dists if dist is not None]) for space in spaces
+    ]
+    is_wrong |= jnp.any(jnp.array([False, *(jnp.any(a != b) for a, b in zip(*ends, strict=True))]))
+    return flag(Status.DISCONTINUOUS, is_wrong) | flag(Status.BAD_PARAMETER, ~spaces[0].is_valid())
+
+
+_check = devices.tuned_jit(_flags, devices.FOR_PILOTS)
+
+
+def _part(whole: Estimate, index: int) -> Estimate:
+    """One entry of an estimate of a tuple."""
+
+    def entries(node: Any, *names: str) -> dict[str, Any]:
+        return {name: getattr(node, name)[index] for name in names}
+
+    fit = whole.diagnostics.controls
+    fit = None if fit is None else replace(fit, **entries(fit, "coefficients", "r_squared"))
+    diagnostics = replace(
+        whole.diagnostics, controls=fit, **entries(whole.diagnostics, "hits", "dof", "ess", "tail_index")
+    )
+    numbers = entries(whole, "value", "stderr", "low", "high", "variance_ratio")
+    return replace(whole, diagnostics=diagnostics, _record=None, **numbers)

@@ -1,0 +1,70 @@
+"""Finding the jumps that make a pathwise derivative wrong.
+
+A jump matters only if it moves when the arguments do. Then draws cross it at a rate that no draw's own
+derivative shows.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvr._support.linalg import matmul, safe_divide
+from jaxvr._support.threefry import for_purpose
+from jaxvr.engine.model import Model
+from jaxvr.engine.problem import Problem
+from jaxvr.tuning.pilot import each_point, finite_or_zero, pilot_normals
+
+_SEGMENTS = 256
+_HALVINGS = 18  # as many as float32 resolves
+_WIDEST = 2.5  # deviations of the widest segments, which look for jumps in the tails
+
+
+def has_moving_jump(problem: Problem, nudged: Model) -> Array:
+    """Whether the model jumps somewhere that `nudged`, the same model at nearby arguments, does not.
+
+    It bisects random segments between draws, keeping the half that departs more from the slope nearby.
+    """
+    problem, nudged = lax.stop_gradient((problem, nudged))
+    words, dim = for_purpose(problem.words, "jumps"), problem.space.dim
+    noise = pilot_normals(words, 0, dim + problem.model.outputs.size, 2 * _SEGMENTS)
+    widths = jnp.linspace(1, _WIDEST, _SEGMENTS, dtype=noise.dtype)[None]
+    start, end, mixing = noise[:dim, :_SEGMENTS] * widths, noise[:dim, _SEGMENTS:] * widths, noise[dim:, 0]
+
+    def values(model: Model, places: Array) -> Array:
+        """At rows of places along the segments. The axes are (outputs, rows, segments)."""
+        points = start[:, None] + places[None] * (end - start)[:, None]
+        flat = each_point(lambda z: model(problem.space.from_normal(z)), points.reshape(dim, -1))
+        return flat.reshape(-1, *places.shape)
+
+    def halve(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, length, factors, expected, rises = carry
+        at = values(problem.model, low[None] + length * jnp.array([[0], [0.5], [1]], low.dtype))
+        # A random sum, with each output at the same scale, jumps wherever any of them does.
+        scales = jnp.mean(jnp.abs(finite_or_zero(at[:, 2] - at[:, 0])), axis=1)
+        factors = jnp.where(length == 1, safe_divide(mixing, scales), factors)
+        left, right = matmul(factors, jnp.diff(at, axis=1).swapaxes(0, 1))
+        goes_right = jnp.abs(right - expected) > jnp.abs(left - expected)
+        rises = jnp.vstack([rises[1:], jnp.where(goes_right, right, left)])
+        return (
+            low + goes_right * length / 2,
+            length / 2,
+            factors,
+            jnp.where(goes_right, left, right) / 2,
+            rises,
+        )
+
+    zeros = jnp.zeros(_SEGMENTS, noise.dtype)
+    carry = (zeros, jnp.ones((), noise.dtype), mixing, zeros, jnp.zeros((5, _SEGMENTS), noise.dtype))
+    low, length, factors, _, rises = lax.fori_loop(0, _HALVINGS, halve, carry)
+    at = values(nudged, jnp.stack([low, low + length]))
+    rise, earlier, moved = (
+        jnp.abs(rises[-1]),
+        jnp.abs(rises[0]),
+        jnp.abs(matmul(factors, at[:, 1] - at[:, 0])),
+    )
+    rounding = 64 * problem.model.outputs.epsilon * matmul(jnp.abs(factors), jnp.abs(at[:, 0]))
+    # A steep slope's rise shrinks with the segment, and a jump's does not.
+    is_jump = (rise > 0.7 * earlier) & (rise > 1e-3 * jnp.max(jnp.abs(mixing)) + rounding)
+    return jnp.any(is_jump & (moved < 0.3 * rise))

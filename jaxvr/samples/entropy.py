@@ -1,0 +1,70 @@
+"""Maximum-entropy weights for stored samples."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr._support.data import as_per_column, as_samples, as_weights, check_same_length
+from jaxvr._support.descent import check_optimizer
+from jaxvr._support.pytree import pytree
+from jaxvr.controls.entropy import solve_entropy
+from jaxvr.results import ADVICE, Result, Status
+
+
+@pytree
+class EntropyFit(Result):
+    """Weights w ∝ base·exp(multipliers·x) that give the samples their stated means."""
+
+    weights: Array
+    """One for each sample. They sum to 1."""
+    multipliers: Array
+    residual: Array
+    """For each column, its weighted mean less its stated mean."""
+    ess: Array
+    """The effective sample size, 1 / Σ w²."""
+    status: Array
+
+    def __repr__(self) -> str:
+        if not self._is_printable():
+            return f"EntropyFit(weights={self.weights!r})"
+        ess = np.array2string(np.asarray(self.ess), precision=1, threshold=8)
+        largest = np.max(np.abs(self.residual))
+        return f"EntropyFit(ess={ess} of {self.weights.shape[-1]:,}, largest residual={largest:.2g}){self._status_note()}"
+
+    def _advice(self, status: Status) -> str:
+        if status == Status.NOT_CONVERGED:
+            cause = "The weights did not converge. The means may lie at the very edge of the samples' range."
+        else:
+            cause = ADVICE[status]
+        return f"{cause} The largest residual is {np.max(np.abs(self.residual)):.3g}."
+
+
+def max_entropy_weights(x: Any, mean: Any, *, weights: Any = None, optimizer: Any = None) -> EntropyFit:
+    """The most even positive weights under which the columns of `x` have the means `mean`.
+
+    The multipliers minimise the dual log Σ exp(λ·(x − mean)), by `jax.grad` and `optimizer`: any optax
+    optimiser, or by default L-BFGS. Given base `weights`, the result is nearest to those in relative
+    entropy. Columns may differ in scale or repeat each other. Derivatives are implicit.
+
+    For the mean of another quantity with its error, use `control_variates(y, x, mean, method="entropy")`.
+
+    >>> max_entropy_weights([0.0, 1.0], 0.75).weights.round(4)
+    Array([0.25, 0.75], dtype=float32)
+    """
+    check_optimizer(optimizer)
+    x = as_samples("x", x, least=2)
+    weights = None if weights is None else as_weights("weights", weights)
+    check_same_length(x=x, weights=weights)
+    centred = x.reshape(len(x), -1) - as_per_column("mean", mean, x)[None]  # on the host, before any rounding
+    return _fit(centred, weights, optimizer)._warn()
+
+
+@functools.partial(jax.jit, static_argnames="optimizer")
+def _fit(x: Array, base: Array | None, optimizer: Any) -> EntropyFit:
+    base = jnp.ones_like(x[:, 0]) if base is None else base
+    weights, multipliers, residual, status = solve_entropy(x, base / base.sum(), optimizer)
+    return EntropyFit(weights, multipliers, residual, 1 / jnp.sum(weights**2), status)
