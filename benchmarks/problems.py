@@ -100,7 +100,7 @@ def keister(z: Array) -> Array:
 _CONDITIONED = "conditioning and Sobol points, standard error"
 _RADIAL = "quadrature over the radius, to the digits shown"
 
-# Each tolerance is one at which the best peer needs about a second.
+# Each tolerance is one at which the best peer needs from a third of a second to a few seconds.
 # fmt: off
 PROBLEMS = {problem.name: problem for problem in [
     Problem("asian-100", ASIAN, asian, ASIAN.dates, (ASIAN.strike,),
@@ -110,9 +110,9 @@ PROBLEMS = {problem.name: problem for problem in [
     Problem("basket", BASKET, basket, BASKET.assets, (),
             truth=9.48839, source=f"{_CONDITIONED} 1e-5", rtol=2e-5),
     Problem("heston-asian", HESTON, heston_asian, (HESTON.dates, 2), (HESTON.strike,),
-            truth=8.35160, source="2²⁴ of SciPy's Sobol points, standard error 3e-4", rtol=5e-4),
+            truth=8.35160, source="2²⁴ of SciPy's Sobol points, standard error 3e-4", rtol=3e-4),
     Problem("barrier", BARRIER, barrier, BARRIER.dates, (BARRIER.strike, BARRIER.barrier),
-            truth=9.181726255, source="backward recursion by quadrature, good to 1e-9", rtol=5e-4),
+            truth=9.181726255, source="backward recursion by quadrature, good to 1e-9", rtol=3e-4),
     Problem("keister-9", Keister(9), keister, 9, (), truth=-71.63323428, source=_RADIAL, rtol=2e-5),
     Problem("keister-25", Keister(25), keister, 25, (), truth=-1356914.098, source=_RADIAL, rtol=5e-5),
     Problem("lookback-2000", LOOKBACK, lookback, LOOKBACK.dates, (),

@@ -1,13 +1,12 @@
 """Each problem in vectorised NumPy, with the path construction and control that an expert would pick."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from scipy.special import ndtr
 
-from benchmarks.peers.paths import Construction, brownian, grid, principal_factor
+from benchmarks.peers.paths import Rows, bridge_path, grid, principal_factor, principal_path
 from benchmarks.peers.terms import (
     DISCOUNT,
     MATURITY,
@@ -24,7 +23,6 @@ from benchmarks.peers.terms import (
 )
 
 CHUNK_NUMBERS = 2**16  # normals handled at once: few enough to stay in cache
-Rows = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -35,28 +33,33 @@ class Integrand:
     evaluate: Rows
 
     @property
+    def has_control(self) -> bool:
+        return len(self.evaluate(np.zeros((1, self.dim)))) > 1
+
+    @property
     def chunk(self) -> int:
         """Draws handled at once: a power of two, as Sobol points need, and enough to hide call overhead."""
         return max(64, 2 ** round(np.log2(CHUNK_NUMBERS / self.dim)))
 
 
 @cache  # peers set up once, as jaxvr compiles once
-def integrand(terms: Terms, construction: Construction = "pca") -> Integrand:
+def integrand(terms: Terms) -> Integrand:
+    """Payoffs on an extreme do better with the bridge, and the others with principal components."""
     match terms:
         case Asian():
             times = grid(terms.dates)
             covariance = VOL**2 * np.minimum.outer(times, times)
-            return _call_on_mean(terms.strike, times, covariance, brownian(construction, terms.dates, VOL))
+            return _call_on_mean(terms.strike, times, covariance, principal_path(terms.dates, VOL))
         case Basket():
             covariance = MATURITY * terms.correlation * np.outer(terms.vols, terms.vols)
             factor = principal_factor(covariance)
             return _call_on_mean(terms.strike, MATURITY, covariance, lambda z: z @ factor)
         case Barrier():
-            return _barrier(terms, _log_growth(construction, terms.dates))
+            return _barrier(terms)
         case Lookback():
-            return _lookback(terms, _log_growth(construction, terms.dates))
+            return _lookback(terms)
         case HestonAsian():
-            return _heston(terms, construction)
+            return _heston(terms)
         case Keister(dim):
             scale = np.pi ** (dim / 2)
             return Integrand(dim, lambda z: scale * np.cos(np.sqrt(np.einsum("ij,ij->i", z, z) / 2))[None])
@@ -73,8 +76,8 @@ def _mean_of_call(mean: float, variance: float, strike: float) -> float:
     return SPOT * np.exp(mean + variance / 2) * ndtr(d + deviation) - strike * ndtr(d)
 
 
-def _log_growth(construction: Construction, dates: int) -> Rows:
-    noise, drift = brownian(construction, dates, VOL), (RATE - VOL**2 / 2) * grid(dates)
+def _log_growth(dates: int) -> Rows:
+    noise, drift = bridge_path(dates, VOL), (RATE - VOL**2 / 2) * grid(dates)
 
     def build(z: np.ndarray) -> np.ndarray:
         x = noise(z)
@@ -98,8 +101,9 @@ def _call_on_mean(strike: float, times: np.ndarray | float, covariance: np.ndarr
     return Integrand(dim, evaluate)
 
 
-def _barrier(terms: Barrier, log_growth: Rows) -> Integrand:
+def _barrier(terms: Barrier) -> Integrand:
     """Its control is the European call."""
+    log_growth = _log_growth(terms.dates)
     european = _mean_of_call((RATE - VOL**2 / 2) * MATURITY, VOL**2 * MATURITY, terms.strike)
 
     def evaluate(z: np.ndarray) -> np.ndarray:
@@ -110,8 +114,9 @@ def _barrier(terms: Barrier, log_growth: Rows) -> Integrand:
     return Integrand(terms.dates, evaluate)
 
 
-def _lookback(terms: Lookback, log_growth: Rows) -> Integrand:
+def _lookback(terms: Lookback) -> Integrand:
     """Its control is the last price."""
+    log_growth = _log_growth(terms.dates)
 
     def evaluate(z: np.ndarray) -> np.ndarray:
         x = log_growth(z)
@@ -121,10 +126,10 @@ def _lookback(terms: Lookback, log_growth: Rows) -> Integrand:
     return Integrand(terms.dates, evaluate)
 
 
-def _heston(terms: HestonAsian, construction: Construction) -> Integrand:
+def _heston(terms: HestonAsian) -> Integrand:
     """The two motions take alternate coordinates. Its control is the mean price: the steps keep its mean."""
     dt, growth = MATURITY / terms.dates, terms.rate - terms.dividend
-    steps = np.diff(brownian(construction, terms.dates)(np.eye(terms.dates)), prepend=0).T
+    steps = np.diff(principal_path(terms.dates)(np.eye(terms.dates)), prepend=0).T
     mixing = np.array([[1, 0], terms.xi * np.array([terms.rho, np.sqrt(1 - terms.rho**2)])])
     factor = np.kron(steps, mixing)
     forward = SPOT * np.exp(growth * grid(terms.dates)) / terms.dates

@@ -1,13 +1,12 @@
 """Ways to turn rows of standard normals into rows of Brownian motion at equally spaced dates."""
 
 from collections.abc import Callable
-from typing import Literal
 
 import numpy as np
 
 from benchmarks.peers.terms import MATURITY
 
-Construction = Literal["steps", "pca", "bridge"]
+Rows = Callable[[np.ndarray], np.ndarray]
 LARGEST_DENSE_BRIDGE = 256  # up to here, one matrix product is faster than filling in level by level
 
 
@@ -21,21 +20,21 @@ def grid(dates: int) -> np.ndarray:
     return MATURITY * np.arange(1, dates + 1) / dates
 
 
-def brownian(construction: Construction, dates: int, vol: float = 1.0) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from normals to a new array of `vol` times Brownian motion."""
+def principal_path(dates: int, vol: float = 1.0) -> Rows:
     times = vol**2 * grid(dates)
-    if construction == "pca":
-        factor = principal_factor(np.minimum.outer(times, times))
-    elif construction == "steps":
-        factor = np.sqrt(times[0]) * np.triu(np.ones((dates, dates)))
-    elif dates <= LARGEST_DENSE_BRIDGE:
-        factor = _bridge(times)(np.eye(dates))
-    else:
-        return _bridge(times)
+    factor = principal_factor(np.minimum.outer(times, times))
     return lambda z: z @ factor
 
 
-def _bridge(times: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def bridge_path(dates: int, vol: float = 1.0) -> Rows:
+    by_levels = _bridge(vol**2 * grid(dates))
+    if dates > LARGEST_DENSE_BRIDGE:
+        return by_levels
+    factor = by_levels(np.eye(dates))
+    return lambda z: z @ factor
+
+
+def _bridge(times: np.ndarray) -> Rows:
     t = np.append(0, times)[:, None]
     levels, known = [], np.array([0, len(times)])
     while (is_open := np.diff(known) > 1).any():

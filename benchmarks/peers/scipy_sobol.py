@@ -13,7 +13,6 @@ from benchmarks.peers.integrands import Integrand
 from benchmarks.peers.outcome import Outcome
 
 SCRAMBLES = 16
-HALF_CELL = 2.0**-31  # SciPy's points are multiples of 2⁻³⁰, and 0 would give an infinite normal
 
 
 def solve(integrand: Integrand, rtol: float, seed: int, cap: float, threads: int = 1) -> Outcome:
@@ -28,7 +27,9 @@ def solve(integrand: Integrand, rtol: float, seed: int, cap: float, threads: int
 
 def doublings(integrand: Integrand, seed: int, threads: int = 1) -> Iterator[tuple[float, float, int]]:
     """The value, its standard error and the calls so far, each time the points double. None is discarded."""
-    engines = [qmc.Sobol(integrand.dim, rng=rng) for rng in np.random.default_rng(seed).spawn(SCRAMBLES)]
+    # In thousands of dimensions, scrambling the default 30 bits would take as long as the run.
+    sobol = partial(qmc.Sobol, integrand.dim, bits=30 if integrand.dim < 1000 else 20)
+    engines = [sobol(rng=rng) for rng in np.random.default_rng(seed).spawn(SCRAMBLES)]
     with ThreadPoolExecutor(threads) as pool:
 
         def extend(chunks: int) -> np.ndarray:
@@ -44,7 +45,7 @@ def doublings(integrand: Integrand, seed: int, threads: int = 1) -> Iterator[tup
 
 def _chunk_means(integrand: Integrand, chunks: int, engine: qmc.Sobol) -> list[np.ndarray]:
     def mean(u: np.ndarray) -> np.ndarray:
-        u += HALF_CELL
+        u += 0.5 / 2**engine.bits  # to the middle of its cell, since 0 would give an infinite normal
         return integrand.evaluate(ndtri(u, out=u)).mean(axis=1)
 
     return [mean(engine.random(integrand.chunk)) for _ in range(chunks)]

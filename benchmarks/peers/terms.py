@@ -16,6 +16,12 @@ class Asian:
     strike: float = 100.0
     dates: int = 50
 
+    @property
+    def log_step(self) -> tuple[float, float]:
+        """The mean and deviation of the log price's change from one date to the next."""
+        dt = MATURITY / self.dates
+        return (RATE - VOL**2 / 2) * dt, VOL * dt**0.5
+
 
 @dataclass(frozen=True)
 class Barrier:
