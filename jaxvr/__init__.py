@@ -6,7 +6,7 @@ from jaxvr.controls import Controls
 from jaxvr.derivatives.estimator import Sensitivities, sensitivities
 from jaxvr.engine.merging import merge
 from jaxvr.engine.run import estimate
-from jaxvr.proposals import SelfNormalized, Shift, Substitute
+from jaxvr.proposals import Mixture, SelfNormalized, Shift, Substitute
 from jaxvr.results import Estimate, Status, StatusError, StatusWarning
 from jaxvr.samplers import (
     IID,
@@ -24,6 +24,58 @@ from jaxvr.samples.matching import match_moments
 from jaxvr.samples.mean import control_variates, sample_mean
 from jaxvr.samples.resampling import bootstrap
 from jaxvr.samples.risk import expected_shortfall, value_at_risk
+from jaxvr.studies import Comparison, Study, compare, replicate, required_n
 from jaxvr.tuning.auto import auto_estimate
 from jaxvr.tuning.parameters import ProposalFit, optimize_proposal
+from jaxvr.tuning.rare import Probability, probability
 from jaxvr.tuning.shift import ShiftFit, optimize_is_shift
+
+__all__ = [
+    "IID",
+    "Antithetic",
+    "Comparison",
+    "Controls",
+    "EntropyFit",
+    "Estimate",
+    "LatinHypercube",
+    "Mixture",
+    "MomentMatched",
+    "Probability",
+    "ProposalFit",
+    "SelfNormalized",
+    "Sensitivities",
+    "Shift",
+    "ShiftFit",
+    "Sobol",
+    "Status",
+    "StatusError",
+    "StatusWarning",
+    "Stratified",
+    "Study",
+    "Substitute",
+    "auto_estimate",
+    "bootstrap",
+    "brownian_bridge",
+    "compare",
+    "control_variates",
+    "dist",
+    "estimate",
+    "expected_shortfall",
+    "finance",
+    "integrate_out",
+    "kde",
+    "kernel_bandwidth",
+    "match_moments",
+    "max_entropy_weights",
+    "merge",
+    "nadaraya_watson",
+    "optimize_is_shift",
+    "optimize_proposal",
+    "principal_components",
+    "probability",
+    "replicate",
+    "required_n",
+    "sample_mean",
+    "sensitivities",
+    "value_at_risk",
+]
