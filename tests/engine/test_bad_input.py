@@ -1,0 +1,55 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvr
+from jaxvr import Controls, dist
+from tests.reference import KEY, keys
+
+CASES = [
+    ({"key": 42}, r"Pass jax.random.key\(42\)"),
+    ({"key": keys(3)}, "Use jax.vmap"),
+    ({"n": None}, "Give n"),
+    ({"n": 1}, "n must be at least 2"),
+    ({"n": 10.5}, "n must be a whole number"),
+    ({"n": 2**41}, "n must be at most 1,099,511,627,776"),
+    ({"n": 3, "sampler": jaxvr.Antithetic()}, "n must be at least 4 with Antithetic"),
+    ({"level": 95}, "level must lie strictly between 0 and 1.*0.95"),
+    ({"level": 0}, "level must lie strictly between"),
+    ({"rtol": -1}, "rtol must be positive"),
+    ({"f": 3}, "f must be a function"),
+    ({"f": lambda z: math.exp(z[0])}, "JAX cannot trace f. Use jax.numpy"),
+    ({"f": lambda z: np.exp(z)}, "JAX cannot trace f"),
+    ({"f": lambda z: max(z[0], 0)}, "jnp.maximum"),
+    ({"f": lambda z: z[2]}, "index 2 of an axis of size 2"),
+    ({"f": lambda z: z @ jnp.ones(3)}, r"one draw of shape \(2,\)"),
+    ({"f": lambda z: None}, "f must return a number"),
+    ({"f": lambda z: 1j * z}, "f must return real numbers"),
+    ({"inputs": 0}, "inputs must have positive sizes"),
+    ({"inputs": 2.5}, "inputs must be a whole number or a shape"),
+    ({"inputs": dist.Normal}, r"Create one: Normal\("),
+    ({"args": 1.0}, r"write args=\(value,\)"),
+    ({"args": ("call",)}, "args are traced"),
+    ({"sampler": "sobol"}, "sampler must be a sampler"),
+    ({"sampler": jaxvr.Sobol}, "sampler must be a sampler"),
+    ({"proposal": 3.0}, "proposal must be a proposal"),
+    ({"proposal": jaxvr.Shift([1.0, 2.0, 3.0])}, r"delta has shape \(3,\)"),
+    ({"controls": [Controls(jnp.sum, 0)]}, "controls must be jaxvr.Controls"),
+    ({"controls": Controls(lambda z: z, [0, 0, 0])}, r"controls.mean has shape \(3,\)"),
+    ({"mesh": 2}, "mesh must be a jax.sharding.Mesh"),
+    ({"plan": jaxvr.Sobol()}, "plan must be the .plan"),
+]
+
+
+@pytest.mark.parametrize(("change", "message"), CASES)
+def test_the_error_says_what_to_change(change, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxvr.estimate(**{"key": KEY, "f": jnp.sum, "inputs": 2, "n": 100} | change)
+
+
+def test_n_must_be_static():
+    with pytest.raises(TypeError, match="n must be known before tracing"):
+        jax.jit(lambda n: jaxvr.estimate(KEY, jnp.sum, 2, n))(100)

@@ -1,0 +1,48 @@
+"""Models with known means, and the checks that many tests share."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+KEY = jax.random.key(0)
+DISCOUNT = math.exp(-0.05)
+CALL, ASIAN, FAR_ASIAN, TAIL = 10.450584, 5.857494, 0.02252271, 8.841729e-5
+
+
+def keys(count):
+    return jax.random.split(KEY, count)
+
+
+def prices(z):
+    dt = 1 / len(z)
+    return 100 * jnp.exp(jnp.cumsum(0.03 * dt + 0.2 * dt**0.5 * z))
+
+
+def call(z, strike=100.0):
+    return DISCOUNT * jnp.maximum(prices(z)[-1] - strike, 0)
+
+
+def asian(z, strike=100.0):
+    return DISCOUNT * jnp.maximum(prices(z).mean() - strike, 0)
+
+
+def above(z, threshold):
+    return z[0] > threshold
+
+
+def assert_near(result, truth, slack=0.0):
+    """Unflagged, and within 4.5 standard errors: a right estimator fails once in 2,000 even at 15 dof."""
+    assert np.all(result.ok), result
+    trees = map(jax.tree.leaves, (result.value, result.stderr))
+    truths = jax.tree.structure(result.value).flatten_up_to(truth)
+    for value, stderr, true in zip(*trees, truths, strict=True):
+        assert np.all(np.abs(np.asarray(value, float) - true) <= 4.5 * stderr + slack), (result, truth)
+
+
+def assert_covers(study, truth, most=1.0):
+    """The share of batched intervals that hold the truth is 95%, less at most four binomial deviations."""
+    low, high = np.asarray(study.low, float), np.asarray(study.high, float)
+    coverage = np.mean((low <= truth) & (truth <= high))
+    assert 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(low)) <= coverage <= most, coverage

@@ -1,0 +1,102 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxvr
+from jaxvr import Status, auto_estimate, dist
+from tests.reference import ASIAN, CALL, FAR_ASIAN, KEY, asian, assert_covers, assert_near, call, keys, prices
+
+
+def test_asian_calls_need_no_hints_and_the_plan_can_be_reused(float64):
+    for strike, truth, least in ((100.0, ASIAN, 1e5), (140.0, FAR_ASIAN, 3e5)):
+        result = auto_estimate(KEY, asian, 50, 80_000, args=(strike,))
+        assert_near(result, truth)
+        assert result.variance_ratio > least and 65_536 < result.n <= 80_000
+    again = jaxvr.estimate(jax.random.key(1), asian, 50, args=(140.0,), rtol=1e-3, plan=result.plan)
+    assert_near(again, FAR_ASIAN)
+    assert again.n <= 16_384
+
+
+# Each has 10 inputs, a mean and a variance.
+HARD = {
+    "rough": (lambda z: jnp.sign(jnp.sin(300 * z)).prod(), 0, 1),
+    "oscillating": (lambda z: jnp.cos(5 * z.sum()), 0, 0.5),
+    "symmetric": (lambda z: z[:5] @ z[5:], 0, 5),
+    "discontinuous": (lambda z: jnp.sum(z**2) > 12, p := stats.chi2.sf(12, 10), p * (1 - p)),
+    "misleading slope": (lambda z: 1e-3 * z[0] + jnp.sign(z[1:4].prod()), 0, 1),
+    "two-sided": (lambda z: jnp.abs(z[0]) > 2.5, p := 2 * stats.norm.sf(2.5), p * (1 - p)),
+    "NaN gradient": (
+        lambda z: jnp.sqrt(jnp.maximum(z[0], 0) * (z[0] > 0)) ** 2,
+        (2 * np.pi) ** -0.5,
+        0.5 - 0.5 / np.pi,
+    ),
+}
+
+
+@jax.jit
+def hard_study(which):
+    f = lambda z, which: jax.lax.switch(which, [lambda z, g=g: g(z) * 1.0 for g, _, _ in HARD.values()], z)
+    return jax.lax.map(lambda key: auto_estimate(key, f, 10, 2**16, args=(which,)), keys(60))
+
+
+def test_it_is_never_much_worse_than_plain_monte_carlo():
+    for which, (name, (_, mean, variance)) in enumerate(HARD.items()):
+        study = hard_study(which)
+        assert np.mean(study.ok) > 0.95, name
+        assert_covers(study, mean)
+        assert np.mean(study.stderr**2) < 1.3 * variance / 2**16 * (1 + 3 * np.sqrt(2 / 15 / 60)), name
+
+
+def test_a_tolerance_under_vmap_covers_and_equals_an_eager_call():
+    run = lambda key: auto_estimate(key, call, 4, rtol=1e-3)
+    study, eager = jax.vmap(run)(keys(100)), run(keys(100)[0])
+    assert study.ok.all()
+    assert_covers(study, CALL)
+    assert eager.n == study.n[0] and abs(eager.value - study.value[0]) < 4 * eager.stderr
+
+
+def test_several_outputs_controls_and_other_inputs():
+    inputs = {"z": 8, "jump": dist.Exponential(2.0)}
+    f = lambda x: {"call": call(x["z"]), "both": jnp.stack([x["jump"] ** 2, x["jump"] * x["z"][0]])}
+    controls = jaxvr.Controls(lambda x: prices(x["z"])[-1], 100 * np.exp(0.05))
+    result = auto_estimate(KEY, f, inputs, 2**16, controls=controls)
+    assert_near(result, {"call": CALL, "both": np.array([0.5, 0])})
+    assert min(map(np.min, jax.tree.leaves(result.variance_ratio))) > 5
+
+
+def test_a_model_with_no_gradient():
+    def f(z):
+        return (
+            jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] + z.sum() / 30), (0, 0.0))[1]
+            ** 2
+            + z.mean()
+        )
+
+    result = auto_estimate(KEY, f, 20, 2**16)
+    assert_near(result, 0.2)
+    assert result.variance_ratio > 3
+
+
+def test_thousands_of_inputs_need_no_square_matrix():
+    result = auto_estimate(KEY, call, 2000, 10_000)
+    assert_near(result, CALL)
+    assert result.plan.sampler.rotation.shape[1] <= 32 and result.variance_ratio > 300
+
+
+def test_two_sided_is_covered_or_flagged():
+    run = jax.jit(
+        jax.vmap(lambda key, at: auto_estimate(key, lambda z: jnp.abs(z[0]) > at, 3, 2**15), (0, None))
+    )
+    for at in (3.0, 4.0, 6.0):
+        study, truth = run(keys(40), at), 2 * stats.norm.sf(at)
+        assert not np.any(study.ok & (np.abs(study.value - truth) > 5 * study.stderr))
+    assert np.all(study.status & Status.MISSED_REGION)
+
+
+@pytest.mark.parametrize(("dim", "n"), [(2, 100), (30_000, 64)])
+def test_small_budgets_and_huge_models_skip_the_pilot(dim, n):
+    result = auto_estimate(KEY, jnp.mean, dim, n)
+    assert_near(result, 0)
+    assert result.n <= n and result.plan.proposal is None

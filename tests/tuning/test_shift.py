@@ -1,0 +1,123 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import integrate, optimize, stats
+
+import jaxvr
+from jaxvr import Status, StatusWarning, dist, optimize_is_shift
+from tests.reference import FAR_ASIAN, KEY, TAIL, above, asian, assert_near, keys
+
+
+def relative_variance(shift, threshold, direction=(1.0,)):
+    """Of one weighted draw, for the half-space direction·z > threshold."""
+    shift = np.asarray(shift, float)
+    log_square = np.sum(shift**2, axis=-1) + stats.norm.logsf(threshold + shift @ direction)
+    return np.exp(log_square - 2 * stats.norm.logsf(threshold)) - 1
+
+
+@pytest.mark.parametrize(("threshold", "best"), [(3.75, 3.877), (6.0, 6.082)])
+def test_a_bare_indicator_gets_the_best_shift(threshold, best, precision):
+    fit = optimize_is_shift(KEY, above, 1, args=(threshold,))
+    least = relative_variance([best], threshold)
+    assert relative_variance(fit.shift, threshold) < 1.05 * least
+    np.testing.assert_allclose(fit.variance_ratio, 1 / (least * stats.norm.sf(threshold)), rtol=0.15)
+    np.testing.assert_array_equal(fit.history[-1], fit.shift)
+
+
+def test_six_sigma_in_a_hundred_dimensions_under_vmap():
+    fits = jax.vmap(lambda key: optimize_is_shift(key, lambda z: z.sum() > 60, 100))(keys(3))
+    assert fits.ok.all()
+    assert relative_variance(fits.shift, 6, np.full(100, 0.1)).max() < 1.25 * 6.842
+
+
+def test_a_score_reaches_ten_sigma_in_float32():
+    fit = optimize_is_shift(KEY, above, 1, args=(10.0,), score=lambda z, at: z[0] - at)
+    result = jaxvr.estimate(KEY, above, 1, 100_000, args=(10.0,), proposal=fit.proposal)
+    assert_near(result, 7.619853e-24)
+    np.testing.assert_allclose(result.stderr, 7.619853e-24 * np.sqrt(11.73 / 100_000), rtol=0.04)
+
+
+def test_any_optimiser_under_jit_and_vmap_over_args():
+    run = lambda at: optimize_is_shift(KEY, above, 1, args=(at,), optimizer=optax.adam(0.05))
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(run))(jnp.array([3.75, 6.0])).shift, [[3.877], [6.082]], atol=0.05
+    )
+
+
+def test_a_signed_model_gets_the_shift_that_quadrature_finds():
+    f = lambda z: (z - 0.5) * jnp.exp(z)
+    second_moment = lambda d: integrate.quad(
+        lambda z: (z - 0.5) ** 2 * np.exp(2 * z - d * z + (d * d - z * z) / 2), -15, 15
+    )[0]
+    best = optimize.minimize_scalar(second_moment, bounds=(0, 4))
+    assert second_moment(float(optimize_is_shift(KEY, f, ()).shift)) < 1.01 * best.fun
+
+
+def test_a_smooth_path_model():
+    fit = optimize_is_shift(KEY, asian, 50, args=(140.0,))
+    result = jaxvr.estimate(KEY, asian, 50, 50_000, args=(140.0,), proposal=fit.proposal)
+    assert_near(result, FAR_ASIAN)
+    assert result.variance_ratio > 100
+
+
+def test_any_inputs():
+    inputs = {"waits": dist.Exponential(1.0, 5), "idle": dist.Uniform(0, 1)}
+    f = lambda x: x["waits"].sum() < 0.1
+    fit = optimize_is_shift(KEY, f, inputs)
+    result = jaxvr.estimate(KEY, f, inputs, 100_000, proposal=fit.proposal)
+    assert_near(result, stats.gamma.cdf(0.1, 5))
+    assert fit.shift["waits"].shape == (5,) and result.stderr < 0.02 * result.value
+
+
+def test_no_hits_give_a_finite_shift_and_say_so():
+    with pytest.warns(StatusWarning, match="zero on every pilot draw"):
+        fit = optimize_is_shift(KEY, above, 1, args=(np.inf,))
+    assert fit.status == Status.NO_HITS and np.isfinite(fit.shift).all()
+
+
+@pytest.mark.parametrize("dim", [1, 50])
+def test_a_second_region_is_noticed(dim):
+    with pytest.warns(StatusWarning, match=r"jaxvr\.probability"):
+        assert optimize_is_shift(KEY, lambda z: jnp.abs(z[0]) > 4, dim).status & Status.MISSED_REGION
+
+
+def test_an_exponential_proposal_is_tuned_in_rate_and_offset():
+    start = jaxvr.Substitute(dist.Exponential(1.0, loc=2.0))
+    fit = jaxvr.optimize_proposal(KEY, above, 1, args=(3.75,), proposal=start)
+    second_moment = lambda rate: integrate.quad(
+        lambda x: stats.norm.pdf(x) ** 2 / stats.expon.pdf(x, 3.75, 1 / rate), 3.75, 20, epsabs=0
+    )[0]
+    np.testing.assert_allclose(
+        fit.proposal.dists.rate, optimize.minimize_scalar(second_moment, bounds=(1, 8)).x, rtol=0.04
+    )
+    assert 3.74 < fit.proposal.dists.loc <= 3.75
+    assert_near(jaxvr.estimate(KEY, above, 1, 100_000, args=(3.75,), proposal=fit.proposal), TAIL)
+
+
+def test_a_support_that_cuts_the_event_is_flagged():
+    start = jaxvr.Substitute(dist.Exponential(1.0, loc=2.0))
+    with pytest.warns(StatusWarning, match="edge of the proposal's support"):
+        jaxvr.optimize_proposal(KEY, above, 1, args=(1.0,), proposal=start)
+
+
+def test_a_scale_is_tuned_with_its_shift():
+    # f·p is proportional to the density of N(1, 2), so that proposal has no variance at all.
+    fit = jaxvr.optimize_proposal(
+        KEY, lambda z: jnp.exp(z**2 / 4 + z / 2), (), proposal=jaxvr.Shift(0.0, 2.0)
+    )
+    np.testing.assert_allclose([fit.proposal.delta, fit.proposal.scale], [1, 2**0.5], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n": 10}, "n must be at least 100"),
+        ({"optimizer": optax.adam}, "optimizer must be an optax optimiser"),
+        ({"score": lambda z: z}, "score must return one number"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        optimize_is_shift(KEY, jnp.sum, 2, **options)
