@@ -17,7 +17,7 @@ class MomentMatched(Sampler):
     """Batches of normals, each moved and scaled so that every coordinate has mean 0 and variance 1.
 
     It removes the variance of the model's terms in z and z². The error comes from 16 to 31 independent
-    batches. The bias is of order 1/n, since the batches grow with n, while the error is of order 1/√n.
+    batches. The bias is of order 1/n², since the batches grow with n, while the error is of order 1/√n.
     """
 
     _replicated: ClassVar[bool] = True
@@ -34,7 +34,7 @@ class MomentMatched(Sampler):
 
         def add_block(step: Array, sums: Array) -> Array:
             block = dataclasses.replace(first, stream=step % streams, number=step // streams)
-            z, index = random_normals(block), block.indices().astype(jnp.int32)
+            z, index = _stretched_normals(block), block.indices().astype(jnp.int32)
             terms = jnp.where(((index >= start) & (index < end))[None], jnp.stack([z, z * z - 1]), 0)
             return sums.at[block.stream].add(terms.sum(axis=-1))
 
@@ -45,4 +45,15 @@ class MomentMatched(Sampler):
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
         mean, deviation = prepared
-        return (random_normals(block) - mean[block.stream][:, None]) / deviation[block.stream][:, None]
+        return (_stretched_normals(block) - mean[block.stream][:, None]) / deviation[block.stream][:, None]
+
+
+def _stretched_normals(block: Block) -> Array:
+    """Normals with slightly heavy tails, since scaling a batch of m lowers its kurtosis by about 6/m.
+
+    Left alone, that bias adds up over the coordinates and can exceed the error. The cubic term cancels it
+    to first order, and the 8, found by simulation, takes most of the second.
+    """
+    start, end = block.segment
+    z = random_normals(block)
+    return z + z**3 / (4 * jnp.maximum(end - start - 8, 8).astype(z.dtype))

@@ -64,6 +64,14 @@ def test_the_mean_and_its_stated_error_are_right(sampler, proposal, has_controls
     assert 0.8 < np.sqrt(np.mean(study.stderr**2) / np.mean(errors**2)) < 1.3
 
 
+def test_matching_is_exact_in_two_moments_and_leaves_little_bias_in_the_fourth():
+    f = lambda z: (z[0], z[0] ** 2, jnp.cos(z).sum())
+    study = jax.vmap(lambda key: jaxvr.estimate(key, f, 50, 1024, sampler=jaxvr.MomentMatched()))(keys(400))
+    np.testing.assert_allclose(study.value[0], 0, atol=1e-6)
+    np.testing.assert_allclose(study.value[1], 1, atol=1e-6)
+    assert abs(study.value[2].mean() - 50 * np.exp(-0.5)) < 0.4 * study.value[2].std()
+
+
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_the_chunk_size_changes_nothing(sampler, float64):
     first, second = (
