@@ -160,7 +160,8 @@ def _shapes(result: Estimate) -> Any:
 def _shaped_like(tree: Any, numbers: np.ndarray) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True))
+    shaped = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def _cells(row: Row, output: int) -> tuple[str, ...]:

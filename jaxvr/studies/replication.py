@@ -118,16 +118,15 @@ def replicate(
 def _check_truth(truth: Any, values: Any) -> Any:
     if truth is None:
         return None
-    leaves, structure = jax.tree.flatten(values)
+    like_one_run = lambda leaf, part: jnp.broadcast_to(jnp.asarray(part, leaf.dtype), leaf.shape[1:])
     try:
-        parts = zip(structure.flatten_up_to(truth), leaves, strict=True)
-        arrays = [jnp.broadcast_to(jnp.asarray(part, leaf.dtype), leaf.shape[1:]) for part, leaf in parts]
+        arrays = jax.tree.map(like_one_run, values, truth)
     except (TypeError, ValueError) as error:
         shapes = jax.tree.map(lambda leaf: leaf.shape[1:], values)
         raise ValueError(f"truth must be numbers shaped like the estimate's value, {shapes}.") from error
     if not is_traced(arrays) and not np.isfinite(numbers_of(arrays)).all():
         raise ValueError(f"truth must be finite, got {truth}.")
-    return structure.unflatten(arrays)
+    return arrays
 
 
 @jax.jit

@@ -1,0 +1,11 @@
+"""Pictures of results and of samples. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError('jaxvr.plot needs matplotlib. Run: pip install "jaxvr[plot]"') from error
+
+from jaxvr.plot.results import comparison, convergence, descent
+from jaxvr.plot.samples import control, density, regression, weights
+
+__all__ = ["comparison", "control", "convergence", "density", "descent", "regression", "weights"]
