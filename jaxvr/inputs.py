@@ -110,7 +110,7 @@ def as_space(inputs: Any) -> InputSpace:
     shapes = tuple(
         _shape(leaf) if dist is None else dist.shape for leaf, dist in zip(leaves, dists, strict=True)
     )
-    space = InputSpace(dists, shapes, structure)  # type: ignore[arg-type]
+    space = InputSpace(dists, shapes, structure)
     if not 1 <= space.dim <= MAX_DIMENSION:
         raise ValueError(f"inputs must hold between 1 and {MAX_DIMENSION:,} numbers, got {space.dim:,}.")
     return space
@@ -152,8 +152,8 @@ def _shape(leaf: Any) -> tuple[int, ...]:
             )
         hint = f" Create one: {leaf.__name__}(...)." if isinstance(leaf, type) else ""
         raise TypeError(
-            "inputs must be a whole number or a shape (for standard normals), a distribution from jaxvr.dist, "
-            f"or a pytree of these, but holds {describe(leaf)}.{hint}"
+            "inputs must be a whole number or a shape (for standard normals), a distribution from "
+            f"jaxvr.dist, or a pytree of these, but holds {describe(leaf)}.{hint}"
         )
     shape = tuple(map(int, leaf if isinstance(leaf, tuple | list) else (leaf,)))
     if any(size < 1 for size in shape):

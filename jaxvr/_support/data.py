@@ -28,7 +28,7 @@ def as_floats(name: str, data: Any) -> Array | np.ndarray:
         if hasattr(data, "to_numpy"):  # pandas, whose missing values NumPy cannot convert
             return data.to_numpy(dtype=np.float64, na_value=np.nan)
         if np.ma.isMaskedArray(data):
-            return data.astype(np.float64).filled(np.nan)
+            return np.ma.filled(data.astype(np.float64), np.nan)
         return np.asarray(data, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers ({error}).") from None

@@ -41,7 +41,7 @@ class ControlCorrection:
         epsilon = jnp.finfo(xx.dtype).eps
 
         x_stderr = safe_sqrt(jnp.diag(xx))
-        varies = x_stderr * jnp.sqrt(units.totals.count[0]) > 4 * epsilon
+        varies = x_stderr * jnp.sqrt(units.totals.indices[0]) > 4 * epsilon
         miss = (units.centre[controls] - self.mean) + units.offset[controls]
         gap = jnp.where(varies, miss, 0) / x_scale
         inverse, rank = pseudo_inverse(xx, varies)
@@ -69,7 +69,7 @@ class ControlCorrection:
         noise = 2 * epsilon * (yy + matmul(jnp.abs(beta), x_stderr) ** 2)
         residual = jnp.maximum(gain**2 * yy - explained, noise)
         influences = gain[None] * y_errors - matmul(x_errors, beta.T)
-        variance, dof = residual, units.count - 1
+        variance, dof = residual, units.number - 1
         if is_fitted:
             dof -= rank
             jackknifed = influences * _jackknife_factors(x_errors, inverse, gap, units)[:, None]
@@ -81,7 +81,7 @@ class ControlCorrection:
             miss, jnp.hypot(x_stderr * x_scale, rounding[controls] + epsilon * jnp.abs(self.mean))
         )
         z_scores = lax.stop_gradient(z_scores)
-        is_mismatched = jnp.any(jnp.abs(z_scores) > t_quantile(_MISMATCH_LEVEL, units.count - 1))
+        is_mismatched = jnp.any(jnp.abs(z_scores) > t_quantile(_MISMATCH_LEVEL, units.number - 1))
         status |= flag(Status.CONTROL_MISMATCH, is_mismatched)
         coefficients = jnp.where(beta == 0, 0, beta * (y_scale[:, None] / x_scale[None]))
         fit = ControlFit(coefficients, 1 - safe_divide(residual, yy, 1), rank.astype(jnp.int32), z_scores)
@@ -91,8 +91,8 @@ class ControlCorrection:
 
 def _jackknife_factors(x_errors: Array, inverse: Array, gap: Array, units: Units) -> Array:
     """How much more each batch moves the estimate than its residual shows, since it moves β too."""
-    bessel = safe_divide(units.count, units.count - 1)
-    units_in_batch = units.batch_shares * units.count
+    bessel = safe_divide(units.number, units.number - 1)
+    units_in_batch = units.batch_shares * units.number
     pull = bessel * matmul(x_errors, inverse)
     weight = 1 - safe_divide(matmul(pull, gap), units_in_batch)
     leverage = safe_divide(jnp.sum(pull * x_errors, axis=1), jnp.maximum(units_in_batch, 1))

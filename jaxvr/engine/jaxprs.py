@@ -46,7 +46,7 @@ def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
     written = {}  # JAX writes x[i] as a slice at select(i < 0, i, i + size)
     for equation, _ in _equations(jaxpr):
         name, operands = equation.primitive.name, equation.invars
-        if name == "select_n" and isinstance(operands[1], Literal) and operands[1].aval.shape == ():
+        if name == "select_n" and isinstance(operands[1], Literal) and jnp.ndim(operands[1].val) == 0:
             written[equation.outvars[0]] = operands[1].val
         elif name == "dynamic_slice":
             for start, size in zip(operands[1:], operands[0].aval.shape, strict=False):

@@ -71,9 +71,9 @@ def trace_model(
     arguments, structure = jax.tree.flatten(check_args(args))
     types = tuple(map(_type_of, arguments))
     key = (Snapshot(f), space.structure, space.shapes, structure, types, float_dtype(), trusted_from)
-    entry = _cache.pop(key, None) or _trace(
-        name, f, space.example(), structure.unflatten(types), trusted_from
-    )
+    entry = _cache.pop(key, None)
+    if entry is None:
+        entry = _trace(name, f, space.example(), jax.tree.unflatten(structure, types), trusted_from)
     program, constants = entry
     if not is_traced(constants):
         _cache[key] = entry
@@ -132,6 +132,5 @@ def _trace(
         epsilon=max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype(), *precisions)),
     )
     jaxpr = closed.jaxpr
-    return Program(jaxpr, jaxprs.with_fast_running_sums(jaxpr), outputs, *jaxprs.footprint(jaxpr)), list(
-        closed.consts
-    )
+    program = Program(jaxpr, jaxprs.with_fast_running_sums(jaxpr), outputs, *jaxprs.footprint(jaxpr))
+    return program, list(closed.consts)

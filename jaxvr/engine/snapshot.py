@@ -9,7 +9,6 @@ import itertools
 import os
 import sysconfig
 import types
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -34,7 +33,7 @@ class Snapshot:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and self._key == other._key
 
-    def _visit(self, value: Any, names: tuple[str, ...]) -> Hashable:
+    def _visit(self, value: Any, names: tuple[str, ...]) -> Any:
         if value is None or isinstance(value, int | float | complex | str | np.generic):
             return type(value), value
         if isinstance(value, types.MethodType):  # a new object at every access

@@ -67,14 +67,14 @@ def summarize(record: Record) -> Summary:
     design, own = tally.design, slice(0, tally.design.outputs)
     units = Units.of(tally)
     totals = lax.stop_gradient(units.totals)
-    scale, indices = units.scale[own], totals.count[0]
+    scale, indices = units.scale[own], totals.indices[0]
     origin = np.zeros(design.columns, scale.dtype) if record.origin is None else record.origin
     hits = jnp.where(origin != 0, indices, totals.hits)[own]
     lowest, highest, step_from_zero = (extreme[own] for extreme in tally.extremes())
     rounding = _rounding(units, origin, record)
 
     if record.correction is None:
-        result = Corrected(units.mean[own], units.variance[own], units.batch_errors[:, own], units.count - 1)
+        result = Corrected(units.mean[own], units.variance[own], units.batch_errors[:, own], units.number - 1)
     else:
         result = record.correction.apply(units, design, rounding)
     value = result.value + origin[own]
@@ -83,9 +83,8 @@ def summarize(record: Record) -> Summary:
     # The variance of one plain draw, over the scale.
     plain = units.totals.plain_square[own] / totals.mass[0]
     is_unweighted = jnp.logical_not(record.is_weighted)
-    is_reweighted = jnp.logical_and(
-        record.is_weighted, design.weighting == "ratio"
-    )  # so that even a constant varies
+    # Under likelihood ratios even a constant varies.
+    is_reweighted = jnp.logical_and(record.is_weighted, design.weighting == "ratio")
     if design.weighting == "ratio":
         plain = jnp.maximum(plain - value * (value / scale), 0)
         if design.calls_per_index == 1:
@@ -108,7 +107,7 @@ def summarize(record: Record) -> Summary:
         step = jnp.where(is_two_valued, span, 0)
         if not is_plain:
             step = jnp.where((hits > 0) & (hits < calls), step_from_zero, step)
-        variance += _jump_variance(step / scale, calls, units.count)
+        variance += _jump_variance(step / scale, calls, units.number)
     stderr = safe_sqrt(variance) * scale
 
     dof = result.dof * (0.6 if record.is_sequential else 1)  # a stopping rule favours lucky, low errors
@@ -170,7 +169,7 @@ def summarize(record: Record) -> Summary:
         controls=fit,
     )
     numbers = map(shaped, (value, stderr, low, high, ratio))
-    estimate = Estimate(*numbers, status, diagnostics, record.calls, record.level, None, record)  # type: ignore[call-arg, arg-type]
+    estimate = Estimate(*numbers, status, diagnostics, record.calls, record.level, None, record)  # type: ignore[call-arg]
     return Summary(estimate, value, (high - low) / 2, rounding)
 
 

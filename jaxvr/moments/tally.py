@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr._support.data import float_dtype
-from jaxvr._support.linalg import matmul, safe_divide
+from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import pytree, replace, static
 
 LANES = 1021  # a prime, so that the power-of-two patterns of Sobol points spread over all lanes
@@ -47,7 +47,7 @@ class Chunk(NamedTuple):
 
     values: Array  # (outputs + controls, calls), not yet weighted
     log_weights: Array | None  # (calls,)
-    used: Array  # (indices,), False for the padding at either end of a run
+    used: Array | np.ndarray  # (indices,), False for the padding at either end of a run
     stream: Array | int
     lanes: Array  # the lane of each equal group of consecutive indices
 
@@ -71,7 +71,7 @@ class Totals(NamedTuple):
     raw_square: Array  # Σ (y / scale)²
     hits: Array
     non_finite: Array
-    count: Array
+    indices: Array
     mass: Array  # Σ m
     mass_square: Array  # Σ m²
     deviation_mass: Array  # Σ m d / scale
@@ -259,6 +259,7 @@ def _chunk_sums(batches: Array, chunk: Chunk, anchor: Anchor, design: Design) ->
     used = jnp.tile(chunk.used, design.calls_per_index)[None].astype(values.dtype)
     centre, unit = anchor.centre[:, None], 1 / anchor.scale[:, None]
     if design.weighting == "ratio":
+        assert weights is not None
         y = weights * values
         deviation, mass, plain_square = y - used * centre, used, y * unit * values
     else:
@@ -281,7 +282,7 @@ def _chunk_sums(batches: Array, chunk: Chunk, anchor: Anchor, design: Design) ->
         "raw_square": per_unit((y * unit) ** 2),
         "hits": calls * per_unit(is_hit.astype(d.dtype)),
         "non_finite": calls * per_unit(is_broken.astype(d.dtype)),
-        "count": per_unit(used),
+        "indices": per_unit(used),
     }
     if design.weighting == "self":
         terms |= {"mass": m, "mass_square": m * m, "deviation_mass": m * d * unit}
@@ -292,7 +293,7 @@ def _chunk_sums(batches: Array, chunk: Chunk, anchor: Anchor, design: Design) ->
         dict(zip(terms, grouped.sum(axis=-1), strict=True)),
     )
     if design.weighting != "self":
-        count, by_group["mass"] = summed["count"], by_group["count"]
+        count, by_group["mass"] = summed["indices"], by_group["indices"]
         summed |= {"mass": count, "mass_square": count, "deviation_mass": summed["deviation"] * unit[:, 0]}
     if design.replicated:
         rows, additions = (

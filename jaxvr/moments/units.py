@@ -15,7 +15,7 @@ class Units(NamedTuple):
     centre: Array
     offset: Array  # each mean is centre + offset, kept apart so that small differences survive
     scale: Array
-    count: Array  # of independent units
+    number: Array  # of independent units
     variance: Array  # (columns,)
     covariance: Array  # (columns, controls)
     batch_errors: Array  # (batches, columns): what each independent batch adds to the means' errors
@@ -37,7 +37,7 @@ class Units(NamedTuple):
             count = jnp.asarray(design.streams, mass.dtype)
             square, cross = jnp.sum(errors**2, axis=0), matmul(errors.T, errors[:, design.control_columns])
         else:
-            count, square, cross = totals.count[0], totals.square / mass / mass, sums.cross / mass / mass
+            count, square, cross = totals.indices[0], totals.square / mass / mass, sums.cross / mass / mass
         bessel = safe_divide(count, count - 1)
         variance = jnp.maximum(square * bessel, 0)
         return Units(

@@ -51,7 +51,7 @@ class Count:
     def value(self) -> Array:
         """An exact int64 outside tracing or under float64; a float32 when traced without it."""
         if not is_traced(self):
-            return np.asarray(self.high, np.int64) * 2**_BITS + np.asarray(self.low)  # type: ignore[return-value]
+            return np.asarray(self.high, np.int64) * 2**_BITS + np.asarray(self.low)
         if jax.dtypes.canonicalize_dtype(np.int64) == np.int64:
             return jnp.asarray(self.high, jnp.int64) * 2**_BITS + self.low
         return self.as_float()

@@ -100,7 +100,9 @@ ADVICE = {
         "The density or rate exceeded its stated bound, so the draws have the wrong distribution. Raise "
         "the bound."
     ),
-    Status.TRIALS_EXHAUSTED: "The trials ran out before enough were accepted. Allow more trials or gaps, or tighten the bound.",
+    Status.TRIALS_EXHAUSTED: (
+        "The trials ran out before enough were accepted. Allow more trials or gaps, or tighten the bound."
+    ),
 }
 
 

@@ -33,7 +33,8 @@ class EntropyFit(Result):
             return f"EntropyFit(weights={self.weights!r})"
         ess = np.array2string(np.asarray(self.ess), precision=1, threshold=8)
         largest = np.max(np.abs(self.residual))
-        return f"EntropyFit(ess={ess} of {self.weights.shape[-1]:,}, largest residual={largest:.2g}){self._status_note()}"
+        figures = f"ess={ess} of {self.weights.shape[-1]:,}, largest residual={largest:.2g}"
+        return f"EntropyFit({figures}){self._status_note()}"
 
     def _advice(self, status: Status) -> str:
         if status == Status.NOT_CONVERGED:

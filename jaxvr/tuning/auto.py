@@ -82,7 +82,8 @@ def auto_estimate(
     budget = request.n - (0 if controls is None else controls.pilot)
     if budget < 2:
         raise ValueError(f"n includes the controls' pilot, so it must be larger; got {request.n:,}.")
-    spent, status = Count.of(0), np.int32(0)
+    spent = Count.of(0)
+    status: Array | int = 0
     if problem.space.dim > MAX_SOBOL_DIMENSION:
         plan = Plan(LatinHypercube(), None)
     elif budget < _LEAST_FOR_A_PILOT:
@@ -105,7 +106,7 @@ def _choose_plan(size: PilotSize, problem: Problem, calls: Array) -> tuple[Plan,
 
     shifts, rotates = _SHIFTS.astype(shift.dtype)[:, None] * shift[None], jnp.asarray(_ROTATES > 0)
     best = jnp.argmin(relative_variances(problem, rotation, rotates, shifts, size.trial) * _HANDICAPS)
-    rotation = jnp.where(rotates[best], rotation, jnp.eye(*rotation.shape))
+    rotation = jnp.where(rotates[best], rotation, jnp.eye(len(rotation), rotation.shape[1]))
 
     # With no shift the other region is covered, provided that plain draws reach it often enough.
     is_unreached = found.misses_a_region & (calls * jnp.exp(found.log_chance_behind) < _LEAST_HITS_BEHIND)

@@ -55,7 +55,9 @@ def substitute_family(
         (dist._unconstrained(), {name: jnp.ones_like(guard.end) for name, guard in own.items()})
         for dist, own in zip(dists, guards, strict=True)
     ]
-    build = lambda params: replace(proposal, dists=structure.unflatten(map(build_one, dists, guards, params)))
+    build = lambda params: replace(
+        proposal, dists=jax.tree.unflatten(structure, map(build_one, dists, guards, params))
+    )
     points = jax.tree.map(lambda draws: draws[..., hits], x)
     log_weights = lambda substitute: each_point(lambda point: substitute._log_weight(point, space), points)
     cuts = [guard.cuts_hits for own in guards for guard in own.values()]

@@ -43,7 +43,8 @@ class ProposalFit(Result):
     def __repr__(self) -> str:
         if not self._is_printable():
             return f"ProposalFit({self.proposal!r})"
-        return f"ProposalFit({self.proposal!r}, variance_ratio={brief(self.variance_ratio)}){self._status_note()}"
+        ratio = brief(self.variance_ratio)
+        return f"ProposalFit({self.proposal!r}, variance_ratio={ratio}){self._status_note()}"
 
     def _advice(self, status: Status) -> str:
         if status == Status.NO_HITS:
@@ -95,7 +96,7 @@ def _fit(problem: Problem, start: Any, draws: int, optimizer: Any) -> ProposalFi
         start = replace(start, scale=jnp.ones_like(start.delta))
     family_of = shift_family if isinstance(start, Shift) else substitute_family
 
-    def stage(proposal: Any, number: Array) -> tuple[Any, tuple[Array, Array]]:
+    def stage(proposal: Any, number: Array) -> tuple[Any, Any]:
         z = pilot_normals(words, number, space.dim, draws)
         x, log_weights = proposal._draw(z, space)
         raw = jnp.where(log_weights[None] > -jnp.inf, each_point(problem.values, x), 0)
@@ -116,10 +117,8 @@ def _fit(problem: Problem, start: Any, draws: int, optimizer: Any) -> ProposalFi
             | flag(Status.NON_FINITE, ~jnp.all(jnp.isfinite(raw)))
         )
         moves = jnp.isfinite(descent.value) & (number < _STAGES)  # the last stage only measures
-        return select(moves, family.build(descent.params), proposal), (
-            variance_ratios(values, log_weights),
-            status,
-        )
+        report = (variance_ratios(values, log_weights), status)
+        return select(moves, family.build(descent.params), proposal), report
 
     tuned, (ratios, statuses) = lax.scan(stage, start, jnp.arange(_STAGES + 1, dtype=jnp.int32))
     status = statuses[-1] | flag(Status.BAD_PARAMETER, ~(space.is_valid() & start._is_valid()))

@@ -54,7 +54,7 @@ class WideHits(NamedTuple):
     log_mass: Array  # what each point adds to the mean magnitude; −∞ for a miss
     log_weights: Array
     width: Array
-    count: Array
+    hits: Array
     total: Array  # of the hits' positions
     slope: Array  # of their unit gradients
 
@@ -104,8 +104,9 @@ def search_shift(
     misses = zeros(budget.draws) - jnp.inf
     start = Search(
         phase=jnp.int32(_WIDEN), stage=jnp.int32(0), shift=zeros(dim), aim=zeros(dim), width=zero + 1,
-        is_common=no, wide=WideHits(zeros(dim, budget.draws), misses, misses, zero, zero, zeros(dim), zeros(dim)),
-        pooled_shift=zeros(dim), pooled_ess=zero, is_settled=no, norms=zeros(outputs), ratios=zeros(outputs) + 1,
+        wide=WideHits(zeros(dim, budget.draws), misses, misses, zero, zero, zeros(dim), zeros(dim)),
+        is_common=no, pooled_shift=zeros(dim), pooled_ess=zero, is_settled=no,
+        norms=zeros(outputs), ratios=zeros(outputs) + 1,
         log_mass=nothing, log_mass_behind=nothing, log_chance_behind=nothing,
         gradients=zeros(dim, 2 * budget.gradients), trend=zeros(dim), non_finite=zero,
         shifts=zeros(budget.stages, dim),
@@ -143,31 +144,31 @@ def _widen(state: Search, stage: Stage, budget: Budget, has_score: bool) -> Sear
     wide, count, is_first = state.wide, stage.is_hit.sum().astype(float_dtype()), state.stage == 0
     is_common = state.is_common | (is_first & (count >= _COMMON * budget.draws))
     is_repeat = state.width == wide.width
-    is_better = ~is_repeat & ((count > wide.count) | is_common)
+    is_better = ~is_repeat & ((count > wide.hits) | is_common)
     found = WideHits(
         stage.points, stage.log_mass, stage.log_weights, state.width, count,
         matmul(stage.points, stage.is_hit.astype(count.dtype)), stage.unit_slope,
     )  # fmt: skip
     totals = {
-        name: getattr(wide, name) + is_repeat * getattr(found, name) for name in ("count", "total", "slope")
+        name: getattr(wide, name) + is_repeat * getattr(found, name) for name in ("hits", "total", "slope")
     }
     wide = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), found, wide._replace(**totals))
 
     # Past the width that suits a bounded region, hits grow rarer again.
-    is_wide_enough = is_repeat | (count >= 2 * _COMMON * budget.draws) | (2 * count < wide.count - 8)
+    is_wide_enough = is_repeat | (count >= 2 * _COMMON * budget.draws) | (2 * count < wide.hits - 8)
     is_wide_enough |= state.width >= _WIDEST
     # The hits' mean has a noise of dim / count, unless gradients give the direction.
-    is_clear = wide.count >= jnp.where(jnp.any(wide.slope != 0), 16, 6 * len(wide.total))
-    is_late = (state.stage + 1 >= budget.stages // 2) & (wide.count > 0)
-    is_over = jnp.where(is_common, ~is_first, (is_wide_enough & (is_clear | (wide.count == 0))) | is_late)
+    is_clear = wide.hits >= jnp.where(jnp.any(wide.slope != 0), 16, 6 * len(wide.total))
+    is_late = (state.stage + 1 >= budget.stages // 2) & (wide.hits > 0)
+    is_over = jnp.where(is_common, ~is_first, (is_wide_enough & (is_clear | (wide.hits == 0))) | is_late)
     wider = jnp.where(is_common, 3, state.width * jnp.where(count > 0, 1.6, 2.5))
 
     mean, noise = (
-        safe_divide(wide.total, wide.count),
-        safe_divide(len(wide.total) * wide.width**2, wide.count),
+        safe_divide(wide.total, wide.hits),
+        safe_divide(len(wide.total) * wide.width**2, wide.hits),
     )
     following = jnp.where(
-        is_common, _DESCEND, jnp.where(wide.count > 0, _WALK, _DESCEND if has_score else _DONE)
+        is_common, _DESCEND, jnp.where(wide.hits > 0, _WALK, _DESCEND if has_score else _DONE)
     )
     return state._replace(
         phase=jnp.where(is_over, following, _WIDEN).astype(jnp.int32),

@@ -52,13 +52,14 @@ class ShiftFit(Result):
     def __repr__(self) -> str:
         if not self._is_printable():
             return f"ShiftFit(shift={self.shift!r})"
-        return f"ShiftFit(shift={brief(self.shift)}, variance_ratio={brief(self.variance_ratio)}){self._status_note()}"
+        ratio = brief(self.variance_ratio)
+        return f"ShiftFit(shift={brief(self.shift)}, variance_ratio={ratio}){self._status_note()}"
 
     def _advice(self, status: Status) -> str:
         if status == Status.NO_HITS:
             return (
-                "The model was zero on every pilot draw, however wide, so there was nothing to tune. Check that "
-                "the event can happen, and pass a score that grows toward it."
+                "The model was zero on every pilot draw, however wide, so there was nothing to tune. Check "
+                "that the event can happen, and pass a score that grows toward it."
             )
         return ADVICE[status]
 

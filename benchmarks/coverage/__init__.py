@@ -1,0 +1,1 @@
+"""How often each method's 95% interval holds the truth."""

@@ -1,0 +1,126 @@
+"""Every way the library makes an interval, as a function of (key, problem, n, tolerance)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.stats import norm
+
+import jaxvr
+from benchmarks.coverage import problems
+from benchmarks.coverage.problems import CONTROL_MEAN, DIM, DIRECTION, PROBLEMS, Problem, model
+from jaxvr import Controls, dist
+
+
+class Method(NamedTuple):
+    name: str
+    run: Callable[[Array, Array, int, Array | None], jaxvr.Estimate]
+    sizes: tuple[int, int] = (512, 8192)
+    stops: bool = True
+    problems: dict[int, Problem] = dict(enumerate(PROBLEMS))  # noqa: RUF012
+
+
+def _shift(which: Array) -> Array:
+    return jnp.array([problem.shift for problem in PROBLEMS])[which] * DIRECTION
+
+
+def _engine(name: str, inputs: Any = DIM, **options: Any) -> Method:
+    def run(key: Array, which: Array, n: int, atol: Array | None) -> jaxvr.Estimate:
+        chosen = options | {"proposal": options["proposal"](key, which)} if "proposal" in options else options
+        return jaxvr.estimate(key, model, inputs, n, args=(which,), atol=atol, **chosen)
+
+    return Method(name, run)
+
+
+def _tuned_shift(key: Array, which: Array) -> jaxvr.Shift:
+    return jaxvr.optimize_is_shift(key, model, DIM, 256, args=(which,)).proposal
+
+
+def _tuned_scale(key: Array, which: Array) -> jaxvr.Shift:
+    start = jaxvr.Shift(_shift(which))
+    return jaxvr.optimize_proposal(key, model, DIM, 256, args=(which,), proposal=start).proposal
+
+
+def _auto(key: Array, which: Array, n: int, atol: Array | None) -> jaxvr.Estimate:
+    return jaxvr.auto_estimate(key, model, DIM, n, args=(which,), atol=atol)
+
+
+def _probability(key: Array, which: Array, n: int, atol: Array | None) -> jaxvr.Estimate:
+    threshold, truth = jnp.array([(problem.threshold or 0.0, problem.truth) for problem in PROBLEMS])[which]
+    rtol = None if atol is None else atol / truth
+    return jaxvr.probability(key, problems.score, DIM, n, threshold=threshold, args=(which,), rtol=rtol)
+
+
+def _stored(key: Array, which: Array, n: int) -> tuple[Array, Array]:
+    sample_key, resample_key = jax.random.split(key)
+    return resample_key, jax.vmap(model, (0, None))(jax.random.normal(sample_key, (n, DIM)), which)
+
+
+def _bootstrap(method: str) -> Method:
+    def run(key: Array, which: Array, n: int, atol: None) -> jaxvr.Estimate:
+        key, samples = _stored(key, which, n)
+        return jaxvr.bootstrap(key, jnp.mean, samples, resamples=400, method=method)
+
+    return Method(f"bootstrap, {method}", run, (128, 1024), False)
+
+
+def _risk(measure: Callable[..., jaxvr.Estimate], truths: tuple[float, float]) -> Method:
+    def run(key: Array, which: Array, n: int, atol: None) -> jaxvr.Estimate:
+        sample_key, resample_key = jax.random.split(key)
+        z = jax.random.normal(sample_key, (n,))
+        return measure(resample_key, jnp.where(which == 0, z, jnp.exp(z / 2)), 0.95, resamples=400)
+
+    losses = {which: PROBLEMS[which]._replace(truth=truth) for which, truth in enumerate(truths)}
+    return Method(measure.__name__, run, (512, 4096), False, losses)
+
+
+def _normal_log_density(x: Array, which: Array) -> Array:
+    return 7 - x**2 / 2
+
+
+_ROTATION = np.linalg.qr(np.array([[0.6, 0.6, 0.3, 0.4], [0.0, 1.0, 0.0, 0.0]]).T)[0]
+_BOTH = Controls(problems.two_controls, [CONTROL_MEAN, 1.0])
+_Z = norm.ppf(0.95)
+
+METHODS = (
+    _engine("IID"),
+    _engine("Antithetic", sampler=jaxvr.Antithetic()),
+    _engine("MomentMatched", sampler=jaxvr.MomentMatched()),
+    _engine("Stratified", sampler=jaxvr.Stratified([1.0, 0.6, 0.0, 0.6])),
+    _engine("LatinHypercube", sampler=jaxvr.LatinHypercube()),
+    _engine("Sobol", sampler=jaxvr.Sobol()),
+    _engine("Sobol, rotated", sampler=jaxvr.Sobol(_ROTATION)),
+    _engine("Shift", proposal=lambda key, which: jaxvr.Shift(_shift(which))),
+    _engine(
+        "Shift with scale, Sobol",
+        sampler=jaxvr.Sobol(),
+        proposal=lambda key, which: jaxvr.Shift(_shift(which), 1.2),
+    ),
+    _engine("Substitute", proposal=lambda key, which: jaxvr.Substitute(dist.Laplace(_shift(which), 1.0))),
+    _engine(
+        "Mixture", proposal=lambda key, which: jaxvr.Mixture(jnp.stack([_shift(which), _shift(which) / 2]))
+    ),
+    _engine(
+        "SelfNormalized",
+        dist.Normal(0.2, 1.3, DIM),
+        proposal=lambda key, which: jaxvr.SelfNormalized(_normal_log_density),
+    ),
+    _engine("controls, regression", controls=_BOTH),
+    _engine("controls, regression, Sobol", controls=_BOTH, sampler=jaxvr.Sobol()),
+    _engine("controls, pilot", controls=Controls(_BOTH.fn, _BOTH.mean, pilot=200)),
+    _engine("controls, entropy", controls=Controls(_BOTH.fn, _BOTH.mean, method="entropy")),
+    _engine("controls, ratio", controls=Controls(problems.control, CONTROL_MEAN, method="ratio")),
+    _engine("controls, product", controls=Controls(problems.opposed_control, CONTROL_MEAN, method="product")),
+    _engine("optimize_is_shift", proposal=_tuned_shift),
+    _engine("optimize_proposal", proposal=_tuned_scale),
+    Method("auto_estimate", _auto, (8192, 32768)),
+    Method(
+        "probability", _probability, (2048, 8192), True, {i: p for i, p in enumerate(PROBLEMS) if p.threshold}
+    ),
+    *map(_bootstrap, ("percentile", "basic", "bca")),
+    _risk(jaxvr.value_at_risk, (_Z, np.exp(_Z / 2))),
+    _risk(jaxvr.expected_shortfall, (norm.pdf(_Z) / 0.05, np.exp(0.125) * norm.cdf(0.5 - _Z) / 0.05)),
+)
