@@ -1,4 +1,4 @@
-"""Pictures of results and of samples. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of results and of samples. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 try:
     import matplotlib  # noqa: F401
