@@ -16,7 +16,7 @@ from jaxvr.derivatives.jumps import has_moving_jump
 from jaxvr.derivatives.models import Differentiated, OfNormals, Probe
 from jaxvr.dist.foreign import is_distribution
 from jaxvr.engine import devices
-from jaxvr.engine.model import Model, check_args, trace_model
+from jaxvr.engine.model import check_args, trace_model
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import PLAIN, chosen_methods, run
 from jaxvr.engine.schedule import Request
@@ -36,6 +36,13 @@ class Sensitivities(Estimate):
     """`gradient.value[i]` is the derivative in the i-th chosen argument, laid out as by `jax.jacobian`."""
     hessian: Estimate | None = dataclasses.field(kw_only=True)
     """At `order=2`, `hessian.value[i][j]` is a second derivative."""
+
+    @staticmethod
+    def _from_whole(whole: Estimate) -> "Sensitivities":
+        """From the estimate of (value, gradient) or (value, gradient, hessian)."""
+        value, gradient, *hessian = (_part(whole, index) for index in range(len(whole.value)))
+        fields = vars(value) | {"_record": whole._record}
+        return Sensitivities(**fields, gradient=gradient, hessian=hessian[0] if hessian else None)
 
     def __repr__(self) -> str:
         hessian = "" if self.hessian is None else f"\nhessian:  {self.hessian!r}"
@@ -73,7 +80,7 @@ def sensitivities(
             jumps in `x`, but is noisier.
         order: 2 adds the Hessian. Pathwise, the model's slope must then have no jump either.
 
-    The other arguments are those of `estimate`. A search of about 14,000 further calls looks for moving
+    The other arguments are those of `estimate`. A search of about 15,000 further calls looks for moving
     jumps, and flags the result `DISCONTINUOUS` if it finds one.
 
     >>> import jax, jaxvr
@@ -86,7 +93,10 @@ def sensitivities(
     by_likelihood = check_choice("method", method, ("pathwise", "likelihood_ratio")) == "likelihood_ratio"
     args = check_args(args)
     argnums, (sampler, proposal) = _chosen(argnums, args), chosen_methods(sampler, proposal, plan)
-    nudged = tuple(_nudged(arg, index) if index in argnums else arg for index, arg in enumerate(args))
+    nudged = [
+        tuple(_nudged(arg, index, grows) if index in argnums else arg for index, arg in enumerate(args))
+        for grows in (False, True)
+    ]
     has_parameters = callable(inputs) and not is_distribution(inputs) and not isinstance(inputs, type)
     if isinstance(proposal, SelfNormalized) or (has_parameters and isinstance(proposal, Substitute)):
         raise ValueError(
@@ -95,7 +105,7 @@ def sensitivities(
     spaces = None
     if has_parameters:
         space = as_space(inputs(*args))
-        spaces = (space, as_space(inputs(*nudged)) if by_likelihood else space)
+        spaces = (space, as_space(inputs(*nudged[0])) if by_likelihood else space)
         if isinstance(controls, Controls):
             controls = replace(controls, fn=OfNormals(controls.fn, inputs))
         f, inputs = OfNormals(f, inputs, by_likelihood), space.structure.unflatten(space.shapes)
@@ -108,11 +118,11 @@ def sensitivities(
     model = Differentiated(f, argnums, check_count("order", order, 1, 2))
     value_leaves = len(trace_model("f", f, as_space(inputs), args).outputs.shapes)
     problem = Problem.of(key, model, inputs, args, controls, mesh, trusted_from=value_leaves)
-    probes = [trace_model("f", Probe(model), problem.space, (args, at)) for at in (args, nudged)]
-    status = _check(replace(problem, model=probes[0], controls=None), probes[1], spaces)
-    result = run(problem, request, sampler, proposal, controls, status=status)
-    value, gradient, *hessian = (_part(result, index) for index in range(model.order + 1))
-    return Sensitivities(**vars(value), gradient=gradient, hessian=hessian[0] if hessian else None)._warn()
+    probe = replace(problem, model=trace_model("f", Probe(model), problem.space, (args, args)), controls=None)
+    status = _check(probe, proposal, [jax.tree.leaves((args, at)) for at in nudged], spaces)
+    return Sensitivities._from_whole(
+        run(problem, request, sampler, proposal, controls, status=status)
+    )._warn()
 
 
 def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
@@ -132,20 +142,26 @@ def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
     return chosen
 
 
-def _nudged(arg: Any, seed: int) -> Any:
-    """Each number shrunk by its own small share, so that no two moves cancel and none leaves its range."""
+def _nudged(arg: Any, seed: int, grows: bool) -> Any:
+    """Each number moved by its own small share, so that no two moves cancel.
+
+    Shrinking keeps a number in its range, but hardly moves a small one. With `grows`, those step away from 0.
+    """
     generator = np.random.default_rng(seed)
 
     def nudge(leaf: Any) -> Any:
         share = generator.uniform(0.1 * _NUDGE, _NUDGE, np.shape(leaf))
         share = share.astype(leaf.dtype) if np.ndim(leaf) else float(share)
-        return leaf - share * leaf + share * (leaf == 0)
+        is_small = (abs(leaf) < 0.5) if grows else (leaf == 0)
+        return leaf - share * leaf + share * is_small - 2 * share * (is_small & (leaf < 0))
 
     return jax.tree.map(nudge, arg)
 
 
-def _flags(probe: Problem, nudged: Model, spaces: tuple[InputSpace, InputSpace] | None) -> Array:
-    is_wrong = has_moving_jump(probe, nudged)
+def _flags(
+    probe: Problem, proposal: Proposal | None, nudged: list[Any], spaces: tuple[InputSpace, InputSpace] | None
+) -> Array:
+    is_wrong = has_moving_jump(probe, proposal, nudged)
     if spaces is None:
         return flag(Status.DISCONTINUOUS, is_wrong)
     # A density jumps at the end of its support.

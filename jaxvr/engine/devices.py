@@ -12,20 +12,19 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from jaxvr._support.pytree import is_traced
-from jaxvr.engine.sweep import Pipeline, Window, sweep
+from jaxvr.engine.sweep import Pipeline, Window, sweep_own_share
 from jaxvr.moments.tally import Tally, combine
 
 T = TypeVar("T")
 
 
-def sweep_on(mesh: Any, most_steps: int | None, pipeline: Pipeline, window: Window, prepared: Any) -> Tally:
+def sweep_on(mesh: Any, steps: int | None, pipeline: Pipeline, window: Window, prepared: Any) -> Tally:
     """Tally a window. Each device of a mesh makes its own share of the draws, and only tallies cross."""
     if mesh is None:
-        return sweep(1, most_steps, pipeline, window, prepared, 0)
-    own_steps = None if most_steps is None else -(-most_steps // mesh.size)
+        return sweep_own_share((), steps, pipeline, window, prepared)
 
     def on_each_device(pipeline: Pipeline, window: Window, prepared: Any) -> Tally:
-        tally = sweep(mesh.size, own_steps, pipeline, window, prepared, lax.axis_index(mesh.axis_names))
+        tally = sweep_own_share(mesh.axis_names, steps, pipeline, window, prepared)
         return combine(lax.all_gather(tally, mesh.axis_names))
 
     whole = PartitionSpec()

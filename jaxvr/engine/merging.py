@@ -8,10 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvr._support.checks import describe
+from jaxvr._support.data import float_dtype
 from jaxvr._support.pytree import is_traced, replace
+from jaxvr.engine import devices
 from jaxvr.moments.summary import Record, summarize
 from jaxvr.moments.tally import combine
 from jaxvr.results import Count, Estimate, Status, flag
+
+# A tuner may raise this after the draws were summed, and more draws from its plan do not cure it.
+_LASTING = np.int32(Status.MISSED_REGION)
 
 
 def merge(*estimates: Any) -> Estimate:
@@ -19,7 +24,7 @@ def merge(*estimates: Any) -> Estimate:
 
     Pass estimates of the same model, made with different keys: as arguments, as a list, or batched by
     `vmap`. Their lengths may differ. Controls are fitted again to all the draws. Runs that share a key share
-    draws, and are refused.
+    draws, and are refused; under a trace the result is flagged `SHARED_KEY`.
 
     >>> import jax, jaxvr
     >>> runs = [jaxvr.estimate(key, lambda z: z[0], 1, 1000) for key in jax.random.split(jax.random.key(0))]
@@ -35,74 +40,102 @@ def merge(*estimates: Any) -> Estimate:
             raise TypeError(f"merge takes estimates, not {describe(estimate)}.")
         if estimate._record is None:
             raise ValueError(
-                "merge takes results of estimate, auto_estimate or probability. For stored samples, join the samples."
+                "merge takes whole results of estimate, auto_estimate, probability or sensitivities. For "
+                "stored samples, join the samples."
             )
-    records = [estimate._record for estimate in estimates]
-    for record in records[1:]:
-        _check_alike(records[0], record)
-    if not is_traced([record.keys for record in records]):
-        keys = np.concatenate([np.reshape(record.keys, (-1, 2)) for record in records])
-        if len(np.unique(keys, axis=0)) < len(keys):
-            raise ValueError(
-                "Two of these estimates were made with the same key, so they share draws, and merging them "
-                "would understate the error. Give each run a key of its own, from jax.random.split."
-            )
-    return _merge(records)._warn()
+    for estimate in estimates[1:]:
+        _check_alike(estimates[0]._record, estimate._record)
+    if estimates[0]._record.outputs.epsilon < np.finfo(float_dtype()).eps:
+        raise ValueError(
+            'These estimates were made in float64. Call jax.config.update("jax_enable_x64", True) before '
+            "loading or merging them."
+        )
+
+    runs, keys, filled = _gathered([(estimate._record, estimate.status) for estimate in estimates])
+    status = _check_runs(runs, keys)
+    merged = _merge(replace(runs, keys=None), status, filled)
+    merged = replace(merged, _record=replace(merged._record, keys=keys))
+    # A result with several parts keeps one record for them all.
+    return getattr(estimates[0], "_from_whole", lambda whole: whole)(merged)._warn()
 
 
 def _check_alike(first: Record, other: Record) -> None:
-    designs = [dataclasses.replace(record.tally.design, streams=1) for record in (first, other)]
-    corrections = [jax.tree.structure(record.correction) for record in (first, other)]
-    differences = {
-        "outputs": (first.outputs.structure, first.outputs.shapes)
-        != (other.outputs.structure, other.outputs.shapes),
-        "precision": first.tally.peaks.dtype != other.tally.peaks.dtype,
-        "level": first.level != other.level,
-        "kind of sampler, proposal or controls": designs[0] != designs[1] or corrections[0] != corrections[1],
-    }
-    if not any(differences.values()) and first.correction is not None and not is_traced((first, other)):
-        differences["controls' means"] = not np.allclose(
-            first.correction.mean, other.correction.mean, 1e-6, 0
-        )
-    for name, differs in differences.items():
-        if differs:
+    def traits(record: Record) -> dict[str, Any]:
+        design, outputs = dataclasses.replace(record.tally.design, streams=1), record.outputs
+        return {
+            "outputs": (outputs.structure, outputs.shapes, outputs.is_boolean),
+            "precision": (record.tally.peaks.dtype, outputs.epsilon),
+            "level": record.level,
+            "kind of sampler, proposal or controls": (design, jax.tree.structure(record.correction)),
+        }
+
+    for (name, own), others in zip(traits(first).items(), traits(other).values(), strict=True):
+        if own != others:
             raise ValueError(f"Estimates can be merged only if they have the same {name}, and these do not.")
 
 
-@jax.jit
-def _merge(records: list[Record]) -> Estimate:
-    rows = [record.tally.sums.batches.shape[-2] for record in records]
+def _gathered(results: list[tuple[Record, Any]]) -> tuple[Record, Any, Any]:
+    """One record with a first axis over runs, their keys, and which of its streams are not padding.
 
-    def as_stack(record: Record) -> Record:
-        """With one leading axis over runs, and as many batches as any other record."""
-        axes, runs = record.tally.anchor.log_offset.ndim, record.tally.anchor.log_offset.size
-        record = jax.tree.map(lambda leaf: leaf.reshape(runs, *leaf.shape[axes:]), record)
+    Outside a trace this works on the host, so the runs may lie on any devices, and nothing is compiled.
+    """
+    xp: Any = jnp if is_traced(results) else np
+    results = jax.tree.map(xp.asarray, results)
+    most_rows = max(record.tally.sums.batches.shape[-2] for record, _ in results)
+    is_sequential = any(record.is_sequential for record, _ in results)
+    stacks, keys, rows = [], [], []
+    for record, status in results:
+        keys.append(record.keys.reshape(-1, 2))
+        record = replace(record, keys=None, status=record.status | (status & _LASTING))
+        record = jax.tree.map(lambda leaf, at=status: leaf.reshape(at.size, *leaf.shape[at.ndim :]), record)
         sums, design = record.tally.sums, dataclasses.replace(record.tally.design, streams=1)
-        padded = jnp.pad(sums.batches, ((0, 0), (0, max(rows) - sums.batches.shape[1]), (0, 0)))
-        return replace(record, tally=replace(record.tally, sums=sums._replace(batches=padded), design=design))
+        rows += [sums.batches.shape[1]] * status.size
+        padded = xp.pad(sums.batches, ((0, 0), (0, most_rows - rows[-1]), (0, 0)))
+        tally = replace(record.tally, sums=sums._replace(batches=padded), design=design)
+        stacks.append(
+            replace(record, tally=tally, outputs=results[0][0].outputs, is_sequential=is_sequential)
+        )
+    runs = jax.tree.map(lambda *leaves: xp.concatenate(leaves), *stacks)
+    filled = np.flatnonzero(np.arange(most_rows) < np.array(rows)[:, None]) if design.replicated else None
+    return runs, xp.concatenate(keys), filled
 
-    stacks = list(map(as_stack, records))
-    join = lambda parts: jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-    tallies = join([stack.tally for stack in stacks])
-    tally = combine(tallies, joins_streams=tallies.design.replicated)
-    if tallies.design.replicated:
-        counts = np.repeat(rows, [len(stack.keys) for stack in stacks])
-        filled = np.flatnonzero(np.arange(max(rows)) < counts[:, None])
+
+def _check_runs(runs: Record, keys: Any) -> Any:
+    """Raise if the runs share a key or disagree on the controls' means. Under a trace, return flags."""
+    xp: Any = jnp if is_traced(keys) else np
+    ordered = keys[xp.lexsort(keys.T)]
+    is_shared = xp.any(xp.all(ordered[1:] == ordered[:-1], axis=1))
+    means_differ = False
+    if runs.correction is not None:
+        means_differ = ~xp.all(xp.isclose(runs.correction.mean, runs.correction.mean[:1], 1e-6, 0))
+    if is_traced(keys):
+        return flag(Status.SHARED_KEY, is_shared) | flag(Status.CONTROL_MISMATCH, means_differ)
+    if is_shared:
+        raise ValueError(
+            "Two of these estimates were made with the same key, so they share draws, and merging them "
+            "would understate the error. Give each run a key of its own, from jax.random.split."
+        )
+    if means_differ:
+        raise ValueError(
+            "Estimates can be merged only if they have the same controls' means, and these do not."
+        )
+    return np.int32(0)
+
+
+def _summarize_runs(runs: Record, status: Any, filled: Any) -> Estimate:
+    tally = combine(runs.tally, joins_streams=filled is not None)
+    if filled is not None:
         design = dataclasses.replace(tally.design, streams=len(filled))
         tally = replace(tally, sums=tally.sums._replace(batches=tally.sums.batches[filled]), design=design)
-
-    calls, statuses, is_weighted = join([(stack.calls, stack.status, stack.is_weighted) for stack in stacks])
-    keys = jnp.concatenate([stack.keys.reshape(-1, 2) for stack in stacks])
-    ordered = keys[jnp.lexsort(keys.T)]
-    is_shared = jnp.any(jnp.all(ordered[1:] == ordered[:-1], axis=1))
     merged = replace(
-        records[0],
+        runs,
         tally=tally,
-        calls=jax.tree.map(lambda words: words[-1], jax.lax.associative_scan(Count.__add__, calls)),
-        correction=jax.tree.map(lambda leaf: leaf[0], stacks[0].correction),
-        status=jnp.bitwise_or.reduce(statuses) | flag(Status.SHARED_KEY, is_shared),
-        keys=keys,
-        is_weighted=jnp.any(is_weighted),
-        is_sequential=any(record.is_sequential for record in records),
+        calls=jax.tree.map(lambda words: words[-1], jax.lax.associative_scan(Count.__add__, runs.calls)),
+        correction=jax.tree.map(lambda leaf: leaf[0], runs.correction),
+        status=jnp.bitwise_or.reduce(runs.status) | status,
+        is_weighted=jnp.any(runs.is_weighted),
     )
     return summarize(merged).estimate
+
+
+_merge = devices.tuned_jit(_summarize_runs, devices.FAST_TO_COMPILE)

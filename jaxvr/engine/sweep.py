@@ -82,31 +82,34 @@ def prepare(pipeline: Pipeline, window: Window) -> Any:
     return pipeline.sampler._prepare(pipeline.block(window, 0, 0), pipeline.design.streams)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def sweep(
-    parts: int, most_steps: int | None, pipeline: Pipeline, window: Window, prepared: Any, part: Any
-) -> Tally:
-    """Tally one of `parts` equal shares of a window. Only a run of known length has `most_steps`."""
+def sweep(parts: int, pipeline: Pipeline, window: Window, prepared: Any, part: Any) -> Tally:
+    """Tally one of `parts` equal shares of a window."""
     pipeline = pipeline.bound()
     first, last = _steps(pipeline, window, part, parts)
     add = lambda step, tally: tally.add(_chunk(pipeline, window, prepared, step, True))
     return lax.fori_loop(first, last, add, Tally.empty(pipeline.design))
 
 
-@functools.partial(sweep.defjvp, symbolic_zeros=True)
-def _sweep_jvp(parts: int, most_steps: int | None, primals: Any, tangents: Any) -> tuple[Tally, Any]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def sweep_own_share(
+    axes: tuple[Any, ...], steps: int | None, pipeline: Pipeline, window: Window, prepared: Any
+) -> Tally:
+    """Tally this device's share along the mesh `axes`. A derivative needs the whole window's `steps`."""
+    parts, part = _share(axes)
+    return sweep(parts, pipeline, window, prepared, part)
+
+
+@functools.partial(sweep_own_share.defjvp, symbolic_zeros=True)
+def _sweep_jvp(axes: tuple[Any, ...], steps: int, primals: Any, tangents: Any) -> tuple[Tally, Any]:
     """Make the draws again, about the anchor that the first pass found.
 
     The sums are then linear in the chunks, so reverse mode stores no running totals, and recomputes each
     chunk from its number. Two nested loops keep even the stored numbers to the square root of their count.
     """
-    if most_steps is None:
-        raise TypeError(
-            "A run that stops at rtol or atol cannot be differentiated, because its length is not known in "
-            "advance. Give n alone; a run to the tolerance reports the n it needed."
-        )
-    pipeline, window, prepared, part = primals
-    tally = sweep(parts, most_steps, *primals)
+    pipeline, window, prepared = primals
+    parts, part = _share(axes)
+    most_steps = -(-steps // parts)
+    tally = _with_scales_for_zeros(sweep_own_share(axes, steps, *primals), axes)
     leaves, structure = jax.tree.flatten(pipeline)
     directions = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     moving = {
@@ -138,6 +141,19 @@ def _sweep_jvp(parts: int, most_steps: int | None, primals: Any, tangents: Any) 
 
     _, change = jax.jvp(sums_at, ({index: leaves[index] for index in moving},), (moving,))
     return tally, replace(jax.tree.map(jnp.zeros_like, tally), sums=change)
+
+
+def _share(axes: tuple[Any, ...]) -> tuple[int, Any]:
+    return (lax.axis_size(axes), lax.axis_index(axes)) if axes else (1, 0)
+
+
+def _with_scales_for_zeros(tally: Tally, axes: tuple[Any, ...]) -> Tally:
+    """A column of zeros has the least possible scale, in units of which its derivatives would overflow."""
+    scale = lax.stop_gradient(tally.anchor.scale)
+    tiny = jnp.finfo(scale.dtype).tiny
+    largest = lax.pmax(scale, axes) if axes else scale
+    scale = jnp.where(scale > tiny, scale, jnp.where(largest > tiny, largest, tiny**0.25))
+    return replace(tally, anchor=tally.anchor._replace(scale=scale))
 
 
 def _steps(pipeline: Pipeline, window: Window, part: Any, parts: int) -> tuple[Array, Array]:
