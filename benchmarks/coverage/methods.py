@@ -18,7 +18,7 @@ from jaxvr import Controls, dist
 class Method(NamedTuple):
     name: str
     run: Callable[[Array, Array, int, Array | None], jaxvr.Estimate]
-    sizes: tuple[int, int] = (512, 8192)
+    sizes: tuple[int, int] = (512, 4096)
     stops: bool = True
     problems: dict[int, Problem] = dict(enumerate(PROBLEMS))  # noqa: RUF012
 

@@ -36,5 +36,6 @@ def tail_index(peaks: Array, mean: Array, hits: Array, spread: Array) -> tuple[A
 
     # Hill's estimator is the more precise, but reads a light tail as heavier than it is. And however the
     # tail falls, it harms no interval while its largest point is a small part of the variance.
-    is_heavy = (hill > 0.5 + lax.rsqrt(jnp.maximum(points, 1))) & (index > 0.42) & (top[:, 0] ** 2 > 0.03)
+    largest = top.max(axis=1)  # a slice would make XLA sort every lane
+    is_heavy = (hill > 0.5 + lax.rsqrt(jnp.maximum(points, 1))) & (index > 0.42) & (largest**2 > 0.03)
     return index.astype(peaks.dtype), is_heavy

@@ -47,7 +47,7 @@ def grid():
                 yield pytest.param(sampler, proposal, has_controls, marks=marks)
 
 
-@pytest.mark.parametrize(("sampler", "proposal", "has_controls"), grid())
+@pytest.mark.parametrize(("sampler", "proposal", "has_controls"), list(grid()))
 def test_the_mean_and_its_stated_error_are_right(sampler, proposal, has_controls):
     options = {"sampler": SAMPLERS[sampler], "proposal": PROPOSALS[proposal]}
     run = lambda key: jaxvr.estimate(

@@ -13,7 +13,7 @@ from jaxvr.samplers.normals import box_muller, normal_from_tail, tails_from_bits
 from tests.reference import KEY
 
 WORDS = key_words(KEY, "test")
-EDGES = np.array([0, 1, 2**31 - 1, 2**31, 2**32 - 2, 2**32 - 1], np.uint32)
+EDGES = np.array([0, 1, 2**31 - 1, 2**31, 2**31 + 1, 2**32 - 2, 2**32 - 1], np.uint32)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
