@@ -18,6 +18,7 @@ class Budget:
     batch: int  # draws in the first look, and in each round
     chains: int
     steps: int  # of each chain
+    memory: int  # steps kept to fit a missing gradient; none where a component can scale every axis
     components: int
     rank: int  # scaled axes of each component
     regions: int  # that get a most likely point
@@ -37,8 +38,9 @@ class Budget:
         left = calls - (1 + ROUNDS) * batch - cost * regions * DESCENT_STEPS
         steps = min(max(math.isqrt(left // 15), 10), 60)
         chains = min(left // (steps + 2 * has_gradient), batch // 2)
+        memory = min(steps, 2 * _MOST_NUMBERS // (chains * dim)) if rank < dim else 0
         chunk_size = chunk_size or max(2 * _MOST_NUMBERS // width, 1)
-        return Budget(batch, chains, steps, components, rank, regions, has_gradient, chunk_size)
+        return Budget(batch, chains, steps, memory, components, rank, regions, has_gradient, chunk_size)
 
     @property
     def calls(self) -> int:

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxvr._support.data import float_dtype
 from jaxvr.tuning.rare.event import Event, directions
+from jaxvr.tuning.rare.slopes import Moves, fitted_gradients
 
 _CLIMBER_SHARE = 0.3
 _PLAIN_SHARE = 0.15  # of the first draws, which are not widened
@@ -22,12 +23,15 @@ _FARTHEST = 12.0  # in any coordinate; soon after it, tail probabilities underfl
 _SURVIVING_SHARE = 0.5
 _ACCEPTANCE = 0.35
 _FIRST_STRIDE = 0.6
+_FIRST_FRACTION = 0.2
+_LEAST_DIM_TO_REDRAW = 4
 
 
 class Chains(NamedTuple):
     points: Array
     scores: Array
     strides: Array  # adapted to the acceptance rate, so they measure how thin a region is
+    fractions: Array  # of the coordinates that a step draws afresh; adapted likewise
 
 
 class Exploration(NamedTuple):
@@ -51,22 +55,38 @@ def explore(event: Event) -> Exploration:
     # The least widened failures are the likeliest. Where they are too few, the best other draws stand in.
     merit = jnp.where(fails, jnp.inf, scores)[climbers:]
     starts = jnp.append(np.arange(climbers), climbers + lax.top_k(merit, budget.chains - climbers)[1])
-    chains = Chains(points[:, starts], scores[starts], jnp.full(budget.chains, _FIRST_STRIDE, float_dtype()))
+    ones = jnp.ones(budget.chains)
+    chains = Chains(points[:, starts], scores[starts], _FIRST_STRIDE * ones, _FIRST_FRACTION * ones)
 
-    def advance(step: Array, carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
-        chains, levels = _raise_level(carry[0], climbers, event.threshold)
-        chains, nans = _move(event, chains, levels, step)
-        return chains, carry[1] + nans
+    def advance(step: Array, carry: tuple[Chains, Moves, Array]) -> tuple[Chains, Moves, Array]:
+        chains, moves, nans = carry
+        chains, levels = _raise_level(chains, climbers, event.threshold)
+        redraws = (step % 2 == 0) & (event.dim >= _LEAST_DIM_TO_REDRAW)
+        proposed = _propose(event, chains, step, redraws)
+        scores, new_nans = event.scores(proposed)
+        if budget.memory:
+            moves = moves.with_move(step, proposed - chains.points, scores - chains.scores)
+        accepts = (scores >= levels) | (scores > event.threshold)
+        return _moved(chains, proposed, scores, accepts, redraws), moves, nans + new_nans
 
-    chains, nans = lax.fori_loop(1, 1 + budget.steps, advance, (chains, nans))
-    normals = jnp.zeros_like(chains.points)
-    if budget.has_gradient:
-        normals = directions(event.scores_and_gradients(chains.points)[2])
-        normals *= jnp.sign(jnp.sum(normals * chains.points, axis=0, keepdims=True))
+    moves = Moves(jnp.zeros((budget.memory, *chains.points.shape)), jnp.zeros((budget.memory, budget.chains)))
+    chains, moves, nans = lax.fori_loop(1, 1 + budget.steps, advance, (chains, moves, nans))
     # Climbers share ancestors, so each says less than a scout does.
     weights = jnp.where(np.arange(budget.chains) < climbers, 0.25, chains.scores > event.threshold)
+    weights = weights.astype(float_dtype())
     plain_rate = jnp.mean(fails[:plain], dtype=float_dtype())
-    return Exploration(chains, weights.astype(float_dtype()), normals, plain_rate, nans)
+    return Exploration(chains, weights, _normals(event, chains.points, moves, weights), plain_rate, nans)
+
+
+def _normals(event: Event, points: Array, moves: Moves, weights: Array) -> Array:
+    budget = event.budget
+    gradients = event.scores_and_gradients(points)[2] if budget.has_gradient else jnp.zeros_like(points)
+    if budget.memory:
+        is_missing = ~gradients.any(axis=0, keepdims=True)
+        fitted = lambda: jnp.where(is_missing, fitted_gradients(moves, weights, budget.rank), gradients)
+        gradients = lax.cond(is_missing.any(), fitted, lambda: gradients)
+    normals = directions(gradients)
+    return normals * jnp.sign(jnp.sum(normals * points, axis=0, keepdims=True))
 
 
 def _raise_level(chains: Chains, climbers: int, threshold: Array) -> tuple[Chains, Array]:
@@ -84,12 +104,22 @@ def _raise_level(chains: Chains, climbers: int, threshold: Array) -> tuple[Chain
     return jax.tree.map(lambda leaf: leaf[..., parents], chains), levels
 
 
-def _move(event: Event, chains: Chains, levels: Array, step: Array) -> tuple[Chains, Array]:
-    """A preconditioned Crank-Nicolson step, which keeps the normal law in any dimension."""
-    strides = chains.strides[None]
-    proposed = jnp.sqrt(1 - strides**2) * chains.points + strides * event.normals(step, len(levels))
-    scores, nans = event.scores(proposed)
-    accepts = (scores >= levels) | (scores > event.threshold)
-    adapted = chains.strides * jnp.where(accepts, 2 ** (1 - _ACCEPTANCE), 2**-_ACCEPTANCE)
-    points = jnp.where(accepts[None], proposed, chains.points)
-    return Chains(points, jnp.where(accepts, scores, chains.scores), jnp.minimum(adapted, 1)), nans
+def _propose(event: Event, chains: Chains, step: Array, redraws: Array) -> Array:
+    """A preconditioned Crank-Nicolson step, or some coordinates drawn afresh. Both keep the normal law.
+
+    A thin region allows only short strides, and then redrawing alone moves the inputs that do not matter.
+    """
+    noise, lots = jnp.split(event.normals(step, len(chains.scores), extra=event.dim), 2)
+    is_chosen = lax.erf(jnp.abs(lots) * 0.5**0.5) < chains.fractions[None]
+    strides = jnp.where(redraws, is_chosen, chains.strides[None])
+    return jnp.sqrt(1 - strides**2) * chains.points + strides * noise
+
+
+def _moved(chains: Chains, proposed: Array, scores: Array, accepts: Array, redraws: Array) -> Chains:
+    factors = jnp.where(accepts, 2 ** (1 - _ACCEPTANCE), 2**-_ACCEPTANCE)
+    return Chains(
+        jnp.where(accepts[None], proposed, chains.points),
+        jnp.where(accepts, scores, chains.scores),
+        jnp.where(redraws, chains.strides, jnp.minimum(chains.strides * factors, 1)),
+        jnp.where(redraws, jnp.minimum(chains.fractions * factors, 1), chains.fractions),
+    )

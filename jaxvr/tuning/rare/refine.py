@@ -14,15 +14,17 @@ from jaxvr.tuning.rare.budget import ROUNDS
 from jaxvr.tuning.rare.clusters import cluster, join, normalized
 from jaxvr.tuning.rare.event import Event, directions, squared_lengths
 from jaxvr.tuning.rare.explore import Exploration
-from jaxvr.tuning.rare.shapes import Shape, active_basis, effective_sizes, locate, spread, tempered
+from jaxvr.tuning.rare.shapes import Shape, active_basis, capped, effective_sizes, locate, spread
 
 _MOST_REACH = 3.0  # squared distance within which two components are joined
 _REACH_PER_STRIDE = 10.0  # a thin region may curve, and then needs shorter pieces
-_LEAST_HITS = 3  # with fewer, a component climbs the score instead
+_LEAST_HITS = 16  # with fewer, a component climbs the score instead
 _WIDEST_BLANKET = 3.0
+_LOOSENING = 1.7
 # Each is for the first round, the later ones, and the final run.
 _EVEN_SHARE = (0.7, 0.4, 0.1)  # of the draws, spread evenly so that no region is forgotten
-_TWIN_SHARE = (0.6, 0.3, 0.2)
+_LOOSE_SHARE = (0.15, 0.3, 0.35)
+_TWIN_SHARE = (0.5, 0.2, 0.12)
 _LEAST_BLANKET_SHARE = (0.15, 0.1, 0.04)
 
 
@@ -89,7 +91,7 @@ def _refitted(old: Components, sample: Sample, basis: Array, is_first: Array) ->
     """One step of weighted expectation-maximisation, after joining the components that have met."""
 
     def located(members: Array, normals: Array) -> tuple[Array, Array, Array, Array, Array]:
-        weights, normals = tempered(members, sample.log_weights), directions(normals.T).T
+        weights, normals = capped(members, sample.log_weights), directions(normals.T).T
         means, cores, noises = locate(sample.points, weights, basis, normals)
         # Chains are too correlated to show which part of a mean is noise. So at first the twin believes
         # the gradients and its sibling the points, and the importance weights decide between them.
@@ -105,34 +107,45 @@ def _refitted(old: Components, sample: Sample, basis: Array, is_first: Array) ->
     weights, sizes, means, twin_means, _ = located(members, normals)
     shape = spread(sample.points, weights, twin_means, basis)
     # Scouts that have not yet forgotten their widened start overstate the spread.
-    modest = Shape(shape.axes, jnp.minimum(shape.axis_scales, 1.5), jnp.ones_like(shape.scales))
+    # Climbers with one ancestor understate it, but a region is not much thinner than the strides within it.
+    reaches = matmul(mix, old.reaches)
+    thinnest = reaches[:, None] / (3 * _REACH_PER_STRIDE)
+    modest = Shape(shape.axes, jnp.clip(shape.axis_scales, thinnest, 1.5), jnp.ones_like(shape.scales))
 
     shares = normalized(matmul(members, failure_weights(sample)))
     is_live = old.is_live & groups.any(axis=1)
     shape = select(is_first, modest, shape)
-    new = Components(is_live, shares, means, twin_means, shape, normals, matmul(mix, old.reaches))
+    new = Components(is_live, shares, means, twin_means, shape, normals, reaches)
     return jax.vmap(select)(sizes > 0, new, old._replace(is_live=is_live, shares=shares))
 
 
 def _mixture(components: Components, sample: Sample, stage: Array | int) -> Mixture:
-    """The components, then a twin of each that is nowhere narrower than the inputs, then a blanket.
+    """The components, a looser copy of each, a twin that is nowhere narrower than the inputs, and a blanket.
 
-    Twins bound the weights near each region. The blanket is centred and wide, and bounds them everywhere.
+    Beyond a boundary the density falls exponentially, more slowly than a fitted normal's: hence the loose
+    copies. Twins bound the weights near each region. The blanket is centred and wide, and bounds them everywhere.
     """
-    even, twin, least_blanket = jnp.array([_EVEN_SHARE, _TWIN_SHARE, _LEAST_BLANKET_SHARE])[:, stage]
+    shares = jnp.array([_EVEN_SHARE, _LOOSE_SHARE, _TWIN_SHARE, _LEAST_BLANKET_SHARE])
+    even, loose, twin, least_blanket = shares[:, stage]
     weights, (axes, axis_scales, scales) = failure_weights(sample), components.shape
     blanket = jnp.clip(matmul(weights, sample.blanket_members), least_blanket, 0.9)
     variance = matmul(weights, squared_lengths(sample.points)) / len(sample.points)
     width = jnp.clip(jnp.sqrt(variance), 1, _WIDEST_BLANKET)
     live = components.is_live.astype(weights.dtype)
     own = (1 - blanket) * normalized((1 - even) * components.shares * live + even * normalized(live))
+    means, loosened = components.means, lambda scales: jnp.clip(1, scales, _LOOSENING * scales)
     return Mixture(
-        jnp.concatenate([components.means, components.twin_means, jnp.zeros_like(components.means[:1])]),
-        jnp.concatenate([(1 - twin) * own, twin * own, blanket[None]]),
-        jnp.concatenate([scales, jnp.ones_like(scales), width[None]]),
-        axes=jnp.concatenate([axes, axes, axes[:1]]),
+        jnp.concatenate([means, means, components.twin_means, jnp.zeros_like(means[:1])]),
+        jnp.concatenate([(1 - loose - twin) * own, loose * own, twin * own, blanket[None]]),
+        jnp.concatenate([scales, scales, jnp.ones_like(scales), width[None]]),
+        axes=jnp.concatenate([axes, axes, axes, axes[:1]]),
         axis_scales=jnp.vstack(
-            [axis_scales, jnp.maximum(axis_scales, 1), jnp.full_like(axis_scales[0], width)]
+            [
+                axis_scales,
+                loosened(axis_scales),
+                jnp.maximum(axis_scales, 1),
+                jnp.full_like(axis_scales[0], width),
+            ]
         ),
     )
 
@@ -144,19 +157,15 @@ def _draw(event: Event, mixture: Mixture, stage: Array, nans: Array) -> Sample:
     fails, terms = scores > event.threshold, mixture._log_terms(points)
     log_density = jax.nn.logsumexp(terms, axis=0)
     # The blanket's points go to the nearest component too, which can then move toward what they found.
-    pairs = jax.nn.softmax(terms[: 2 * count], axis=0)
-    members = pairs[:count] + pairs[count:]
+    members = jax.nn.softmax(terms[: 3 * count], axis=0).reshape(3, count, -1).sum(axis=0)
+    blanket_members = jnp.exp(terms[3 * count] - log_density)
 
     # As in the cross-entropy method, a component that has not arrived is fitted to its best points.
-    mix, finite = (
-        normalized(members * (1 - jnp.exp(terms[2 * count] - log_density))[None]),
-        jnp.clip(scores, -1e30, 1e30),
-    )
+    mix, finite = normalized(members * (1 - blanket_members)[None]), jnp.clip(scores, -1e30, 1e30)
     order = jnp.argsort(-finite)
     level = finite[order][jnp.sum(jnp.cumsum(mix[:, order], axis=1) < 0.1, axis=1).clip(max=len(order) - 1)]
     has_arrived = matmul(members, fails.astype(members.dtype)) >= _LEAST_HITS
     counts = fails[None] | (~has_arrived[:, None] & (finite[None] > level[:, None]))
-    blanket_members = jnp.exp(terms[2 * count] - log_density)
     return Sample(points, fails, -log_density, members * counts, blanket_members, nans + new_nans)
 
 

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvr._support.pytree import select
-from jaxvr._support.threefry import for_purpose
 from jaxvr.engine import devices
 from jaxvr.proposals.mixture import Mixture
 from jaxvr.results import Status, flag
 from jaxvr.tuning.rare.event import Event
 from jaxvr.tuning.rare.explore import Exploration, explore
-from jaxvr.tuning.rare.refine import Fit, failure_weights, refine, unweighted
+from jaxvr.tuning.rare.refine import failure_weights, refine, unweighted
 from jaxvr.tuning.rare.regions import find_regions
 from jaxvr.tuning.rare.shapes import effective_sizes
 

@@ -16,8 +16,8 @@ from jaxvr.tuning.rare.clusters import normalized
 from jaxvr.tuning.rare.event import directions, squared_lengths
 from jaxvr.tuning.rare.explore import Exploration
 
-_POWERS = (1.0, 0.5, 0.25, 0.0)
-_LEAST_EFFECTIVE_SHARE = 0.1
+_CAPPING_STEPS = 8
+_DEEPEST_CAP = 16.0  # below the largest log weight
 _THINNEST = 1e-4
 _THINNEST_ACROSS = 0.2  # the mixture's density loses digits below this
 
@@ -55,15 +55,23 @@ def active_basis(found: Exploration, rank: int) -> Array:
     return lax.fori_loop(0, 6, iterate, start)
 
 
-def tempered(members: Array, log_weights: Array) -> Array:
-    """Each component's weights on the points, flattened as far as it takes for enough of them to count."""
-    log_members = jnp.log(members)
-    logs = log_members[None] + np.array(_POWERS, members.dtype)[:, None, None] * log_weights[None, None]
-    options = normalized(jnp.exp(logs - jnp.max(logs, axis=-1, keepdims=True, initial=-1e30)))
+def capped(members: Array, log_weights: Array) -> Array:
+    """Each component's weights on the points, the largest cut down until enough of them count.
+
+    Raising them to a power instead would favour the far, unlikely failures, and each round would drift on.
+    """
+    logs = jnp.log(members) + log_weights[None]
+    weights = jnp.exp(logs - jnp.max(logs, axis=1, keepdims=True, initial=-1e30))
     total = members.sum(axis=1)
-    is_enough = effective_sizes(options) >= jnp.maximum(_LEAST_EFFECTIVE_SHARE * total, jnp.sqrt(total))[None]
-    first = jnp.argmax(is_enough.at[-1].set(True), axis=0)
-    return options[first, np.arange(len(members))]
+    wanted = jnp.minimum(0.7 * total, 3 * jnp.sqrt(total))
+    cut = lambda depths: normalized(jnp.minimum(weights, jnp.exp(-depths)[:, None]))
+
+    def bisect(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        depths, step = carry
+        return jnp.where(effective_sizes(cut(depths - step)) >= wanted, depths - step, depths), step / 2
+
+    start = (jnp.full_like(total, _DEEPEST_CAP), jnp.asarray(_DEEPEST_CAP / 2, total.dtype))
+    return cut(lax.fori_loop(0, _CAPPING_STEPS, bisect, start)[0])
 
 
 def effective_sizes(weights: Array) -> Array:
@@ -80,7 +88,8 @@ def locate(points: Array, weights: Array, basis: Array, normals: Array) -> Locat
         return Location(raw, raw, dim * variance / size)
     error = jnp.maximum(variance / jnp.maximum(size - 1, 1), 1 / size)  # squared, of one coordinate
     along = normals * jnp.sum(normals * raw, axis=1, keepdims=True)
-    cores = along + matmul(matmul(raw - along, basis), basis.T)
+    within = matmul(matmul(raw - along, basis), basis.T)
+    cores = along + jnp.where((squared_lengths(within.T) > 2 * rank * error)[:, None], within, 0)
     rest = raw - cores
     stands_out = rest**2 > (2 * math.log(dim) + 4) * error[:, None]
     noise = (dim - rank) * error
