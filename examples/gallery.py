@@ -11,7 +11,7 @@ import jaxvr
 from jaxvr import plot
 
 DATES = np.arange(1, 5) / 4
-SIZES = (2**10, 2**13, 2**16)
+SIZES = (2**16, 2**18, 2**20)
 PANELS = [
     ["convergence", "comparison", "descent", "control"],
     ["weights", "density", "density in two dimensions", "regression"],

@@ -111,7 +111,7 @@ def test_control_draws_the_least_squares_line():
     for line in ax.lines:
         np.testing.assert_allclose(line.get_ydata(), fit.intercept + fit.slope * line.get_xdata())
     assert ax.lines[1].get_xdata() == 0.5
-    assert legend_of(ax)[0] == f"ρ = {fit.rvalue:.4f}, variance ratio {1 / (1 - fit.rvalue**2):.3g}"
+    assert legend_of(ax)[0] == f"ρ = {fit.rvalue:.4f}, ratio {1 / (1 - fit.rvalue**2):.3g}"
 
 
 def test_weights_by_rank_give_the_effective_size():

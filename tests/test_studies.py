@@ -60,7 +60,7 @@ class TestCompare:
         assert table["same"].pair_ratio is None
 
         header, *lines = repr(table).splitlines()
-        assert header.split() == ["output", "method", "value", "±", "stderr", "calls", "ratio", "per", "pair", "ms", "efficiency"]
+        assert " ".join(header.split()) == "output method value ± stderr calls ratio per pair ms efficiency"
         rows = itertools.product(("far", "near"), table.names)
         assert [tuple(line.split()[:2]) for line in lines] == list(rows)
 

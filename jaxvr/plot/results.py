@@ -70,8 +70,9 @@ def comparison(table: Comparison, *, output: str | int | None = None, ax: Axes |
             ax.annotate(f" {format_ratio(ratio)}", (max(end, 1), place), va="center", fontsize="small")
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlabel="gain over plain Monte Carlo")
-    ax.use_sticky_edges = False
-    ax.margins(x=0.2)  # room for the figures
+    shown = _on_log_axis([1, 2, *np.ravel(list(series.values()))])
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    ax.set_xlim(low / (high / low) ** 0.05, high * (high / low) ** 0.35)  # room for the figures
     names = [name + ("" if table[name].estimate.ok else " (flagged)") for name in table.names]
     ax.set_yticks(places, names)
     ax.yaxis.set_inverted(True)

@@ -31,7 +31,7 @@ def control(y: Any, x: Any, mean: Any = None, *, ax: Axes | None = None) -> Axes
 
     ax, ends = axes_or_new(ax), np.array([x.min(), x.max()])
     _dots(ax, x, y)
-    ax.plot(ends, line(ends), label=f"ρ = {correlation:.4f}, variance ratio {ratio:.3g}")
+    ax.plot(ends, line(ends), label=f"ρ = {correlation:.4f}, ratio {ratio:.3g}")
     if mean is not None:
         ax.plot(mean, line(mean), "o", label=f"corrected mean {line(mean):.5g}")
     ax.set(xlabel="control", ylabel="output")

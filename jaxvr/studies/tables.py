@@ -32,7 +32,7 @@ def format_ratio(ratio: float) -> str:
     """
     if np.isnan(ratio):
         return "?"
-    return f"{ratio:,.0f}" if 100 <= ratio < 1e9 else f"{ratio:.3g}"
+    return f"{ratio:,.0f}" if 100 <= ratio < 1e6 else f"{ratio:.3g}"
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[str]) -> str:
