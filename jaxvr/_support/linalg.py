@@ -1,5 +1,9 @@
 """Linear algebra at full precision."""
 
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,6 +16,12 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
 
 def einsum(subscripts: str, *operands: ArrayLike) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """A context for tracing a user's function. It keeps any precision that the user has set."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def safe_sqrt(x: ArrayLike) -> Array:

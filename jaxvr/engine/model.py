@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxvr._support.checks import check_callable, describe
 from jaxvr._support.data import float_dtype
+from jaxvr._support.linalg import full_precision
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr.engine import jaxprs
 from jaxvr.engine.snapshot import Snapshot
@@ -99,7 +100,7 @@ def _trace(
     shapes = jax.tree.map(lambda leaf: leaf.shape, x)
     call = f"{name}(x, *args), with x one draw of shape {shapes} as inputs gives it and {len(args)} args,"
     try:
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]
+        with full_precision():
             closed, returned = jax.make_jaxpr(lambda x, args: f(x, *args), return_shape=True)(x, args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(

@@ -12,16 +12,18 @@ def plus_minus(value: float, half_width: float) -> str:
 
     >>> plus_minus(5.857494, 0.0000512), plus_minus(8.8417e-5, 1.21e-6)
     ('5.85749 ± 0.00005', '(8.84 ± 0.12)e-05')
+    >>> plus_minus(9.9999e-5, 6e-5), plus_minus(-1e-11, 1.8e-8)
+    ('(1.0 ± 0.6)e-04', '(0.0 ± 1.8)e-08')
     """
     if not (math.isfinite(value) and math.isfinite(half_width) and half_width > 0):
         return f"{value:.7g} ± {half_width:.2g}"
     last_digit = math.floor(math.log10(half_width / 3))
-    exponent = math.floor(math.log10(max(abs(value), half_width)))
+    exponent = math.floor(math.log10(round(max(abs(value), half_width), -last_digit)) + 1e-12)
     if -4 < exponent < 8:
         decimals = max(-last_digit, 0)
-        return f"{value:.{decimals}f} ± {half_width:.{decimals}f}"
+        return f"{value:z.{decimals}f} ± {half_width:.{decimals}f}"
     decimals, unit = exponent - last_digit, 10.0**exponent
-    return f"({value / unit:.{decimals}f} ± {half_width / unit:.{decimals}f})e{exponent:+03d}"
+    return f"({value / unit:z.{decimals}f} ± {half_width / unit:.{decimals}f})e{exponent:+03d}"
 
 
 def format_intervals(values: Any, lows: Any, highs: Any) -> str:

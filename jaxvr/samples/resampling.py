@@ -14,6 +14,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxvr._support.checks import check_callable, check_choice, check_key, describe
 from jaxvr._support.data import as_samples, check_same_length, float_dtype
+from jaxvr._support.linalg import full_precision
 from jaxvr._support.threefry import key_words, materialize, threefry
 from jaxvr.moments.intervals import normal_quantile
 from jaxvr.results import Diagnostics, Estimate, Status, flag, warn
@@ -148,7 +149,8 @@ def _bootstrap(
 
 def _evaluate(statistic: Callable[..., Any], data: Any, args: tuple[Any, ...]) -> Any:
     try:
-        output = statistic(data, *args)
+        with full_precision():
+            output = statistic(data, *args)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "statistic must be traceable by JAX: use jax.numpy in place of NumPy, SciPy or math, and "

@@ -26,7 +26,7 @@ from jaxvr.tuning.trial import SCRAMBLES, relative_variances
 
 _LEAST_FOR_A_PILOT = 8192
 # The candidates: whether each rotates and shifts, and the handicap of the less simple.
-_ROTATES, _SHIFTS, _HANDICAPS = np.array([[0, 1, 1, 0], [0, 0, 1, 1], [1.0, 1.1, 1.3, 1.6]])
+_ROTATES, _SHIFTS, _HANDICAPS = (False, True, True, False), (0, 0, 1, 1), (1.0, 1.1, 1.3, 1.6)
 _LEAST_HITS_BEHIND = 30
 
 
@@ -104,8 +104,10 @@ def _choose_plan(size: PilotSize, problem: Problem, calls: Array) -> tuple[Plan,
     shift = jnp.where(found.misses_a_region | found.is_lost, 0, found.shift)
     rotation = learn_rotation(found.gradients, shift, found.trend)
 
-    shifts, rotates = _SHIFTS.astype(shift.dtype)[:, None] * shift[None], jnp.asarray(_ROTATES > 0)
-    best = jnp.argmin(relative_variances(problem, rotation, rotates, shifts, size.trial) * _HANDICAPS)
+    shifts, rotates = jnp.outer(jnp.array(_SHIFTS, shift.dtype), shift), jnp.array(_ROTATES)
+    best = jnp.argmin(
+        relative_variances(problem, rotation, rotates, shifts, size.trial) * jnp.array(_HANDICAPS)
+    )
     rotation = jnp.where(rotates[best], rotation, jnp.eye(len(rotation), rotation.shape[1]))
 
     # With no shift the other region is covered, provided that plain draws reach it often enough.

@@ -68,7 +68,7 @@ def test_any_inputs():
     fit = optimize_is_shift(KEY, f, inputs)
     result = jaxvr.estimate(KEY, f, inputs, 100_000, proposal=fit.proposal)
     assert_near(result, stats.gamma.cdf(0.1, 5))
-    assert fit.shift["waits"].shape == (5,) and result.stderr < 0.02 * result.value
+    assert fit.shift["waits"].shape == (5,) and result.variance_ratio > 1e5
 
 
 def test_no_hits_give_a_finite_shift_and_say_so():
