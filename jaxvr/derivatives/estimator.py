@@ -134,10 +134,12 @@ def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
         raise ValueError(f"argnums must not repeat an argument, got {argnums}.")
     for index in chosen:
         for leaf in jax.tree.leaves(args[index]):
-            if not jnp.issubdtype(dtype := jnp.result_type(leaf), jnp.floating):
+            is_float = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+            if not is_float and not isinstance(leaf, float):
+                kind = getattr(leaf, "dtype", type(leaf).__name__)
                 raise TypeError(
-                    f"args[{index}] has dtype {dtype}, so the model is not differentiable in it. Make it a "
-                    "float, or leave it out with argnums."
+                    f"args[{index}] holds a value of type {kind}, so the model is not differentiable in it. "
+                    "Make it a float, or leave it out with argnums."
                 )
     return chosen
 

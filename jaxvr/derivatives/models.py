@@ -4,7 +4,7 @@ They are named tuples, so that equal ones share a trace and a compiled program.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxvr._support.data import float_dtype
 from jaxvr.inputs import as_space
+
+_REFUSALS = (TypeError, ValueError, NotImplementedError)
 
 
 class OfNormals(NamedTuple):
@@ -60,7 +62,10 @@ class Differentiated(NamedTuple):
 
         if self.order == 1:
             return gradient_at(*chosen)[1]
-        hessian, lower = jax.jacfwd(gradient_at, positions, has_aux=True)(*chosen)
+        try:
+            hessian, lower = jax.jacfwd(gradient_at, positions, has_aux=True)(*chosen)
+        except _REFUSALS:
+            self._name_the_argument(gradient_at, chosen, "the model twice")
         return *lower, hessian
 
     def _jacobian(self, at: Any, chosen: list[Any], positions: tuple[int, ...], outputs: int) -> Any:
@@ -69,10 +74,14 @@ class Differentiated(NamedTuple):
         for mode in modes if outputs < ravel_pytree(chosen)[0].size else modes[::-1]:
             if _error_of(jacobian := mode(at, positions, has_aux=True), chosen) is None:
                 return jacobian
-        errors = [_error_of(jax.jacfwd(at, position, has_aux=True), chosen) for position in positions]
-        index, error = next((i, e) for i, e in zip(self.argnums, errors, strict=True) if e is not None)
+        self._name_the_argument(at, chosen, "the model")
+
+    def _name_the_argument(self, at: Any, chosen: list[Any], what: str) -> NoReturn:
+        errors = (_error_of(jax.jacfwd(at, place, has_aux=True), chosen) for place in range(len(chosen)))
+        failures = ((index, error) for index, error in zip(self.argnums, errors, strict=True) if error)
+        index, error = next(failures)
         raise TypeError(
-            f"JAX cannot differentiate the model in args[{index}]. Leave it out with argnums, or give the "
+            f"JAX cannot differentiate {what} in args[{index}]. Leave it out with argnums, or give the "
             f"operation a jax.custom_jvp. JAX said: {error}"
         ) from error
 
@@ -91,6 +100,6 @@ class Probe(NamedTuple):
 def _error_of(function: Callable[..., Any], args: list[Any]) -> Exception | None:
     try:
         jax.eval_shape(function, *args)
-    except (TypeError, ValueError, NotImplementedError) as error:
+    except _REFUSALS as error:
         return error
     return None
