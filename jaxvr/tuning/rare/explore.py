@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr._support.data import float_dtype
+from jaxvr._support.linalg import matmul
 from jaxvr.tuning.rare.event import Event, directions
 from jaxvr.tuning.rare.slopes import Moves, fitted_gradients
 
@@ -24,7 +25,9 @@ _SURVIVING_SHARE = 0.5
 _ACCEPTANCE = 0.35
 _FIRST_STRIDE = 0.6
 _FIRST_FRACTION = 0.2
-_LEAST_DIM_TO_REDRAW = 4
+_LEAST_DIM_TO_REDRAW = 7
+_HOPEFULS = 3
+_SAME_WAY = 0.5  # a cosine
 
 
 class Chains(NamedTuple):
@@ -36,7 +39,7 @@ class Chains(NamedTuple):
 
 class Exploration(NamedTuple):
     chains: Chains
-    weights: Array  # of each chain as evidence; zero for a scout that found nothing
+    weights: Array  # of each chain as evidence; zero for most scouts that found nothing
     normals: Array  # unit gradients that point away from the origin, or zeros
     plain_rate: Array  # of failure, among draws that were not widened
     nans: Array
@@ -71,11 +74,22 @@ def explore(event: Event) -> Exploration:
 
     moves = Moves(jnp.zeros((budget.memory, *chains.points.shape)), jnp.zeros((budget.memory, budget.chains)))
     chains, moves, nans = lax.fori_loop(1, 1 + budget.steps, advance, (chains, moves, nans))
-    # Climbers share ancestors, so each says less than a scout does.
-    weights = jnp.where(np.arange(budget.chains) < climbers, 0.25, chains.scores > event.threshold)
-    weights = weights.astype(float_dtype())
+    weights = _evidence(chains, climbers, event.threshold)
     plain_rate = jnp.mean(fails[:plain], dtype=float_dtype())
     return Exploration(chains, weights, _normals(event, chains.points, moves, weights), plain_rate, nans)
+
+
+def _evidence(chains: Chains, climbers: int, threshold: Array) -> Array:
+    """Climbers share ancestors, so each says less than a scout that reached a failure.
+
+    So do the best few scouts that are still on their way to somewhere new: the later rounds may get there.
+    """
+    is_climber, fails = np.arange(len(chains.scores)) < climbers, chains.scores > threshold
+    units = directions(chains.points)
+    is_known = jnp.any((matmul(units.T, units) > _SAME_WAY) & (fails | is_climber)[None], axis=1)
+    promise = jnp.where(is_known | fails, -jnp.inf, chains.scores)
+    is_hopeful = promise > lax.top_k(promise, _HOPEFULS + 1)[0][-1]
+    return jnp.where(is_climber | is_hopeful, 0.25, fails).astype(float_dtype())
 
 
 def _normals(event: Event, points: Array, moves: Moves, weights: Array) -> Array:

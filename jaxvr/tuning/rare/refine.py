@@ -120,7 +120,7 @@ def _refitted(old: Components, sample: Sample, basis: Array, is_first: Array) ->
 
 
 def _mixture(components: Components, sample: Sample, stage: Array | int) -> Mixture:
-    """The components, a looser copy of each, a twin that is nowhere narrower than the inputs, and a blanket.
+    """The components, a looser copy of each, a twin that is nowhere narrower than 1, and a blanket.
 
     Beyond a boundary the density falls exponentially, more slowly than a fitted normal's: hence the loose
     copies. Twins bound the weights near each region. The blanket is centred and wide, and bounds them everywhere.
@@ -133,7 +133,7 @@ def _mixture(components: Components, sample: Sample, stage: Array | int) -> Mixt
     width = jnp.clip(jnp.sqrt(variance), 1, _WIDEST_BLANKET)
     live = components.is_live.astype(weights.dtype)
     own = (1 - blanket) * normalized((1 - even) * components.shares * live + even * normalized(live))
-    means, loosened = components.means, lambda scales: jnp.clip(1, scales, _LOOSENING * scales)
+    means, loosened = components.means, jnp.clip(1, axis_scales, _LOOSENING * axis_scales)
     return Mixture(
         jnp.concatenate([means, means, components.twin_means, jnp.zeros_like(means[:1])]),
         jnp.concatenate([(1 - loose - twin) * own, loose * own, twin * own, blanket[None]]),
@@ -142,7 +142,7 @@ def _mixture(components: Components, sample: Sample, stage: Array | int) -> Mixt
         axis_scales=jnp.vstack(
             [
                 axis_scales,
-                loosened(axis_scales),
+                loosened,
                 jnp.maximum(axis_scales, 1),
                 jnp.full_like(axis_scales[0], width),
             ]

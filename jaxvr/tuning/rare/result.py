@@ -24,7 +24,11 @@ _ADVICE = {
         "The search saw failures that its proposal does not reach, so the value may be too low. Raise n; if "
         "the event has dozens of separate regions, estimate them in groups."
     ),
-    Status.DEGENERATE_WEIGHTS: "A few importance weights dominate, so they cannot support the interval. Raise n.",
+    Status.DEGENERATE_WEIGHTS: "A few importance weights dominate, so the interval is unreliable. Raise n.",
+    Status.HEAVY_TAIL: (
+        "The largest importance weights fall off slowly: the proposal fits part of the failure set badly, "
+        "and the interval may be too narrow. Raise n."
+    ),
     Status.FEW_HITS: "The answer rests on a handful of draws, too few for a reliable interval. Raise n.",
 }
 
