@@ -1,0 +1,34 @@
+"""Every benchmark in turn, each in a process of its own. The tables are Markdown."""
+
+import subprocess
+import sys
+
+from benchmarks import harness
+
+NAMES = (
+    "plain_speed",
+    "time_to_accuracy",
+    "whole_process",
+    "gradients_and_devices",
+    "stored_samples",
+    "rare_events",
+    "coverage",
+)
+
+
+def main() -> int:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--skip", nargs="+", default=[], choices=NAMES)
+    options = parser.parse_args()
+    failures = 0
+    for name in (name for name in NAMES if name not in options.skip):
+        print(f"\n## {name}", flush=True)
+        command = [sys.executable, "-m", f"benchmarks.{name}", "--device", options.device]
+        seconds, finished = harness.timed(lambda command=command: subprocess.run(command))
+        print(f"\n{name} took {seconds:.0f} s.", flush=True)
+        failures += finished.returncode != 0
+    return failures
+
+
+if __name__ == "__main__":
+    sys.exit(main())
