@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType, Mesh
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxvr
 
@@ -113,6 +113,27 @@ def test_vmap_and_sensitivities():
         return jax.vmap(delta)(jnp.array([0.2, 0.5]))
 
     np.testing.assert_allclose(deltas(mesh_of(3)), deltas(None), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "axis", "closes_over"),
+    [
+        (AxisType.Explicit, None, True),
+        slow(AxisType.Auto, "draws", True),
+        slow(AxisType.Explicit, "draws", False),
+    ],
+)
+def test_parameters_may_already_lie_on_the_mesh(kind, axis, closes_over):
+    """As they do after one step of an optimiser."""
+    mesh = jax.make_mesh((2,), ("draws",), (kind,), devices=jax.devices()[:2])
+
+    def value(weights):
+        model = lambda z, own=weights: jnp.where(z[0] > 0, jnp.cumsum(own * z)[-1], 0)
+        return jaxvr.estimate(KEY, model, 2, N, args=() if closes_over else (weights,), mesh=mesh).value
+
+    weights = jax.device_put(jnp.ones(2), NamedSharding(mesh, PartitionSpec(axis)))
+    slope = jax.jit(jax.grad(value))(weights)
+    np.testing.assert_allclose(slope, [1 / np.sqrt(2 * np.pi), 0], atol=4 * np.sqrt(0.5 / N))
 
 
 def test_only_moments_cross_between_devices():

@@ -9,9 +9,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.extend.core import Literal
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxvr._support.pytree import is_traced
+from jaxvr._support.pytree import is_traced, replace
+from jaxvr.engine.model import Model
 from jaxvr.engine.sweep import Pipeline, Window, sweep_own_share
 from jaxvr.moments.tally import Tally, combine
 
@@ -29,7 +31,59 @@ def sweep_on(mesh: Any, steps: int | None, pipeline: Pipeline, window: Window, p
 
     whole = PartitionSpec()
     spread = jax.shard_map(on_each_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return spread(pipeline, window, prepared)
+    pipeline = jax.tree.map(_for_any_mesh, pipeline, is_leaf=lambda node: isinstance(node, Model))
+    return spread(jax.tree.map(_whole_on_each_device, pipeline), window, prepared)
+
+
+def _whole_on_each_device(leaf: Any) -> Any:
+    """`shard_map` gathers an array that is split along automatic axes, but not along explicit ones."""
+    sharding = jax.typeof(leaf).sharding
+    return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else leaf
+
+
+def _for_any_mesh(node: Any) -> Any:
+    """A model that closed over arrays on a mesh has it in its types, and `shard_map` refuses those."""
+    if not isinstance(node, Model):
+        return node
+    jaxpr = node.program.jaxpr
+    variables = [*jaxpr.constvars, *(variable for equation in jaxpr.eqns for variable in equation.outvars)]
+    if not any(_has_mesh(variable.aval) for variable in variables):
+        return node
+    jaxprs = {name: _without_mesh(getattr(node.program, name)) for name in ("jaxpr", "cpu_jaxpr")}
+    return replace(node, program=replace(node.program, **jaxprs))
+
+
+def _has_mesh(aval: Any) -> bool:
+    return hasattr(aval, "sharding") and not aval.sharding.mesh.empty
+
+
+def _without_mesh(jaxpr: Any) -> Any:
+    renamed: dict[Any, Any] = {}
+
+    def variable(old: Any) -> Any:
+        aval = old.aval.update(sharding=None) if _has_mesh(old.aval) else old.aval
+        return (
+            Literal(old.val, aval) if isinstance(old, Literal) else renamed.setdefault(old, type(old)(aval))
+        )
+
+    def retyped(owner: Any, *names: str) -> dict[str, Any]:
+        return {name: [variable(old) for old in getattr(owner, name)] for name in names}
+
+    def parameter(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(parameter, value))
+        if hasattr(value, "eqns"):
+            inner = getattr(value, "jaxpr", value)
+            return _without_mesh(value) if inner is value else value.replace(jaxpr=_without_mesh(inner))
+        return None if isinstance(value, NamedSharding) else value
+
+    def equation(old: Any) -> Any:
+        params = {name: parameter(value) for name, value in old.params.items()}
+        return old.replace(params=params, **retyped(old, "invars", "outvars"))
+
+    return jaxpr.replace(
+        eqns=list(map(equation, jaxpr.eqns)), **retyped(jaxpr, "constvars", "invars", "outvars")
+    )
 
 
 def core_count() -> int:
