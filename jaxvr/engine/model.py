@@ -100,7 +100,8 @@ def _trace(
     shapes = jax.tree.map(lambda leaf: leaf.shape, x)
     call = f"{name}(x, *args), with x one draw of shape {shapes} as inputs gives it and {len(args)} args,"
     try:
-        with full_precision():
+        # With no ambient mesh, so that the trace can be replayed on any, and inside `shard_map`.
+        with full_precision(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
             closed, returned = jax.make_jaxpr(lambda x, args: f(x, *args), return_shape=True)(x, args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(

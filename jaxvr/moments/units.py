@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvr._support.linalg import matmul, safe_divide
 from jaxvr.moments.tally import Tally, Totals
@@ -35,6 +35,8 @@ class Units(NamedTuple):
         errors -= shares[:, None] * errors.sum(axis=0, keepdims=True)
         if design.replicated:
             count = jnp.asarray(design.streams, mass.dtype)
+            if design.weighting != "self":  # merged runs differ in length, and short streams count for less
+                count = jnp.round(safe_divide(1, jnp.sum(lax.stop_gradient(shares) ** 2), count))
             square, cross = jnp.sum(errors**2, axis=0), matmul(errors.T, errors[:, design.control_columns])
         else:
             count, square, cross = totals.indices[0], totals.square / mass / mass, sums.cross / mass / mass
