@@ -28,7 +28,7 @@ _GROUPS = 256
 _STRETCH = 2**15
 # Below these, simulated intervals miss too often. A count of k hits has skewness 1/√k.
 _LEAST_SAMPLES = 20
-_MOST_SKEWNESS = 0.42
+_MOST_SKEWNESS = 0.55
 # Each method's two-sided error grows as the squared skewness; these factors of it were fitted by simulation.
 _SKEW_COST = {"percentile": 2.0, "basic": 4.0, "bca": 1.0}
 
