@@ -71,6 +71,7 @@ def test_auto_estimate(size):
     assert_same(auto(mesh=mesh_of(size)), auto())
 
 
+@pytest.mark.slow
 def test_weights_controls_and_a_tolerance_with_more_devices_than_chunks():
     options = {
         "proposal": jaxvr.SelfNormalized(lambda z: -(z**2) - 500),

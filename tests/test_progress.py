@@ -71,11 +71,13 @@ def test_the_bar_shows_the_run_and_does_not_change_it(capsys, options):
     assert repr(shown) in line
 
 
+@pytest.mark.slow
 def test_the_bar_counts_a_pilot(capsys):
     run(2000, controls=jaxvr.Controls(lambda z: z[0], 0.0, pilot=1000), progress=True)
     assert "3.00k/3.00k" in last_line(capsys)
 
 
+@pytest.mark.slow
 def test_thousands_of_updates_add_no_rounding_error():
     nearly_constant = lambda z: 0.1 * jnp.tanh(1e4 * (z[0] + 2))
     options = {"sampler": jaxvr.Stratified([1.0]), "chunk_size": 64}
