@@ -108,17 +108,19 @@ def sensitivities(
         spaces = (space, as_space(inputs(*nudged[0])) if by_likelihood else space)
         if isinstance(controls, Controls):
             controls = replace(controls, fn=OfNormals(controls.fn, inputs))
-        f, inputs = OfNormals(f, inputs, by_likelihood), space.structure.unflatten(space.shapes)
+        f = OfNormals(f, inputs, by_likelihood)  # type: ignore[assignment]
+        inputs = space.structure.unflatten(space.shapes)
     elif by_likelihood:
         raise TypeError(
             'method="likelihood_ratio" differentiates the inputs\' density, so inputs must be a function of '
             "args, such as lambda mu: jaxvr.dist.Normal(mu, 1.0)."
         )
 
-    model = Differentiated(f, argnums, check_count("order", order, 1, 2))
+    model: Any = Differentiated(f, argnums, check_count("order", order, 1, 2))
     value_leaves = len(trace_model("f", f, as_space(inputs), args).outputs.shapes)
     problem = Problem.of(key, model, inputs, args, controls, mesh, trusted_from=value_leaves)
-    probe = replace(problem, model=trace_model("f", Probe(model), problem.space, (args, args)), controls=None)
+    probed = trace_model("f", Probe(model), problem.space, (args, args))  # type: ignore[arg-type]
+    probe = replace(problem, model=probed, controls=None)
     status = _check(probe, proposal, [jax.tree.leaves((args, at)) for at in nudged], spaces)
     return Sensitivities._from_whole(
         run(problem, request, sampler, proposal, controls, status=status)

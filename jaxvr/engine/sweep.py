@@ -121,7 +121,7 @@ def _sweep_jvp(axes: tuple[Any, ...], steps: int, primals: Any, tangents: Any) -
     anchor, zeros = lax.stop_gradient(tally.anchor), Tally.empty(pipeline.design).sums
 
     def sums_at(moved: dict[int, Array]) -> Any:
-        here = structure.unflatten(moved.get(index, leaf) for index, leaf in enumerate(leaves)).bound()
+        here = jax.tree.unflatten(structure, [moved.get(*entry) for entry in enumerate(leaves)]).bound()
         first, last = _steps(here, window, part, parts)
 
         @jax.checkpoint
