@@ -123,7 +123,7 @@ def _mixture(components: Components, sample: Sample, stage: Array | int) -> Mixt
     """The components, a looser copy of each, a twin that is nowhere narrower than 1, and a blanket.
 
     Beyond a boundary the density falls exponentially, more slowly than a fitted normal's: hence the loose
-    copies. Twins bound the weights near each region. The blanket is centred and wide, and bounds them everywhere.
+    copies. Twins bound the weights near each region. The blanket, centred and wide, bounds them everywhere.
     """
     shares = jnp.array([_EVEN_SHARE, _LOOSE_SHARE, _TWIN_SHARE, _LEAST_BLANKET_SHARE])
     even, loose, twin, least_blanket = shares[:, stage]
