@@ -12,6 +12,7 @@ NAMES = (
     "gradients_and_devices",
     "stored_samples",
     "rare_events",
+    "hard_models",
     "coverage",
 )
 

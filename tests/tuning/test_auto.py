@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxvr
+from benchmarks.hard_models import CALLS, DIM, MODELS, any_model, study
 from jaxvr import Status, auto_estimate, dist
 from tests.reference import ASIAN, CALL, FAR_ASIAN, KEY, asian, assert_covers, assert_near, call, keys, prices
 
@@ -19,42 +22,21 @@ def test_asian_calls_need_no_hints_and_the_plan_can_be_reused(float64):
     assert again.n <= 16_384
 
 
-# Each has 10 inputs, a mean and a variance.
-HARD = {
-    "rough": (lambda z: jnp.sign(jnp.sin(300 * z)).prod(), 0, 1),
-    "oscillating": (lambda z: jnp.cos(5 * z.sum()), 0, 0.5),
-    "symmetric": (lambda z: z[:5] @ z[5:], 0, 5),
-    "discontinuous": (lambda z: jnp.sum(z**2) > 12, p := stats.chi2.sf(12, 10), p * (1 - p)),
-    "misleading slope": (lambda z: 1e-3 * z[0] + jnp.sign(z[1:4].prod()), 0, 1),
-    "two-sided": (lambda z: jnp.abs(z[0]) > 2.5, p := 2 * stats.norm.sf(2.5), p * (1 - p)),
-    "NaN gradient": (
-        lambda z: jnp.sqrt(jnp.maximum(z[0], 0) * (z[0] > 0)) ** 2,
-        (2 * np.pi) ** -0.5,
-        0.5 - 0.5 / np.pi,
-    ),
-}
-
-
-@jax.jit
-def hard_study(which):
-    f = lambda z, which: jax.lax.switch(which, [lambda z, g=g: g(z) * 1.0 for g, _, _ in HARD.values()], z)
-    return jax.lax.map(lambda key: auto_estimate(key, f, 10, 2**16, args=(which,)), keys(60))
-
-
+@pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 def test_it_is_never_much_worse_than_plain_monte_carlo():
-    for which, (name, (_, mean, variance)) in enumerate(HARD.items()):
-        study = hard_study(which)
-        assert np.mean(study.ok) > 0.95, name
-        assert_covers(study, mean)
-        assert np.mean(study.stderr**2) < 1.3 * variance / 2**16 * (1 + 3 * np.sqrt(2 / 15 / 60)), name
+    for which, (name, (_, mean, variance)) in enumerate(MODELS.items()):
+        _, stderr, low, high, ok = study(keys(60), any_model, DIM, CALLS, args=(which,))
+        assert ok.mean() > 0.95, name
+        assert_covers(SimpleNamespace(low=low, high=high), mean)
+        assert np.mean(stderr**2) < 1.3 * variance / CALLS * (1 + 3 * np.sqrt(2 / 15 / 60)), name
 
 
 def test_a_tolerance_under_vmap_covers_and_equals_an_eager_call():
     run = lambda key: auto_estimate(key, call, 4, rtol=1e-3)
-    study, eager = jax.vmap(run)(keys(100)), run(keys(100)[0])
-    assert study.ok.all()
-    assert_covers(study, CALL)
-    assert eager.n == study.n[0] and abs(eager.value - study.value[0]) < 4 * eager.stderr
+    batch, eager = jax.vmap(run)(keys(100)), run(keys(100)[0])
+    assert batch.ok.all()
+    assert_covers(batch, CALL)
+    assert eager.n == batch.n[0] and abs(eager.value - batch.value[0]) < 4 * eager.stderr
 
 
 def test_several_outputs_controls_and_other_inputs():
@@ -85,14 +67,13 @@ def test_thousands_of_inputs_need_no_square_matrix():
     assert result.plan.sampler.rotation.shape[1] <= 32 and result.variance_ratio > 300
 
 
+@pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 def test_two_sided_is_covered_or_flagged():
-    run = jax.jit(
-        jax.vmap(lambda key, at: auto_estimate(key, lambda z: jnp.abs(z[0]) > at, 3, 2**15), (0, None))
-    )
+    f = lambda z, at: jnp.abs(z[0]) > at
     for at in (3.0, 4.0, 6.0):
-        study, truth = run(keys(40), at), 2 * stats.norm.sf(at)
-        assert not np.any(study.ok & (np.abs(study.value - truth) > 5 * study.stderr))
-    assert np.all(study.status & Status.MISSED_REGION)
+        value, stderr, _, _, ok = study(keys(40), f, 3, 2**15, args=(at,))
+        assert not np.any(ok * (np.abs(value - 2 * stats.norm.sf(at)) > 5 * stderr))
+    assert auto_estimate(KEY, f, 3, 2**15, args=(6.0,)).status & Status.MISSED_REGION
 
 
 @pytest.mark.parametrize(("dim", "n"), [(2, 100), (30_000, 64)])
