@@ -11,8 +11,8 @@ import jaxvr
 from benchmarks import harness
 from benchmarks.rare_problems import OTHER_SHAPES, STANDARD, RareProblem
 
-CALLS, KEYS, QUICK_KEYS = 50_000, 200, 5
-PEER_SECONDS = {"subset sampling": 2.0, "cross-entropy": 3.0, "NAIS": 8.0}  # for each problem
+CALLS, KEYS, PEER_RUNS, QUICK_KEYS = 50_000, 200, 50, 5
+PEER_SECONDS = {"subset sampling": 1.5, "cross-entropy": 6.0, "NAIS": 7.0}  # for each problem
 
 
 class Record(NamedTuple):
@@ -101,7 +101,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one problem, few keys, to check that it runs")
     parser.add_argument("--shapes", action="store_true", help="the other shapes instead, with no peers")
     parser.add_argument("--float32", action="store_true", help="run jaxvr in float32")
-    parser.add_argument("--patience", type=float, default=1.0, help="multiplies the time that peers get")
+    parser.add_argument("--patience", type=float, default=1.0, help="multiplies the peers' time and runs")
     options = parser.parse_args()
     harness.use_device(options.device, x64=not options.float32)
     problems, keys, patience = OTHER_SHAPES if options.shapes else STANDARD, KEYS, options.patience
@@ -109,7 +109,7 @@ def main() -> None:
         problems, keys, patience = dict(list(problems.items())[:1]), QUICK_KEYS, patience / 10
     records = alone(problems, keys, "float32" if options.float32 else "float64")
     if not options.shapes:
-        against_peers(records, keys, patience)
+        against_peers(records, min(keys, round(PEER_RUNS * options.patience)), patience)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ AXIS_SCALES = np.array([[0.3, 2.0], [1.5, 0.6]])
 def test_points_and_weights_follow_the_stated_density(has_axes, precision):
     shape = {"axes": AXES, "axis_scales": AXIS_SCALES} if has_axes else {}
     mixture = Mixture(MEANS, WEIGHTS, SCALES, defensive=0.2, **shape)
-    z = np.random.default_rng(1).normal(size=(4, 20_000))
+    z = np.random.default_rng(1).normal(size=(4, 40_000))  # long enough for XLA to split into tiles
     points, log_weights = map(np.float64, jax.jit(lambda z: mixture._bind(as_space(3))._move(z))(z))
 
     covariances = SCALES[:, None, None] ** 2 * np.eye(3)

@@ -19,7 +19,7 @@ from jaxvr import dist
 
 _BLOCK = 100
 _MOST_LEVELS = 30
-_TRIAL_SHARE = 0.1  # of the time, for each quantile
+_TRIAL_SHARE = 0.05  # of the time, for each quantile
 
 
 class Method(NamedTuple):

@@ -142,7 +142,9 @@ class Mixture(Proposal):
             )
             return own(self.means) + jax.tree.map(own, self._rotations).apply(scaled)
 
-        return jax.vmap(place, in_axes=-1, out_axes=-1)(chosen, z[1:])
+        # Without the barrier, XLA folds the transpose into the density's matrix products, and in jax 0.10 on
+        # a CPU that fusion gives wrong numbers for all but the first tile of a long batch.
+        return lax.optimization_barrier(jax.vmap(place, in_axes=-1, out_axes=-1)(chosen, z[1:]))
 
     def _log_terms(self, points: Array) -> Array:
         """log(weight · density / the inputs' density), with a row for each component."""
