@@ -24,7 +24,7 @@ _TRIAL_SHARE = 0.05  # of the time, for each quantile
 
 class Method(NamedTuple):
     build: Callable[[Any, float], Any]
-    quantiles: tuple[float, ...]  # the default, and those of the documentation's examples
+    quantiles: tuple[float, ...]  # the default, those of the documentation's examples, and the usual 0.1
     trial_draws: int
     time_power: int  # of the draws
 

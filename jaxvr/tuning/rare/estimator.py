@@ -139,6 +139,7 @@ _HEAVIEST_SHARE = 0.1
 def _judge(estimate: Estimate, findings: Findings, spent: int) -> dict[str, Any]:
     """The fields that change once it is known that the estimate is a probability, and how it was found."""
     value, diagnostics, draws = estimate.value, estimate.diagnostics, estimate._calls.as_float() - spent
+    assert diagnostics.non_finite is not None
     # A failure that a chain reached, and that one draw could not hit without upsetting the estimate.
     is_missed = (value > 0) & (findings.log_heaviest > jnp.log(value) + jnp.log(_HEAVIEST_SHARE * draws))
     # If every draw failed, the scrambles agree exactly, yet a rare safe region cannot be ruled out.
