@@ -1,4 +1,4 @@
-"""`auto_estimate` on models that nothing may help: its variance against plain Monte Carlo's, and its coverage."""
+"""`auto_estimate` on awkward models: its error against plain Monte Carlo's, and its coverage."""
 
 import math
 from collections.abc import Callable, Iterator

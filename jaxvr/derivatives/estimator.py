@@ -15,7 +15,7 @@ from jaxvr.controls import Controls
 from jaxvr.derivatives.jumps import has_moving_jump
 from jaxvr.derivatives.models import Differentiated, OfNormals, Probe
 from jaxvr.dist.foreign import is_distribution
-from jaxvr.engine import devices
+from jaxvr.engine import compiling
 from jaxvr.engine.model import check_args, trace_model
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import PLAIN, chosen_methods, run
@@ -176,7 +176,7 @@ def _flags(
     return flag(Status.DISCONTINUOUS, is_wrong) | flag(Status.BAD_PARAMETER, ~spaces[0].is_valid())
 
 
-_check = devices.tuned_jit(_flags, devices.FOR_PILOTS)
+_check = compiling.tuned_jit(_flags, compiling.FOR_PILOTS)
 
 
 def _part(whole: Estimate, index: int) -> Estimate:

@@ -7,12 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import PartitionSpec
 
-from jaxvr._support.pytree import is_traced, replace
+from jaxvr._support.pytree import replace
+from jaxvr.engine.jaxprs import mentions_mesh, without_mesh
 from jaxvr.engine.model import Model
 from jaxvr.engine.sweep import Pipeline, Window, sweep_own_share
 from jaxvr.moments.tally import Tally, combine
@@ -43,47 +42,10 @@ def _whole_on_each_device(leaf: Any) -> Any:
 
 def _for_any_mesh(node: Any) -> Any:
     """A model that closed over arrays on a mesh has it in its types, and `shard_map` refuses those."""
-    if not isinstance(node, Model):
+    if not isinstance(node, Model) or not mentions_mesh(node.program.jaxpr):
         return node
-    jaxpr = node.program.jaxpr
-    variables = [*jaxpr.constvars, *(variable for equation in jaxpr.eqns for variable in equation.outvars)]
-    if not any(_has_mesh(variable.aval) for variable in variables):
-        return node
-    jaxprs = {name: _without_mesh(getattr(node.program, name)) for name in ("jaxpr", "cpu_jaxpr")}
+    jaxprs = {name: without_mesh(getattr(node.program, name)) for name in ("jaxpr", "cpu_jaxpr")}
     return replace(node, program=replace(node.program, **jaxprs))
-
-
-def _has_mesh(aval: Any) -> bool:
-    return hasattr(aval, "sharding") and not aval.sharding.mesh.empty
-
-
-def _without_mesh(jaxpr: Any) -> Any:
-    renamed: dict[Any, Any] = {}
-
-    def variable(old: Any) -> Any:
-        aval = old.aval.update(sharding=None) if _has_mesh(old.aval) else old.aval
-        return (
-            Literal(old.val, aval) if isinstance(old, Literal) else renamed.setdefault(old, type(old)(aval))
-        )
-
-    def retyped(owner: Any, *names: str) -> dict[str, Any]:
-        return {name: [variable(old) for old in getattr(owner, name)] for name in names}
-
-    def parameter(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(parameter, value))
-        if hasattr(value, "eqns"):
-            inner = getattr(value, "jaxpr", value)
-            return _without_mesh(value) if inner is value else value.replace(jaxpr=_without_mesh(inner))
-        return None if isinstance(value, NamedSharding) else value
-
-    def equation(old: Any) -> Any:
-        params = {name: parameter(value) for name, value in old.params.items()}
-        return old.replace(params=params, **retyped(old, "invars", "outvars"))
-
-    return jaxpr.replace(
-        eqns=list(map(equation, jaxpr.eqns)), **retyped(jaxpr, "constvars", "invars", "outvars")
-    )
 
 
 def core_count() -> int:
@@ -104,39 +66,8 @@ def in_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(core_count() - 1, 1), thread_name_prefix="jaxvr")
+    return ThreadPoolExecutor(core_count() + 1, thread_name_prefix="jaxvr")
 
 
-def tuned_jit(function: Callable[..., T], options: dict[str, Any], **jit_options: Any) -> Callable[..., T]:
-    """`jax.jit` with those of the XLA `options` that this version knows. Under a trace, JAX allows none."""
-    plain = jax.jit(function, **jit_options)
-
-    @functools.cache
-    def compiled() -> Callable[..., T]:
-        known = {name: value for name, value in options.items() if _is_known(name, value)}
-        return jax.jit(function, compiler_options=known, **jit_options)
-
-    return lambda *args: (plain if is_traced(args) else compiled())(*args)
-
-
-@functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda x: x, compiler_options={name: value}).lower(
-            jax.ShapeDtypeStruct((), jnp.int32)
-        ).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-# Wide vectors where the CPU has them, and no threads within a chunk.
-FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# For programs that work on a few numbers.
-FAST_TO_COMPILE = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-# For programs that make a few thousand draws.
-FOR_PILOTS = FAST_TO_COMPILE | {"xla_backend_optimization_level": 2}
+# Re-exported
+from jaxvr.engine.compiling import FAST_TO_COMPILE, FAST_TO_RUN, FOR_PILOTS, tuned_jit  # noqa

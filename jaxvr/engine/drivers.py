@@ -5,6 +5,7 @@ compiler, show progress and be interrupted.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.pytree import replace
-from jaxvr.engine import devices
+from jaxvr.engine import compiling, devices
 from jaxvr.engine.progress import ProgressBar, estimate_so_far
-from jaxvr.engine.schedule import Schedule, floor_power_of_two
+from jaxvr.engine.schedule import Request, Schedule, floor_power_of_two
 from jaxvr.engine.stopping import Goal, Round, conclude
 from jaxvr.engine.sweep import Pipeline, Window, prepare, sweep
 from jaxvr.moments.tally import Tally, combine, stack
@@ -66,11 +67,11 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-_prepare = devices.tuned_jit(prepare, devices.FAST_TO_RUN)
-_sweep = devices.tuned_jit(sweep, devices.FAST_TO_RUN, static_argnums=0)
-_sweep_on = devices.tuned_jit(devices.sweep_on, devices.FAST_TO_RUN, static_argnums=(0, 1))
-_conclude = devices.tuned_jit(conclude, devices.FAST_TO_COMPILE)
-_join = devices.tuned_jit(lambda *parts: combine(stack(list(parts))), devices.FAST_TO_COMPILE)
+_prepare = compiling.tuned_jit(prepare, compiling.FAST_TO_RUN)
+_sweep = compiling.tuned_jit(sweep, compiling.FAST_TO_RUN, static_argnums=0)
+_sweep_on = compiling.tuned_jit(devices.sweep_on, compiling.FAST_TO_RUN, static_argnums=(0, 1))
+_conclude = compiling.tuned_jit(conclude, compiling.FAST_TO_COMPILE)
+_join = compiling.tuned_jit(lambda *parts: combine(stack(list(parts))), compiling.FAST_TO_COMPILE)
 
 
 class _PairwiseSum:
@@ -90,51 +91,79 @@ class _PairwiseSum:
         return functools.reduce(_join, reversed(self._blocks))
 
 
-def run_eagerly(pipeline: Pipeline, goal: Goal, schedule: Schedule, mesh: Any, progress: bool) -> Estimate:
-    problem, design = pipeline.problem, pipeline.design
-    calls_per_index = design.streams * design.calls_per_index
-    work_per_call = _WORK_OF_A_NORMAL * (problem.space.dim + design.columns)
-    work_per_index = calls_per_index * (work_per_call + sum(model.program.work for model in problem.models))
-    has_threads = (
-        problem.platform == "cpu" and mesh is None and schedule.last * work_per_index > _WORK_FOR_A_THREAD
-    )
-    threads = devices.core_count() if has_threads else 1
+class _Sweeper:
+    """Tallies the windows of a direct call: in one part on a mesh, or in a part for each thread."""
 
-    def tallies_of(window: Window, prepared: Any, threads_used: int = threads) -> list[Tally]:
-        if mesh is not None:
-            return [_sweep_on(mesh, None, pipeline, window, prepared)]
-        tasks = [
-            functools.partial(_sweep, threads, pipeline, window, prepared, np.int32(part))
-            for part in range(threads_used)
+    def __init__(self, pipeline: Pipeline, schedule: Schedule, mesh: Any) -> None:
+        problem, design = pipeline.problem, pipeline.design
+        self.calls_per_index = design.streams * design.calls_per_index
+        work = _WORK_OF_A_NORMAL * (problem.space.dim + design.columns)
+        self.work_per_index = self.calls_per_index * (work + sum(m.program.work for m in problem.models))
+        is_long = schedule.last * self.work_per_index > _WORK_FOR_A_THREAD
+        self.parts = devices.core_count() if is_long and problem.platform == "cpu" and mesh is None else 1
+        self._pipeline, self._mesh = pipeline, mesh
+
+    def prepared(self, start: int, stop: int) -> Any:
+        if self._pipeline.sampler._needs_preparation:
+            return _prepare(self._pipeline, _window(start, stop, start, stop))
+        return None
+
+    def tallies(self, window: Window, prepared: Any) -> list[Tally]:
+        if self._mesh is not None:
+            return [_sweep_on(self._mesh, None, self._pipeline, window, prepared)]
+        sweep_part = functools.partial(_sweep, self.parts, self._pipeline, window, prepared)
+        tasks = [functools.partial(sweep_part, np.int32(part)) for part in range(self.parts)]
+        return [tasks[0]()] if self.parts == 1 else devices.in_threads(tasks)
+
+    def empty(self, prepared: Any) -> Tally:
+        """A tally of no draws, on the devices where the others will be."""
+        nothing = _window(0, 0, 0, 0)
+        if self._mesh is not None:
+            return self.tallies(nothing, prepared)[0]
+        return _sweep(self.parts, self._pipeline, nothing, prepared, np.int32(0))
+
+    def rehearse(self, goal: Goal) -> Estimate:
+        """Make no draws, but compile both programs at once, and before each thread could do so."""
+        pipeline = self._pipeline
+        parts = [Tally.empty(pipeline.design)] * (self.parts + (goal.tolerance is not None))
+        tasks: list[Callable[[], Any]] = [
+            lambda: self.empty(self.prepared(0, 0)),
+            lambda: _conclude(pipeline, goal, parts, Count.of(0)).estimate,
         ]
-        return [tasks[0]()] if threads_used == 1 else devices.in_threads(tasks)
+        return devices.in_threads(tasks)[1]
 
-    def window_of(*ends: int) -> Window:
-        return Window(*map(Count.of, ends))
 
-    is_one_round = goal.tolerance is None and not progress
-    stride = max(floor_power_of_two(_WORK_BETWEEN_UPDATES // work_per_index), pipeline.chunk_size)
+def _window(*ends: int) -> Window:
+    return Window(*map(Count.of, ends))
+
+
+def run_eagerly(pipeline: Pipeline, goal: Goal, schedule: Schedule, request: Request) -> Estimate:
+    sweeper, progress = _Sweeper(pipeline, schedule, request.mesh), request.progress
+    is_new = compiling.is_new((jax.tree.structure((pipeline, goal)), sweeper.parts))
+    if request.is_rehearsal:
+        return sweeper.rehearse(goal)
+    if is_new and request.mesh is None:
+        sweeper.rehearse(goal)
+
+    stride = max(floor_power_of_two(_WORK_BETWEEN_UPDATES // sweeper.work_per_index), pipeline.chunk_size)
     done, segment_stop, latest = 0, schedule.first, None
-    so_far: list[Tally] = []
     strides = _PairwiseSum()
-    with ProgressBar(progress, schedule.last * calls_per_index, goal.spent) as bar:
+    with ProgressBar(progress, schedule.last * sweeper.calls_per_index, goal.spent) as bar:
         try:
             while done < segment_stop:
                 segment = (done, segment_stop)
-                prepared = None
-                if pipeline.sampler._needs_preparation:
-                    prepared = _prepare(pipeline, window_of(*segment, *segment))
-                if done == 0 and (threads > 1 or not is_one_round):
-                    # An empty sweep compiles before the threads could each do so, and starts the tally.
-                    empty = tallies_of(window_of(0, 0, 0, 0), prepared, 1)
-                    so_far = [] if is_one_round else empty
+                prepared = sweeper.prepared(*segment)
                 while done < segment_stop:
                     stop = min(done + stride, segment_stop) if progress else segment_stop
-                    parts = tallies_of(window_of(done, stop, *segment), prepared)
-                    parts = [strides.add(parts)] if progress else so_far + parts
+                    parts = sweeper.tallies(_window(done, stop, *segment), prepared)
+                    if progress:
+                        parts = [strides.add(parts)]
+                    elif latest is not None:
+                        parts = [latest.estimate._record.tally, *parts]
+                    elif goal.tolerance is not None:  # every round is then one program
+                        parts = [sweeper.empty(prepared), *parts]
                     latest, done = _conclude(pipeline, goal, parts, Count.of(stop)), stop
-                    so_far = [latest.estimate._record.tally]
-                    bar.show(latest, design.replicated)
+                    bar.show(latest, pipeline.design.replicated)
                 assert latest is not None
                 segment_stop = done if goal.tolerance is None else int(latest.next_stop.value())
         except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""Reading a traced model, and speeding up its running sums."""
+"""Reading a traced model, and rewriting it: faster running sums, and types that suit any mesh."""
 
 import functools
 import math
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
+from jax.sharding import NamedSharding
 
 _RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
 
@@ -89,3 +90,41 @@ def _running(x: Array, name: str, axis: int, reverse: bool) -> Array:
     rows = jnp.moveaxis(x, axis, 0)
     step = lambda total, row: (operation(total, row),) * 2
     return jnp.moveaxis(lax.scan(step, jnp.full_like(rows[0], identity), rows, reverse=reverse)[1], 0, axis)
+
+
+def _has_mesh(aval: Any) -> bool:
+    return hasattr(aval, "sharding") and not aval.sharding.mesh.empty
+
+
+def mentions_mesh(jaxpr: Any) -> bool:
+    variables = [*jaxpr.constvars, *(variable for equation in jaxpr.eqns for variable in equation.outvars)]
+    return any(_has_mesh(variable.aval) for variable in variables)
+
+
+def without_mesh(jaxpr: Any) -> Any:
+    renamed: dict[Any, Any] = {}
+
+    def variable(old: Any) -> Any:
+        aval = old.aval.update(sharding=None) if _has_mesh(old.aval) else old.aval
+        return (
+            Literal(old.val, aval) if isinstance(old, Literal) else renamed.setdefault(old, type(old)(aval))
+        )
+
+    def retyped(owner: Any, *names: str) -> dict[str, Any]:
+        return {name: [variable(old) for old in getattr(owner, name)] for name in names}
+
+    def parameter(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(parameter, value))
+        if hasattr(value, "eqns"):
+            inner = getattr(value, "jaxpr", value)
+            return without_mesh(value) if inner is value else value.replace(jaxpr=without_mesh(inner))
+        return None if isinstance(value, NamedSharding) else value
+
+    def equation(old: Any) -> Any:
+        params = {name: parameter(value) for name, value in old.params.items()}
+        return old.replace(params=params, **retyped(old, "invars", "outvars"))
+
+    return jaxpr.replace(
+        eqns=list(map(equation, jaxpr.eqns)), **retyped(jaxpr, "constvars", "invars", "outvars")
+    )

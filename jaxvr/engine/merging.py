@@ -10,7 +10,7 @@ import numpy as np
 from jaxvr._support.checks import describe
 from jaxvr._support.data import float_dtype
 from jaxvr._support.pytree import is_traced, replace
-from jaxvr.engine import devices
+from jaxvr.engine import compiling
 from jaxvr.moments.summary import Record, summarize
 from jaxvr.moments.tally import combine
 from jaxvr.results import Count, Estimate, Status, flag
@@ -138,4 +138,4 @@ def _summarize_runs(runs: Record, status: Any, filled: Any) -> Estimate:
     return summarize(merged).estimate
 
 
-_merge = devices.tuned_jit(_summarize_runs, devices.FAST_TO_COMPILE)
+_merge = compiling.tuned_jit(_summarize_runs, compiling.FAST_TO_COMPILE)

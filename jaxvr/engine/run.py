@@ -127,7 +127,7 @@ def run(
         goal = Goal(known, request.tolerance, Count.of(schedule.last), spent, flags, request.level)
         calls = schedule.last * schedule.streams * sampler._calls_per_index
         if not is_traced((pipeline, goal)):
-            return run_eagerly(pipeline, goal, schedule, request.mesh, request.progress), calls
+            return run_eagerly(pipeline, goal, schedule, request), calls
         if request.progress:
             raise TypeError("progress=True cannot run under jit, vmap or grad. Call the estimator directly.")
         return run_traced(pipeline, goal, schedule, request.mesh), calls

@@ -30,6 +30,7 @@ class Request:
     mesh: Any = None
     chunk_size: int | None = None
     progress: bool = False
+    is_rehearsal: bool = False  # compile, but make no draws
 
     @staticmethod
     def of(n: Any, rtol: Any, atol: Any, level: Any, mesh: Any, chunk_size: Any, progress: bool) -> "Request":

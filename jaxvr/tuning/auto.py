@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.pytree import replace
+from jaxvr._support.data import float_dtype
+from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls import Controls
-from jaxvr.engine import devices
+from jaxvr.engine import compiling, devices
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request, floor_power_of_two
@@ -19,7 +20,7 @@ from jaxvr.proposals import Shift
 from jaxvr.results import Count, Estimate, Plan, Status, flag
 from jaxvr.samplers import LatinHypercube, Sobol
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
-from jaxvr.tuning.directions import learn_rotation
+from jaxvr.tuning.directions import learn_rotation, rotation_rank
 from jaxvr.tuning.search import Budget, search_shift
 from jaxvr.tuning.stage import is_differentiable
 from jaxvr.tuning.trial import SCRAMBLES, relative_variances
@@ -27,7 +28,7 @@ from jaxvr.tuning.trial import SCRAMBLES, relative_variances
 _LEAST_FOR_A_PILOT = 8192
 # The candidates: whether each rotates and shifts, and the handicap of the less simple.
 _ROTATES, _SHIFTS, _HANDICAPS = (False, True, True, False), (0, 0, 1, 1), (1.0, 1.1, 1.3, 1.6)
-_LEAST_HITS_BEHIND = 30
+_LEAST_HITS_BEHIND = 10
 
 
 class PilotSize(NamedTuple):
@@ -37,9 +38,9 @@ class PilotSize(NamedTuple):
 
     @staticmethod
     def of(n: int, dim: int) -> "PilotSize":
-        """At most a sixth of the calls, which is what a model that nothing helps can lose."""
+        """A model that nothing helps loses these calls: at most a sixth, and an eighth of a long run."""
         trial = min(floor_power_of_two(n // 512), 256 if dim <= 512 else 64)
-        for_search = n // 6 - len(_ROTATES) * SCRAMBLES * trial
+        for_search = max(n // 8, min(n // 6, 8192)) - len(_ROTATES) * SCRAMBLES * trial
         draws = min(floor_power_of_two(for_search // 12), 512)
         return PilotSize(draws, min(for_search // (draws + draws // 4), 40), trial)
 
@@ -90,11 +91,25 @@ def auto_estimate(
         plan = Plan(Sobol(), None)
     else:
         size = PilotSize.of(budget, problem.space.dim)
-        plan, spent, status = _pilot(size, problem, np.float32(budget))
         budget -= size.most_calls
+        pilot = lambda: _pilot(size, problem, np.float32(budget))
+        is_direct = mesh is None and not is_traced((problem, controls, request.tolerance))
+        if is_direct and compiling.is_new((problem.model.program, size)):
+            rehearsal = lambda: _rehearse(problem, dataclasses.replace(request, n=budget), controls)
+            plan, spent, status = devices.in_threads([pilot, rehearsal])[0]
+        else:
+            plan, spent, status = pilot()
     request = dataclasses.replace(request, n=budget)
     result = run(problem, request, plan.sampler, plan.proposal, controls, spent=spent, status=status)
     return replace(result, plan=plan)._warn()
+
+
+def _rehearse(problem: Problem, request: Request, controls: Controls | None) -> Any:
+    """Compile the main run while the pilot compiles. Only the shapes of the plan matter."""
+    dim, dtype = problem.space.dim, float_dtype()
+    sampler = replace(Sobol(), rotation=np.zeros((dim, rotation_rank(dim)), dtype))
+    proposal = replace(Shift(0.0), delta=problem.space.unflatten(np.zeros(dim, dtype)))
+    return run(problem, dataclasses.replace(request, is_rehearsal=True), sampler, proposal, controls)
 
 
 def _choose_plan(size: PilotSize, problem: Problem, calls: Array) -> tuple[Plan, Count, Array]:
@@ -117,7 +132,7 @@ def _choose_plan(size: PilotSize, problem: Problem, calls: Array) -> tuple[Plan,
     return Plan(Sobol(rotation), Shift(problem.space.unflatten(shifts[best]))), Count.of(spent), status
 
 
-_pilot = devices.tuned_jit(_choose_plan, devices.FOR_PILOTS, static_argnums=0)
+_pilot = compiling.tuned_jit(_choose_plan, compiling.FOR_PILOTS, static_argnums=0)
 
 
 def _gradient_steps(objective: Callable[[Array], Array], start: Array) -> Array:

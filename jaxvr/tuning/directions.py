@@ -11,6 +11,10 @@ _MOST_DENSE = 128
 _LOW_RANK = 32
 
 
+def rotation_rank(dim: int) -> int:
+    return dim if dim <= _MOST_DENSE else _LOW_RANK
+
+
 def learn_rotation(gradients: Array, shift: Array, trend: Array) -> Array:
     """Orthonormal columns, in the order of how much the model changes along them.
 
@@ -18,7 +22,7 @@ def learn_rotation(gradients: Array, shift: Array, trend: Array) -> Array:
     where gradients are missing.
     """
     dim = len(shift)
-    rank = dim if dim <= _MOST_DENSE else _LOW_RANK
+    rank = rotation_rank(dim)
     has_gradients = jnp.any(gradients != 0)
     stand_ins = jnp.stack([shift * jnp.where(has_gradients, 0.1, 1), unit(trend) * ~has_gradients], axis=1)
     # Directions that nothing speaks for could be in any order. Slow waves first suits inputs that are steps

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxvr._support.checks import check_count
 from jaxvr._support.descent import check_optimizer, descend
 from jaxvr._support.pytree import pytree
-from jaxvr.engine import devices
+from jaxvr.engine import compiling
 from jaxvr.engine.model import Model, trace_model
 from jaxvr.engine.problem import Problem
 from jaxvr.proposals import Shift
@@ -126,7 +126,7 @@ def _fit_shift(draws: int, optimizer: Any, problem: Problem, score: Model | None
     )
 
 
-_fit = devices.tuned_jit(_fit_shift, devices.FOR_PILOTS, static_argnums=(0, 1))
+_fit = compiling.tuned_jit(_fit_shift, compiling.FOR_PILOTS, static_argnums=(0, 1))
 
 
 def brief(tree: Any) -> str:
