@@ -54,14 +54,19 @@ def ours(problem: RareProblem, keys: int) -> tuple[Record, float]:
     return Record.of(problem.truth, rows), rows[0][4]
 
 
-def peers(problem: RareProblem, runs: int, patience: float) -> dict[str, Record]:
+def peers(problem: RareProblem, own: Record, runs: int, patience: float) -> dict[str, Record]:
     from benchmarks.peers.openturns_rare import METHODS, study
 
-    def record(name: str) -> Record:
+    def record(name: str, patience: float) -> Record:
         done = study(problem, METHODS[name], CALLS, runs, patience * PEER_SECONDS[name])
         return Record.of(problem.truth, [(*run, True) for run in done])
 
-    return {name: record(name) for name in METHODS}
+    records = {name: record(name, patience) for name in METHODS}
+    # The RMSE of a few runs is too noisy to settle a close contest.
+    best = min(records, key=lambda name: records[name].rmse)
+    if records[best].rmse < 1.5 * own.rmse and records[best].runs < runs:
+        records[best] = record(best, 4 * patience)
+    return records
 
 
 def alone(problems: dict[str, RareProblem], keys: int, precision: str) -> dict[str, Record]:
@@ -78,7 +83,7 @@ def alone(problems: dict[str, RareProblem], keys: int, precision: str) -> dict[s
 
 
 def against_peers(records: dict[str, Record], runs: int, patience: float) -> None:
-    theirs = {name: peers(STANDARD[name], runs, patience) for name in records}
+    theirs = {name: peers(STANDARD[name], own, runs, patience) for name, own in records.items()}
     harness.print_table(
         "OpenTURNS (a run that would be too slow gets fewer calls; see --patience)",
         ["problem", "method", *COLUMNS],
