@@ -1,5 +1,8 @@
 """Monte Carlo variance reduction on JAX, with error bars that can be trusted."""
 
+import importlib
+import typing
+
 from jaxvr import dist, finance
 from jaxvr.conditioning import integrate_out
 from jaxvr.controls import Controls
@@ -79,3 +82,11 @@ __all__ = [
     "sensitivities",
     "value_at_risk",
 ]
+
+
+if not typing.TYPE_CHECKING:
+
+    def __getattr__(name):
+        if name == "plot":  # it loads matplotlib, so only on demand
+            return importlib.import_module("jaxvr.plot")
+        raise AttributeError(f"module 'jaxvr' has no attribute {name!r}")

@@ -5,7 +5,6 @@ whether anything that it depends on is being differentiated or batched.
 """
 
 import dataclasses
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +22,7 @@ from jaxvr.inputs import InputSpace
 from jaxvr.moments.outputs import Outputs
 
 _MOST_CACHED = 128
-_cache: OrderedDict[Any, tuple["Program", list[Any]]] = OrderedDict()
+_cache: dict[Any, tuple["Program", list[Any]]] = {}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,15 +70,24 @@ def trace_model(
     check_callable(name, f)
     arguments, structure = jax.tree.flatten(check_args(args))
     types = tuple(map(_type_of, arguments))
-    key = (Snapshot(f), space.structure, space.shapes, structure, types, float_dtype(), trusted_from)
-    entry = _cache.pop(key, None)
-    if entry is None:
-        entry = _trace(name, f, space.example(), jax.tree.unflatten(structure, types), trusted_from)
-    program, constants = entry
+    snapshot = Snapshot(f)
+    key = (snapshot, space.structure, space.shapes, structure, types, float_dtype(), trusted_from)
+    if (entry := _cache.get(key)) is not None:
+        program, constants = entry
+        return Model(constants, arguments, program)
+
+    random_states = snapshot.random_states()
+    program, constants = _trace(name, f, space.example(), jax.tree.unflatten(structure, types), trusted_from)
+    if snapshot.random_states() != random_states:
+        raise TypeError(
+            f"{name} draws from numpy.random or random. It is traced once, so every draw would reuse that "
+            "one number. Add the number to inputs; or, if it is meant to be fixed, draw it outside."
+        )
     if not is_traced(constants):
-        _cache[key] = entry
-        if len(_cache) > _MOST_CACHED:
-            _cache.popitem(last=False)
+        snapshot.ignore_changes(Snapshot(f))
+        _cache[key] = program, constants
+        for oldest in list(_cache)[:-_MOST_CACHED]:
+            _cache.pop(oldest, None)
     return Model(constants, arguments, program)
 
 

@@ -7,6 +7,8 @@
 import functools
 import itertools
 import os
+import pickle
+import random
 import sysconfig
 import types
 from typing import Any
@@ -25,7 +27,21 @@ class Snapshot:
     def __init__(self, function: Any) -> None:
         self._alive: dict[int, Any] = {}  # so that no id is reused
         self._key = self._visit(function, ())
-        self._hash = hash(self._key)
+        self._hash = hash(getattr(function, "__code__", type(function)))  # blind to what may be ignored
+
+    def ignore_changes(self, later: "Snapshot") -> None:
+        """From now on, ignore whatever differs in `later`: a counter, say, that the function itself moves."""
+        self._key = _common(self._key, later._key)
+
+    def random_states(self) -> bytes:
+        """The present state of every generator of NumPy's or Python's that the function can reach."""
+        kinds = (np.random.Generator, np.random.RandomState, random.Random)
+        own = [
+            value
+            for value in self._alive.values()
+            if isinstance(value, kinds) and not isinstance(value, random.SystemRandom)
+        ]
+        return pickle.dumps((own, np.random.get_state(legacy=False), random.getstate()))
 
     def __hash__(self) -> int:
         return self._hash
@@ -54,6 +70,17 @@ class Snapshot:
             read = [value.__globals__.get(name) for name in names]
             return id(value), self._visit((*_enclosed(value), *read), names)
         return id(value), self._visit(_contents(value, names), names)
+
+
+class _Anything:
+    def __eq__(self, other: object) -> bool:
+        return True
+
+
+def _common(first: Any, second: Any) -> Any:
+    if type(first) is tuple and type(second) is tuple and len(first) == len(second):
+        return tuple(map(_common, first, second))
+    return first if first == second else _Anything()
 
 
 def _contents(value: Any, names: tuple[str, ...]) -> tuple[Any, ...]:

@@ -38,7 +38,9 @@ def _format_array(value: Any, low: Any, high: Any) -> str:
         centre, below, above = values[index].item(), lows[index].item(), highs[index].item()
         reaches = sorted([centre - below, above - centre])
         if reaches[1] > 2 * reaches[0]:  # too lopsided for one half-width to describe
-            return f"{centre:.3g} in [{below:.3g}, {above:.3g}]"
+            relative = abs(centre) / reaches[1]
+            digits = math.ceil(math.log10(relative)) + 2 if 10 < relative < math.inf else 3
+            return f"{centre:.{digits}g} in [{below:.{digits}g}, {above:.{digits}g}]"
         return plus_minus(centre, (above - below) / 2)
 
     indices = np.arange(values.size).reshape(np.shape(value))

@@ -1,4 +1,5 @@
 import math
+import random
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import jaxvr
 from jaxvr import Controls, dist
 from tests.reference import KEY, keys
 
+RNG = np.random.default_rng(0)
 CASES = [
     ({"key": 42}, r"Pass jax.random.key\(42\)"),
     ({"key": keys(3)}, "Use jax.vmap"),
@@ -24,6 +26,9 @@ CASES = [
     ({"f": lambda z: math.exp(z[0])}, "JAX cannot trace f. Use jax.numpy"),
     ({"f": lambda z: np.exp(z)}, "JAX cannot trace f"),
     ({"f": lambda z: max(z[0], 0)}, "jnp.maximum"),
+    ({"f": lambda z: z + np.random.normal()}, "f draws from numpy.random"),
+    ({"f": lambda z: z + RNG.normal()}, "f draws from numpy.random"),
+    ({"f": lambda z: z + random.random()}, "f draws from numpy.random or random"),
     ({"f": lambda z: z[2]}, "index 2 of an axis of size 2"),
     ({"f": lambda z: z @ jnp.ones(3)}, r"one draw of shape \(2,\)"),
     ({"f": lambda z: None}, "f must return a number"),

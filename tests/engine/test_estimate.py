@@ -120,9 +120,16 @@ def test_new_args_and_keys_compile_nothing(estimator, caplog):
 
 
 def test_a_changed_closure_is_noticed():
-    terms = {"offset": 1.0}
-    f = lambda z: z[0] + terms["offset"]
-    assert_near(jaxvr.estimate(KEY, f, 1, 1000), 1)
+    terms, log = {"offset": 1.0, "traces": 0}, []
+
+    def f(z):
+        terms["traces"] += 1
+        log.append(z.shape)
+        return z[0] + terms["offset"]
+
+    for _ in range(2):
+        assert_near(jaxvr.estimate(KEY, f, 1, 1000), 1)
+    assert terms["traces"] == 1  # what the model itself changes is no reason to trace it again
     terms["offset"] = 5.0
     assert_near(jaxvr.estimate(KEY, f, 1, 1000), 5)
 
@@ -148,5 +155,6 @@ def test_results_print_well_and_are_immutable():
     assert repr(result) == f"{result.value:.2f} ± 0.03 (95%)"
     assert repr(jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), result)).count("±") == 2
     assert result.check() is result
+    assert repr(jaxvr.estimate(KEY, above, 1, 1000, args=(-9.0,))) == "1 in [0.99632, 1] (95%)"
     with pytest.raises(AttributeError):
         result.value = 1
