@@ -12,7 +12,7 @@ from benchmarks import harness
 from benchmarks.rare_problems import OTHER_SHAPES, STANDARD, RareProblem
 
 CALLS, KEYS, PEER_RUNS, QUICK_KEYS = 50_000, 200, 50, 5
-PEER_SECONDS = {"subset sampling": 1.5, "cross-entropy": 6.0, "NAIS": 7.0}  # for each problem
+PEER_SECONDS = {"subset sampling": 1.5, "cross-entropy": 5.0, "NAIS": 6.0}  # for each problem
 
 
 class Record(NamedTuple):
@@ -105,14 +105,14 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--quick", action="store_true", help="one problem, few keys, to check that it runs")
     parser.add_argument("--shapes", action="store_true", help="the other shapes instead, with no peers")
-    parser.add_argument("--float32", action="store_true", help="run jaxvr in float32")
+    parser.add_argument("--float64", action="store_true", help="run jaxvr in float64, not JAX's default")
     parser.add_argument("--patience", type=float, default=1.0, help="multiplies the peers' time and runs")
     options = parser.parse_args()
-    harness.use_device(options.device, x64=not options.float32)
+    harness.use_device(options.device, x64=options.float64)
     problems, keys, patience = OTHER_SHAPES if options.shapes else STANDARD, KEYS, options.patience
     if options.quick:
         problems, keys, patience = dict(list(problems.items())[:1]), QUICK_KEYS, patience / 10
-    records = alone(problems, keys, "float32" if options.float32 else "float64")
+    records = alone(problems, keys, "float64" if options.float64 else "float32")
     if not options.shapes:
         against_peers(records, min(keys, round(PEER_RUNS * options.patience)), patience)
 
