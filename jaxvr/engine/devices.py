@@ -67,7 +67,3 @@ def in_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count() + 1, thread_name_prefix="jaxvr")
-
-
-# Re-exported
-from jaxvr.engine.compiling import FAST_TO_COMPILE, FAST_TO_RUN, FOR_PILOTS, tuned_jit  # noqa

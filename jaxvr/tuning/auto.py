@@ -108,7 +108,9 @@ def _rehearse(problem: Problem, request: Request, controls: Controls | None) -> 
     """Compile the main run while the pilot compiles. Only the shapes of the plan matter."""
     dim, dtype = problem.space.dim, float_dtype()
     sampler = replace(Sobol(), rotation=np.zeros((dim, rotation_rank(dim)), dtype))
-    proposal = replace(Shift(0.0), delta=problem.space.unflatten(np.zeros(dim, dtype)))
+    proposal = replace(
+        Shift(0.0), delta=jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), problem.space.example())
+    )
     return run(problem, dataclasses.replace(request, is_rehearsal=True), sampler, proposal, controls)
 
 

@@ -14,7 +14,7 @@ from jaxvr._support.checks import check_count, describe
 from jaxvr._support.data import as_floats, float_dtype
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import for_purpose
-from jaxvr.engine import devices
+from jaxvr.engine import compiling
 from jaxvr.engine.model import Model, trace_model
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import run
@@ -153,4 +153,4 @@ def _judge(estimate: Estimate, findings: Findings, spent: int) -> dict[str, Any]
     }
 
 
-_verdict = devices.tuned_jit(_judge, devices.FAST_TO_COMPILE, static_argnums=2)
+_verdict = compiling.tuned_jit(_judge, compiling.FAST_TO_COMPILE, static_argnums=2)

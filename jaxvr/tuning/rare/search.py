@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvr._support.pytree import select
-from jaxvr.engine import devices
+from jaxvr.engine import compiling
 from jaxvr.proposals.mixture import Mixture
 from jaxvr.results import Status, flag
 from jaxvr.tuning.rare.event import Event
@@ -48,4 +48,4 @@ def _log_heaviest(event: Event, found: Exploration, mixture: Mixture) -> Array:
     return jnp.max(jnp.where(found.chains.scores > event.threshold, log_weights, -jnp.inf))
 
 
-search = devices.tuned_jit(_search, {**devices.FAST_TO_RUN, "xla_cpu_use_fusion_emitters": False})
+search = compiling.tuned_jit(_search, {**compiling.FAST_TO_RUN, "xla_cpu_use_fusion_emitters": False})
