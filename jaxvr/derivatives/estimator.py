@@ -176,7 +176,7 @@ def _flags(
     return flag(Status.DISCONTINUOUS, is_wrong) | flag(Status.BAD_PARAMETER, ~spaces[0].is_valid())
 
 
-_check = compiling.tuned_jit(_flags, compiling.FOR_PILOTS)
+_check = compiling.TunedJit(_flags, compiling.FOR_PILOTS)
 
 
 def _part(whole: Estimate, index: int) -> Estimate:

@@ -3,26 +3,31 @@
 import functools
 import itertools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxvr._support.pytree import is_traced
 
 T = TypeVar("T")
 
 
-def tuned_jit(function: Callable[..., T], options: dict[str, Any], **jit_options: Any) -> Callable[..., T]:
+class TunedJit(Generic[T]):
     """`jax.jit` with those of the XLA `options` that this version knows. Under a trace, JAX allows none."""
-    plain = jax.jit(function, **jit_options)
 
-    @functools.cache
-    def compiled() -> Callable[..., T]:
-        known = {name: value for name, value in options.items() if _is_known(name, value)}
-        return jax.jit(function, compiler_options=known, **jit_options)
+    def __init__(self, function: Callable[..., T], options: dict[str, Any], **jit_options: Any) -> None:
+        self._jit, self._options = functools.partial(jax.jit, function, **jit_options), options
+        self._plain = self._jit()
 
-    return lambda *args: (plain if is_traced(args) else compiled())(*args)
+    @functools.cached_property
+    def tuned(self) -> Any:
+        known = self._options
+        if not _are_known(known):
+            known = {name: value for name, value in known.items() if _are_known({name: value})}
+        return self._jit(compiler_options=known)
+
+    def __call__(self, *args: Any) -> T:
+        return (self._plain if is_traced(args) else self.tuned)(*args)
 
 
 def is_new(program: Hashable) -> bool:
@@ -35,12 +40,9 @@ def _calls(program: Hashable) -> "itertools.count[int]":
     return itertools.count()
 
 
-@functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options={name: value}).lower(
-            jax.ShapeDtypeStruct((), jnp.int32)
-        ).compile()
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -67,11 +67,11 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-_prepare = compiling.tuned_jit(prepare, compiling.FAST_TO_RUN)
-_sweep = compiling.tuned_jit(sweep, compiling.FAST_TO_RUN, static_argnums=0)
-_sweep_on = compiling.tuned_jit(devices.sweep_on, compiling.FAST_TO_RUN, static_argnums=(0, 1))
-_conclude = compiling.tuned_jit(conclude, compiling.FAST_TO_COMPILE)
-_join = compiling.tuned_jit(lambda *parts: combine(stack(list(parts))), compiling.FAST_TO_COMPILE)
+_prepare = compiling.TunedJit(prepare, compiling.FAST_TO_RUN)
+_sweep = compiling.TunedJit(sweep, compiling.FAST_TO_RUN, static_argnums=0)
+_sweep_on = compiling.TunedJit(devices.sweep_on, compiling.FAST_TO_RUN, static_argnums=(0, 1))
+_conclude = compiling.TunedJit(conclude, compiling.FAST_TO_COMPILE)
+_join = compiling.TunedJit(lambda *parts: combine(stack(list(parts))), compiling.FAST_TO_COMPILE)
 
 
 class _PairwiseSum:

@@ -138,4 +138,4 @@ def _summarize_runs(runs: Record, status: Any, filled: Any) -> Estimate:
     return summarize(merged).estimate
 
 
-_merge = compiling.tuned_jit(_summarize_runs, compiling.FAST_TO_COMPILE)
+_merge = compiling.TunedJit(_summarize_runs, compiling.FAST_TO_COMPILE)

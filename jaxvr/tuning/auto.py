@@ -92,9 +92,11 @@ def auto_estimate(
     else:
         size = PilotSize.of(budget, problem.space.dim)
         budget -= size.most_calls
-        pilot = lambda: _pilot(size, problem, np.float32(budget))
+        arguments = (size, problem, np.float32(budget))
+        pilot = lambda: _pilot(*arguments)
         is_direct = mesh is None and not is_traced((problem, controls, request.tolerance))
         if is_direct and compiling.is_new((problem.model.program, size)):
+            _pilot.tuned.lower(*arguments)  # first and alone, since tracing holds the interpreter's lock
             rehearsal = lambda: _rehearse(problem, dataclasses.replace(request, n=budget), controls)
             plan, spent, status = devices.in_threads([pilot, rehearsal])[0]
         else:
@@ -134,7 +136,7 @@ def _choose_plan(size: PilotSize, problem: Problem, calls: Array) -> tuple[Plan,
     return Plan(Sobol(rotation), Shift(problem.space.unflatten(shifts[best]))), Count.of(spent), status
 
 
-_pilot = compiling.tuned_jit(_choose_plan, compiling.FOR_PILOTS, static_argnums=0)
+_pilot = compiling.TunedJit(_choose_plan, compiling.FOR_PILOTS, static_argnums=0)
 
 
 def _gradient_steps(objective: Callable[[Array], Array], start: Array) -> Array:

@@ -126,7 +126,7 @@ def _fit_shift(draws: int, optimizer: Any, problem: Problem, score: Model | None
     )
 
 
-_fit = compiling.tuned_jit(_fit_shift, compiling.FOR_PILOTS, static_argnums=(0, 1))
+_fit = compiling.TunedJit(_fit_shift, compiling.FOR_PILOTS, static_argnums=(0, 1))
 
 
 def brief(tree: Any) -> str:

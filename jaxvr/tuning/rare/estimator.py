@@ -153,4 +153,4 @@ def _judge(estimate: Estimate, findings: Findings, spent: int) -> dict[str, Any]
     }
 
 
-_verdict = compiling.tuned_jit(_judge, compiling.FAST_TO_COMPILE, static_argnums=2)
+_verdict = compiling.TunedJit(_judge, compiling.FAST_TO_COMPILE, static_argnums=2)

@@ -48,4 +48,4 @@ def _log_heaviest(event: Event, found: Exploration, mixture: Mixture) -> Array:
     return jnp.max(jnp.where(found.chains.scores > event.threshold, log_weights, -jnp.inf))
 
 
-search = compiling.tuned_jit(_search, {**compiling.FAST_TO_RUN, "xla_cpu_use_fusion_emitters": False})
+search = compiling.TunedJit(_search, {**compiling.FAST_TO_RUN, "xla_cpu_use_fusion_emitters": False})
