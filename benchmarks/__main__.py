@@ -12,6 +12,7 @@ NAMES = (
     "gradients_and_devices",
     "stored_samples",
     "rare_events",
+    "rare_events --shapes",
     "hard_models",
     "coverage",
 )
@@ -24,7 +25,7 @@ def main() -> int:
     failures = 0
     for name in (name for name in NAMES if name not in options.skip):
         print(f"\n## {name}", flush=True)
-        command = [sys.executable, "-m", f"benchmarks.{name}", "--device", options.device]
+        command = [sys.executable, "-m", *f"benchmarks.{name}".split(), "--device", options.device]
         seconds, finished = harness.timed(lambda command=command: subprocess.run(command))
         print(f"\n{name} took {seconds:.0f} s.", flush=True)
         failures += finished.returncode != 0

@@ -18,6 +18,8 @@ _LEAST_STREAMS = 16
 _FIRST_ROUND = 2048  # indices before a tolerance is first checked
 _FIRST_REPLICATED_ROUND = 256
 _LEAST_CHUNK, _MOST_CHUNK = 16, 2**20
+# Longer ones are no faster, and past 16,384 columns jax 0.10 can miscompile a fused pair of matrix products.
+_MOST_CPU_CHUNK = 2**13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +111,8 @@ class Schedule:
         elif asked is None:  # an accelerator needs many threads, and has memory to spare
             asked = 2**25 // width
         fitting = 2 * floor_power_of_two(self.last - 1)
+        if platform == "cpu":
+            fitting = min(fitting, _MOST_CPU_CHUNK)
         if self.first < self.last:  # an early round would be mostly padding
             fitting = min(fitting, self.first * (4 if platform == "cpu" else 64))
         countable = 2 * floor_power_of_two(self.streams * self.last >> 30)  # steps are counted in int32

@@ -76,7 +76,7 @@ def test_matching_is_exact_in_two_moments_and_leaves_little_bias_in_the_fourth()
 def test_the_chunk_size_changes_nothing(sampler, float64):
     first, second = (
         jaxvr.estimate(KEY, model, INPUTS, 50_001, sampler=SAMPLERS[sampler], chunk_size=size)
-        for size in (16, 4096)
+        for size in (16, 2**20)
     )
     assert first.n == second.n
     np.testing.assert_allclose(first.value, second.value, rtol=1e-12)
