@@ -275,33 +275,26 @@ def _chunk_sums(batches: Array, chunk: Chunk, anchor: Anchor, design: Design) ->
     is_broken = ~jnp.all(jnp.isfinite(y), axis=0, keepdims=True)
     is_hit = (values != 0) if weights is None else (values != 0) & (weights != 0)
     terms = {
-        "deviation": d,
         "square": (d * unit) ** 2,
         "plain_square": per_unit(plain_square),
         "magnitude": per_unit(jnp.abs(y)),
         "raw_square": per_unit((y * unit) ** 2),
         "hits": calls * per_unit(is_hit.astype(d.dtype)),
         "non_finite": calls * per_unit(is_broken.astype(d.dtype)),
-        "indices": per_unit(used),
     }
     if design.weighting == "self":
-        terms |= {"mass": m, "mass_square": m * m, "deviation_mass": m * d * unit}
-    stacked = jnp.stack(jnp.broadcast_arrays(*terms.values()))
-    grouped = stacked.reshape(*stacked.shape[:2], len(chunk.lanes), -1).sum(axis=-1)
-    by_group, summed = (
-        dict(zip(terms, grouped, strict=True)),
-        dict(zip(terms, grouped.sum(axis=-1), strict=True)),
-    )
+        terms |= {"indices": per_unit(used), "mass_square": m * m, "deviation_mass": m * d * unit}
+    # Summed one by one, since a stack of them all would not fit in the cache.
+    groups = [term.reshape(len(term), len(chunk.lanes), -1).sum(axis=-1) for term in (d, m)]
+    summed = {name: jnp.broadcast_to(term.sum(axis=-1), len(d)) for name, term in terms.items()}
+    deviations, masses = (jnp.broadcast_to(group.sum(axis=-1), len(d)) for group in groups)
+    summed |= {"deviation": deviations, "mass": masses}
     if design.weighting != "self":
-        count, by_group["mass"] = summed["indices"], by_group["indices"]
-        summed |= {"mass": count, "mass_square": count, "deviation_mass": summed["deviation"] * unit[:, 0]}
+        summed |= {"indices": masses, "mass_square": masses, "deviation_mass": deviations * unit[:, 0]}
     if design.replicated:
-        rows, additions = (
-            jnp.reshape(chunk.stream, 1),
-            jnp.append(summed["deviation"], summed["mass"][0])[None],
-        )
+        rows, additions = jnp.reshape(chunk.stream, 1), jnp.append(deviations, masses[0])[None]
     else:
-        rows, additions = chunk.lanes, jnp.vstack([by_group["deviation"], by_group["mass"][:1]]).T
+        rows, additions = chunk.lanes, jnp.vstack(groups).T
     cross = matmul(d * unit, (d * unit)[design.control_columns].T)
     return jnp.stack(Totals(**summed)), cross, _scatter(lax.scatter_add, batches, rows, additions)
 
