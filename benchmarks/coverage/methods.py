@@ -116,9 +116,9 @@ METHODS = (
     _engine("controls, product", controls=Controls(problems.opposed_control, CONTROL_MEAN, method="product")),
     _engine("optimize_is_shift", proposal=_tuned_shift),
     _engine("optimize_proposal", proposal=_tuned_scale),
-    Method("auto_estimate", _auto, (8192, 32768)),
+    Method("auto_estimate", _auto, (8192, 16384)),
     Method(
-        "probability", _probability, (2048, 8192), True, {i: p for i, p in enumerate(PROBLEMS) if p.threshold}
+        "probability", _probability, (2048, 4096), True, {i: p for i, p in enumerate(PROBLEMS) if p.threshold}
     ),
     *map(_bootstrap, ("percentile", "basic", "bca")),
     _risk(jaxvr.value_at_risk, (_Z, np.exp(_Z / 2))),

@@ -107,7 +107,7 @@ def summarize(record: Record) -> Summary:
         step = jnp.where(is_two_valued, span, 0)
         if not is_plain:
             step = jnp.where((hits > 0) & (hits < calls), step_from_zero, step)
-        variance += _jump_variance(step / scale, calls, units.number)
+        variance = jnp.maximum(variance, _jump_variance(step / scale, calls, units.number))
     stderr = safe_sqrt(variance) * scale
 
     dof = result.dof * (0.6 if record.is_sequential else 1)  # a stopping rule favours lucky, low errors
@@ -191,7 +191,7 @@ def _jump_variance(step: Array, calls: Array, units: Array) -> Array:
     """The variance of a jump that every unit happened to cross in the same way.
 
     Evenly spread points count the same number of hits in each unit, give or take one. If none shows the
-    odd one, the units agree, and are all slightly wrong. This adds the spread of the missing ones.
+    odd one, the units agree, and are all slightly wrong. This floor is the spread of the missing ones.
     """
     return _UNSEEN_JUMPS * (step / calls) ** 2 * safe_divide(units, units - 1)
 
