@@ -33,7 +33,9 @@ def main() -> int:
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
     chosen = [index for index, method in enumerate(METHODS) if method.name.startswith(tuple(options.only))]
-    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+    # A process for each job, since JAX can keep a NumPy constant in the precision that first used it.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(options.processes, context, max_tasks_per_child=1) as pool:
         jobs = [
             pool.submit(method_cells, index, precision, options.keys, options.device)
             for index in chosen
