@@ -1,11 +1,10 @@
 """What 40 sensitivities of the basket cost beside its value, and what a second device gains."""
 
-import argparse
-import json
+import multiprocessing
 import os
-import statistics
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -61,18 +60,17 @@ def gradient_memory(counts: tuple[int, int]) -> None:
     harness.print_table("Temporary memory of compiled reverse mode", ["draws", "MB", "÷ first row"], rows)
 
 
-def run_on_devices(platform: str, count: int, n: int, repeats: int) -> tuple[float, float]:
-    """The seconds and value of the Asian call. Only a fresh process can set the number of CPU devices."""
+def start_worker(platform: str, count: int) -> None:
+    """Only a fresh process can set the number of CPU devices."""
     jax.config.update("jax_num_cpu_devices", count)
     harness.use_device(platform)
-    problem, mesh = PROBLEMS["asian-100"], None
-    if count > 1:
-        devices = jax.devices(platform)[:count]
-        mesh = jax.make_mesh((count,), ("draws",), axis_types=(jax.sharding.AxisType.Auto,), devices=devices)
-    run = partial(
-        jaxvr.estimate, jax.random.key(0), problem.f, problem.inputs, n, args=problem.args, mesh=mesh
-    )
-    return harness.median_seconds(run, repeats), float(run().value)
+
+
+def asian_on_devices(platform: str, count: int, n: int, seed: int) -> float:
+    problem = PROBLEMS["asian-100"]
+    mesh = jax.sharding.Mesh(jax.devices(platform)[:count], "draws") if count > 1 else None
+    result = jaxvr.estimate(jax.random.key(seed), problem.f, problem.inputs, n, args=problem.args, mesh=mesh)
+    return float(result.value)
 
 
 @contextmanager
@@ -86,21 +84,26 @@ def pinned(count: int) -> Iterator[None]:
         os.sched_setaffinity(0, allowed)
 
 
-def device_scaling(platform: str, n: int, rounds: int) -> None:
+def device_scaling(platform: str, n: int, repeats: int) -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
     if cores < 2 or (platform != "cpu" and len(jax.devices(platform)) < 2):
         print("\nTwo devices against one: skipped, since it needs two devices and two cores to pin them to.")
         return
-    reports: dict[int, list[list[float]]] = {1: [], 2: []}
-    for count in [*reports] * rounds:
-        job = json.dumps([platform, count, n, rounds])
-        with pinned(count):
-            _, printed = harness.in_fresh_process("benchmarks.gradients_and_devices", "--job", job)
-        reports[count].append(json.loads(printed))
-    seconds = {count: statistics.median(run[0] for run in runs) for count, runs in reports.items()}
+    with ExitStack() as stack:
+        workers = {}
+        for count in (1, 2):
+            worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+            workers[count] = stack.enter_context(worker)
+            with pinned(count):
+                worker.submit(start_worker, platform, count).result()
+
+        def run(count: int, seed: int) -> float:
+            return workers[count].submit(asian_on_devices, platform, count, n, seed).result()
+
+        timings = race({str(count): partial(run, count) for count in workers}, repeats)
     rows = [
-        [count, f"{seconds[count]:.3f}", f"{seconds[1] / seconds[count]:.2f}", f"{runs[0][1]:.12f}"]
-        for count, runs in reports.items()
+        [count, f"{later:.3f}", f"{timings['1'].later / later:.2f}", f"{mean:.12f}"]
+        for count, (_, later, mean) in timings.items()
     ]
     title = f"The Asian call, {n:,} draws in float64, with as many cores as devices"
     harness.print_table(title, ["devices", "seconds", "speed-up", "value"], rows)
@@ -109,16 +112,12 @@ def device_scaling(platform: str, n: int, rounds: int) -> None:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.job:
-        print(json.dumps(run_on_devices(*options.job)))
-        return
     harness.use_device(options.device)
-    n, repeats, rounds = (2**15, 1, 1) if options.quick else (2**21, 7, 3)
+    n, repeats = (2**15, 1) if options.quick else (2**21, 15)
     gradient_cost(n, repeats)
     gradient_memory((n, 100 * n))
-    device_scaling(options.device, n, rounds)
+    device_scaling(options.device, n, repeats)
 
 
 if __name__ == "__main__":
