@@ -3,10 +3,12 @@
 import contextlib
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,20 +18,29 @@ from tests import distributed_worker
 PATIENCE = 300  # seconds, after which a hung process fails the test
 
 
-@contextlib.contextmanager
-def two_processes(task, folder):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def two_processes(task, folder):
+    address = free_address()
+    return started([([distributed_worker.__file__, address, index, task], {}) for index in "01"], folder)
+
+
+@contextlib.contextmanager
+def started(programs, folder):
+    """A Python process for each pair of arguments and environment variables."""
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     with contextlib.ExitStack() as stack:
         processes = []
-        for index in range(2):
+        for index, (arguments, variables) in enumerate(programs):
             process = subprocess.Popen(
-                [sys.executable, distributed_worker.__file__, address, str(index), task],
+                [sys.executable, *arguments],
                 stdout=subprocess.PIPE,
                 stderr=stack.enter_context(open(folder / f"{index}.log", "w")),
-                env=environment | {"JAX_PLATFORMS": "cpu"},
+                env=environment | {"JAX_PLATFORMS": "cpu"} | variables,
                 bufsize=0,
             )
             processes.append(stack.enter_context(process))
@@ -71,6 +82,27 @@ def test_two_processes_agree_and_then_neither_outlives_the_other(task, killed, t
     assert_as_in_one_process(reports, is_thorough=False)
     assert survivor.returncode != 0
     assert not list(results(output.splitlines()))
+
+
+def test_the_manuals_program_joins_by_address_and_by_slurms_variables(tmp_path):
+    page = (Path(__file__).parent.parent / "docs" / "devices.md").read_text(encoding="utf-8")
+    program, by_address = re.findall(r"^```python title.*?\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    address = free_address()
+    first = program.replace("jax.distributed.initialize()", by_address.replace("first-machine:1234", address))
+    host, port = address.split(":")
+    slurm = {"JOB_ID": "1", "STEP_NODELIST": host, "NTASKS": "2", "PROCID": "1", "LOCALID": "0"}
+    programs = [
+        (["-c", first], {"JAX_COORDINATOR_BIND_ADDRESS": address}),
+        (
+            ["-c", program],
+            {f"SLURM_{name}": value for name, value in slurm.items()} | {"JAX_COORDINATOR_PORT": port},
+        ),
+    ]
+    with started(programs, tmp_path) as processes:
+        outputs = [process.communicate(timeout=PATIENCE)[0].decode() for process in processes]
+    assert [process.returncode for process in processes] == [0, 0]
+    value, half_width = map(float, re.search(r"([\d.]+) ± ([\d.]+)", outputs[0]).groups())
+    assert abs(value - np.exp(0.05)) < 2.3 * half_width and "±" not in outputs[1]
 
 
 @pytest.mark.slow
