@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxvr._support.checks import check_callable, check_count
 from jaxvr._support.data import as_floats, float_dtype
-from jaxvr._support.linalg import einsum, safe_divide
+from jaxvr._support.linalg import einsum, safe_divide, unit
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.dist import Distribution, Normal
 from jaxvr.dist.foreign import Foreign
@@ -156,12 +156,11 @@ def _along(chosen: _Chosen, direction: ArrayLike) -> Callable[[Any, Array], Any]
         raise ValueError(f"direction has shape {vector.shape}, but the input has shape {dist.shape}.")
     if not is_traced(vector) and not 0 < np.abs(np.asarray(vector)).max() < math.inf:
         raise ValueError("direction must be finite and not zero.")
-    unit = real(vector) / jnp.abs(real(vector)).max()
-    unit = unit / jnp.sqrt(jnp.sum(unit * unit))
+    axis = unit(real(vector), axis=None)
 
     def move(x: Any, z: Array) -> Any:
         standard = (chosen.array(x) - dist.loc) / dist.scale
-        return chosen.put(x, dist._from_normal(standard - jnp.sum(standard * unit) * unit + z * unit))
+        return chosen.put(x, dist._from_normal(standard - jnp.sum(standard * axis) * axis + z * axis))
 
     return move
 
@@ -255,8 +254,10 @@ def _find_roots(levels: Callable[[Array], Array], most: int | None) -> tuple[Arr
         return jnp.where(found, jax.vmap(levels)(jnp.where(found, z, 0.5))[slots, entry], z)
 
     low, high = jnp.where(found, grid[entry, cell], 0), jnp.where(found, grid[entry, cell + 1], 0)
-    located = _narrow(residual, low, high, positive[entry, cell + 1])
     # The search has no useful derivative. The roots take theirs from the implicit function theorem.
+    explicit, terms = jax.closure_convert(residual, low)
+    terms = lax.stop_gradient(terms)
+    located = _narrow(lambda z: explicit(z, *terms), low, high, positive[entry, cell + 1])
     located = lax.custom_root(
         residual, located, lambda _, z: z, lambda linear, y: y * safe_divide(1, linear(jnp.ones_like(y)))
     )
@@ -301,7 +302,7 @@ def _narrow(residual: Callable[[Array], Array], low: Array, high: Array, rising:
 
     def improve(state: Any) -> Any:
         count, z, low, high, last = state
-        value, slope = lax.stop_gradient(jax.jvp(residual, (z,), (jnp.ones_like(z),)))
+        value, slope = jax.jvp(residual, (z,), (jnp.ones_like(z),))
         passed, newton = (value > 0) == rising, z - value / slope
         low, high = jnp.where(passed, low, z), jnp.where(passed, z, high)
         usable = (newton >= low) & (newton <= high) & (abs(newton - z) <= last / 2) & jnp.isfinite(slope)

@@ -34,3 +34,9 @@ def safe_divide(a: ArrayLike, b: ArrayLike, otherwise: ArrayLike = 0) -> Array:
     """`a / b`, or `otherwise` with a zero gradient where `b` is 0."""
     vanishes = jnp.asarray(b) == 0
     return jnp.where(vanishes, otherwise, a / jnp.where(vanishes, 1, b))
+
+
+def unit(vectors: Array, axis: int | None = 0) -> Array:
+    """Each column, or the whole array, scaled to length 1 without underflow. Zero stays zero."""
+    scaled = safe_divide(vectors, jnp.max(jnp.abs(vectors), axis=axis, keepdims=True, initial=0))
+    return safe_divide(scaled, jnp.sqrt(jnp.sum(scaled**2, axis=axis, keepdims=True)))

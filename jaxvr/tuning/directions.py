@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr._support.linalg import matmul
-from jaxvr.tuning.stage import unit
+from jaxvr._support.linalg import matmul, unit
 
 _MOST_DENSE = 128
 _LOW_RANK = 32

@@ -19,12 +19,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvr._support.data import float_dtype
-from jaxvr._support.linalg import matmul, safe_divide
+from jaxvr._support.linalg import matmul, safe_divide, unit
 from jaxvr._support.threefry import for_purpose
 from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
 from jaxvr.proposals.shift import shift_log_weights
-from jaxvr.tuning.stage import Stage, run_stage, unit
+from jaxvr.tuning.stage import Stage, run_stage
 
 _WIDEN, _WALK, _DESCEND, _VISIT, _DONE = range(5)
 _COMMON = 0.05  # a share of hits that needs no widening

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvr._support.linalg import matmul, safe_divide
+from jaxvr._support.linalg import matmul, safe_divide, unit
 from jaxvr._support.threefry import for_purpose
 from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
@@ -120,12 +120,6 @@ def run_stage(
 def is_differentiable(problem: Problem, model: Model) -> bool:
     """Whether `model` has a gradient in the driving normals."""
     return has_gradient(lambda z: _at_normal(problem, model)(z).sum(), problem.space.dim)
-
-
-def unit(vectors: Array, axis: int | None = 0) -> Array:
-    """Each column, or the whole array, scaled to length 1 without underflow. Zero stays zero."""
-    scaled = safe_divide(vectors, jnp.max(jnp.abs(vectors), axis=axis, keepdims=True, initial=0))
-    return safe_divide(scaled, jnp.sqrt(jnp.sum(scaled**2, axis=axis, keepdims=True)))
 
 
 def _at_normal(problem: Problem, model: Model) -> Any:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvr._support.linalg import safe_divide
 from jaxvr._support.pytree import pytree, static
 from jaxvr.engine.problem import Problem
 from jaxvr.tuning.pilot import each_point, finite_or_zero, pilot_normals
@@ -54,9 +53,3 @@ def _without_nan(scores: Array) -> tuple[Array, Array]:
 
 def squared_lengths(points: Array) -> Array:
     return jnp.sum(points**2, axis=0)
-
-
-def directions(vectors: Array) -> Array:
-    """Each column at unit length, or zero. No square overflows."""
-    scaled = safe_divide(vectors, jnp.max(jnp.abs(vectors), axis=0, keepdims=True))
-    return safe_divide(scaled, jnp.sqrt(squared_lengths(scaled))[None])

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr._support.data import float_dtype
-from jaxvr._support.linalg import matmul
-from jaxvr.tuning.rare.event import Event, directions
+from jaxvr._support.linalg import matmul, unit
+from jaxvr.tuning.rare.event import Event
 from jaxvr.tuning.rare.slopes import Moves, fitted_gradients
 
 _CLIMBER_SHARE = 0.3
@@ -85,7 +85,7 @@ def _evidence(chains: Chains, climbers: int, threshold: Array) -> Array:
     So do the best few scouts that are still on their way to somewhere new: the later rounds may get there.
     """
     is_climber, fails = np.arange(len(chains.scores)) < climbers, chains.scores > threshold
-    units = directions(chains.points)
+    units = unit(chains.points)
     is_known = jnp.any((matmul(units.T, units) > _SAME_WAY) & (fails | is_climber)[None], axis=1)
     promise = jnp.where(is_known | fails, -jnp.inf, chains.scores)
     is_hopeful = promise > lax.top_k(promise, _HOPEFULS + 1)[0][-1]
@@ -99,7 +99,7 @@ def _normals(event: Event, points: Array, moves: Moves, weights: Array) -> Array
         is_missing = ~gradients.any(axis=0, keepdims=True)
         fitted = lambda: jnp.where(is_missing, fitted_gradients(moves, weights, budget.rank), gradients)
         gradients = lax.cond(is_missing.any(), fitted, lambda: gradients)
-    normals = directions(gradients)
+    normals = unit(gradients)
     return normals * jnp.sign(jnp.sum(normals * points, axis=0, keepdims=True))
 
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.linalg import matmul
+from jaxvr._support.linalg import matmul, unit
 from jaxvr._support.pytree import replace, select
 from jaxvr.proposals.mixture import Mixture
 from jaxvr.tuning.rare.budget import ROUNDS
 from jaxvr.tuning.rare.clusters import cluster, join, normalized
-from jaxvr.tuning.rare.event import Event, directions, squared_lengths
+from jaxvr.tuning.rare.event import Event, squared_lengths
 from jaxvr.tuning.rare.explore import Exploration
 from jaxvr.tuning.rare.shapes import Shape, active_basis, capped, effective_sizes, locate, spread
 
@@ -91,7 +91,7 @@ def _refitted(old: Components, sample: Sample, basis: Array, is_first: Array) ->
     """One step of weighted expectation-maximisation, after joining the components that have met."""
 
     def located(members: Array, normals: Array) -> tuple[Array, Array, Array, Array, Array]:
-        weights, normals = capped(members, sample.log_weights), directions(normals.T).T
+        weights, normals = capped(members, sample.log_weights), unit(normals.T).T
         means, cores, noises = locate(sample.points, weights, basis, normals)
         # Chains are too correlated to show which part of a mean is noise. So at first the twin believes
         # the gradients and its sibling the points, and the importance weights decide between them.

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.linalg import matmul, safe_divide
+from jaxvr._support.linalg import matmul, safe_divide, unit
 from jaxvr.tuning.rare.budget import DESCENT_STEPS
-from jaxvr.tuning.rare.event import Event, directions, squared_lengths
+from jaxvr.tuning.rare.event import Event, squared_lengths
 from jaxvr.tuning.rare.refine import Fit
 
 _RAY_STEPS = 6
@@ -56,7 +56,7 @@ def _descend(event: Event, starts: Array, failures: Array) -> tuple[Array, Array
         on_ray = points * jnp.where(fails, 1 - stride, 1 + stride)[None]
 
         # The step of Hasofer, Lind, Rackwitz and Fiessler, halved along the boundary so that it settles.
-        normals = directions(gradients)
+        normals = unit(gradients)
         slopes, height = jnp.sum(normals * gradients, axis=0), jnp.sum(normals * points, axis=0)
         shortfall = safe_divide(event.threshold - scores, slopes, jnp.inf)
         stepped = points / 2 + normals * (height / 2 + shortfall + _OVERSHOOT)[None]

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.linalg import einsum, matmul, safe_divide
+from jaxvr._support.linalg import einsum, matmul, safe_divide, unit
 from jaxvr.tuning.rare.clusters import normalized
-from jaxvr.tuning.rare.event import directions, squared_lengths
+from jaxvr.tuning.rare.event import squared_lengths
 from jaxvr.tuning.rare.explore import Exploration
 
 _CAPPING_STEPS = 8
@@ -105,7 +105,7 @@ def spread(points: Array, weights: Array, means: Array, basis: Array) -> Shape:
     size = jnp.maximum(effective_sizes(weights), 1)
     frames = jnp.broadcast_to(basis, (count, dim, rank))
     if rank < dim:
-        frames = jnp.linalg.qr(jnp.concatenate([directions(means.T).T[:, :, None], frames[:, :, :-1]], 2))[0]
+        frames = jnp.linalg.qr(jnp.concatenate([unit(means.T).T[:, :, None], frames[:, :, :-1]], 2))[0]
     offsets = einsum("kdr,dn->krn", frames, points) - einsum("kdr,kd->kr", frames, means)[:, :, None]
     variances, turns = jnp.linalg.eigh(einsum("krn,ksn->krs", offsets * weights[:, None], offsets))
 

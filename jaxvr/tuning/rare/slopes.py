@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.linalg import einsum, matmul, safe_divide
-from jaxvr.tuning.rare.event import directions
+from jaxvr._support.linalg import einsum, matmul, safe_divide, unit
 
 _PASSES = 8
 _LEAST_CONTRAST = 3.0
@@ -52,6 +51,6 @@ def fitted_gradients(moves: Moves, weights: Array, rank: int) -> Array:
         shared = jnp.where(energies > _LEAST_CONTRAST * energies.min(), 1, 0)
         return jnp.linalg.qr(pulled + 1e-3 * basis)[0], matmul(basis, (slopes * shared[None]).T)
 
-    rough = directions(jnp.sum(steps * rises[:, None], axis=0))
+    rough = unit(jnp.sum(steps * rises[:, None], axis=0))
     start = jnp.linalg.qr(rough[:, np.arange(-rank, 0)] + 1e-3 * jnp.eye(dim, rank))[0]
     return lax.fori_loop(0, _PASSES, improve, (start, rough))[1]
