@@ -83,12 +83,12 @@ class _PairwiseSum:
 
     def add(self, parts: list[Tally]) -> Tally:
         """Add the parts of one stride, and return the total."""
-        block = functools.reduce(_join, parts)
+        block = functools.reduce(_join.tuned, parts)
         self._count += 1
         while len(self._blocks) >= self._count.bit_count():
-            block = _join(self._blocks.pop(), block)
+            block = _join.tuned(self._blocks.pop(), block)
         self._blocks.append(block)
-        return functools.reduce(_join, reversed(self._blocks))
+        return functools.reduce(_join.tuned, reversed(self._blocks))
 
 
 class _Sweeper:
@@ -105,13 +105,13 @@ class _Sweeper:
 
     def prepared(self, start: int, stop: int) -> Any:
         if self._pipeline.sampler._needs_preparation:
-            return _prepare(self._pipeline, _window(start, stop, start, stop))
+            return _prepare.tuned(self._pipeline, _window(start, stop, start, stop))
         return None
 
     def tallies(self, window: Window, prepared: Any) -> list[Tally]:
         if self._mesh is not None:
-            return [_sweep_on(self._mesh, None, self._pipeline, window, prepared)]
-        sweep_part = functools.partial(_sweep, self.parts, self._pipeline, window, prepared)
+            return [_sweep_on.tuned(self._mesh, None, self._pipeline, window, prepared)]
+        sweep_part = functools.partial(_sweep.tuned, self.parts, self._pipeline, window, prepared)
         tasks = [functools.partial(sweep_part, np.int32(part)) for part in range(self.parts)]
         return [tasks[0]()] if self.parts == 1 else devices.in_threads(tasks)
 
@@ -120,15 +120,17 @@ class _Sweeper:
         nothing = _window(0, 0, 0, 0)
         if self._mesh is not None:
             return self.tallies(nothing, prepared)[0]
-        return _sweep(self.parts, self._pipeline, nothing, prepared, np.int32(0))
+        return _sweep.tuned(self.parts, self._pipeline, nothing, prepared, np.int32(0))
 
-    def rehearse(self, goal: Goal) -> Estimate:
+    def rehearse(self, goal: Goal, progress: bool) -> Estimate:
         """Make no draws, but compile both programs at once, and before each thread could do so."""
         pipeline = self._pipeline
-        parts = [Tally.empty(pipeline.design)] * (self.parts + (goal.tolerance is not None))
+        parts = [Tally.empty(pipeline.design)] * (
+            1 if progress else self.parts + (goal.tolerance is not None)
+        )
         tasks: list[Callable[[], Any]] = [
             lambda: self.empty(self.prepared(0, 0)),
-            lambda: _conclude(pipeline, goal, parts, Count.of(0)).estimate,
+            lambda: _conclude.tuned(pipeline, goal, parts, Count.of(0)).estimate,
         ]
         return devices.in_threads(tasks)[1]
 
@@ -141,9 +143,9 @@ def run_eagerly(pipeline: Pipeline, goal: Goal, schedule: Schedule, request: Req
     sweeper, progress = _Sweeper(pipeline, schedule, request.mesh), request.progress
     is_new = compiling.is_new((jax.tree.structure((pipeline, goal)), sweeper.parts))
     if request.is_rehearsal:
-        return sweeper.rehearse(goal)
+        return sweeper.rehearse(goal, progress)
     if is_new and request.mesh is None:
-        sweeper.rehearse(goal)
+        sweeper.rehearse(goal, progress)
 
     stride = max(floor_power_of_two(_WORK_BETWEEN_UPDATES // sweeper.work_per_index), pipeline.chunk_size)
     done, segment_stop, latest = 0, schedule.first, None
@@ -158,11 +160,9 @@ def run_eagerly(pipeline: Pipeline, goal: Goal, schedule: Schedule, request: Req
                     parts = sweeper.tallies(_window(done, stop, *segment), prepared)
                     if progress:
                         parts = [strides.add(parts)]
-                    elif latest is not None:
-                        parts = [latest.estimate._record.tally, *parts]
-                    elif goal.tolerance is not None:  # every round is then one program
-                        parts = [sweeper.empty(prepared), *parts]
-                    latest, done = _conclude(pipeline, goal, parts, Count.of(stop)), stop
+                    elif goal.tolerance is not None:  # an empty start lets all rounds share one program
+                        parts.insert(0, latest.estimate._record.tally if latest else sweeper.empty(prepared))
+                    latest, done = _conclude.tuned(pipeline, goal, parts, Count.of(stop)), stop
                     bar.show(latest, pipeline.design.replicated)
                 assert latest is not None
                 segment_stop = done if goal.tolerance is None else int(latest.next_stop.value())
