@@ -1,14 +1,28 @@
 """Models with known means, and the checks that many tests share."""
 
+import contextlib
+import logging
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxvr
+
 KEY = jax.random.key(0)
 DISCOUNT = math.exp(-0.05)
 CALL, ASIAN, FAR_ASIAN, TAIL = 10.450584, 5.857494, 0.02252271, 8.841729e-5
+# For two inputs.
+SAMPLERS = {
+    "iid": jaxvr.IID(),
+    "antithetic": jaxvr.Antithetic(),
+    "matched": jaxvr.MomentMatched(),
+    "stratified": jaxvr.Stratified([1.0, 1.0]),
+    "latin": jaxvr.LatinHypercube(),
+    "sobol": jaxvr.Sobol(),
+    "rotated": jaxvr.Sobol(np.array([[0.6, -0.8], [0.8, 0.6]])),
+}
 
 
 def keys(count):
@@ -46,3 +60,12 @@ def assert_covers(study, truth, most=1.0):
     low, high = np.asarray(study.low, float), np.asarray(study.high, float)
     coverage = np.mean((low <= truth) & (truth <= high))
     assert 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(low)) <= coverage <= most, coverage
+
+
+@contextlib.contextmanager
+def compilations(caplog):
+    found = []
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        caplog.clear()
+        yield found
+    found += [record.message for record in caplog.records if "Compiling" in record.message]

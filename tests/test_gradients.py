@@ -8,21 +8,13 @@ from scipy import optimize, special
 
 import jaxvr
 from jaxvr import Controls, dist
+from tests.reference import SAMPLERS
 
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 24)
 THETA = np.array([0.4, 0.7, 1.0, 1.5])  # an argument, a closed-over value, a location and a rate
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
-SAMPLERS = {
-    "iid": jaxvr.IID(),
-    "antithetic": jaxvr.Antithetic(),
-    "matched": jaxvr.MomentMatched(),
-    "stratified": jaxvr.Stratified([1.0, 1.0]),
-    "latin": jaxvr.LatinHypercube(),
-    "sobol": jaxvr.Sobol(),
-    "rotated": jaxvr.Sobol(np.array([[0.6, -0.8], [0.8, 0.6]])),
-}
 PROPOSALS = {
     "none": None,
     "shift": jaxvr.Shift([0.2, 0.3], scale=1.1),

@@ -10,17 +10,10 @@ import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxvr
+from tests.reference import SAMPLERS
 
 KEY = jax.random.key(0)
 N = 10_007  # a prime
-SAMPLERS = {
-    "iid": jaxvr.IID(),
-    "antithetic": jaxvr.Antithetic(),
-    "matched": jaxvr.MomentMatched(),
-    "stratified": jaxvr.Stratified([1.0, 1.0]),
-    "latin": jaxvr.LatinHypercube(),
-    "sobol": jaxvr.Sobol(),
-}
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
 

@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxvr
 
 LAYERS = [
@@ -30,6 +32,25 @@ def test_imports_point_one_way():
                 if other != own and depth[other] >= depth[own]:
                     upward.add((own, other))
     assert upward == set()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_a_loop_over_models_stays_within_the_limit_on_memory_maps(tmp_path):
+    script = """
+import pathlib, jax, jaxvr
+from jaxvr._support import housekeeping
+count = lambda: len(open("/proc/self/maps").readlines())
+def run(mean):
+    result = jaxvr.estimate(jax.random.key(0), lambda z: z[0] + mean, 1, 1000)
+    assert abs(result.value - mean) < 4 * result.stderr
+    return count()
+first, second = run(1.0), run(2.0)
+assert second > first + 20
+housekeeping._MAP_LIMIT = pathlib.Path("limit")
+housekeeping._MAP_LIMIT.write_text(str(second))
+assert run(3.0) < second
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
 
 
 def test_importing_changes_no_setting_and_loads_nothing_slow():

@@ -59,6 +59,17 @@ def check_callable(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a function, not {describe(value)}.")
 
 
+def check_args(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, not {describe(args)}. For one argument, write args=(value,).")
+    return tuple(args)
+
+
+def check_mesh(mesh: Any) -> None:
+    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {describe(mesh)}.")
+
+
 def describe(value: Any) -> str:
     """A value as an error message should name it."""
     if hasattr(value, "shape") and hasattr(value, "dtype"):

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr._support.checks import check_callable, check_choice, check_count
+from jaxvr._support.checks import check_args, check_callable, check_choice, check_count
 from jaxvr._support.pytree import pytree, replace
 from jaxvr.controls import Controls
 from jaxvr.derivatives.jumps import has_moving_jump
 from jaxvr.derivatives.models import Differentiated, OfNormals, Probe
 from jaxvr.dist.foreign import is_distribution
 from jaxvr.engine import compiling
-from jaxvr.engine.model import check_args, trace_model
+from jaxvr.engine.model import trace_model
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import PLAIN, chosen_methods, run
 from jaxvr.engine.schedule import Request

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvr._support.checks import check_callable, check_count, check_key
+from jaxvr._support.checks import check_args, check_callable, check_count, check_key
 from jaxvr._support.pytree import pytree
+from jaxvr._support.tracing import StaticFunction
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.elementary import Exponential
 from jaxvr.dist.foreign import as_distribution
@@ -86,8 +87,7 @@ def rejection_sample(
     """
     key, n = check_key(key), check_count("n", n, most=_MOST_TRIALS)
     check_callable("log_density", log_density)
-    if not isinstance(args, tuple):
-        raise TypeError("args must be a tuple. For one argument, pass args=(value,).")
+    args = check_args(args)
     log_bound = as_parameter("log_bound", log_bound)
     check_domain("log_bound", log_bound, REAL)
     if jnp.ndim(log_bound):
@@ -95,8 +95,18 @@ def rejection_sample(
     if max_trials is None:
         max_trials = min(max(1000 * n, 100_000), _MOST_TRIALS)
     max_trials = check_count("max_trials", max_trials, least=n, most=_MOST_TRIALS)
-    target = jax.tree_util.Partial(log_density)
+    target = StaticFunction(log_density, _one_number)
     return _run(key, target, as_distribution(proposal), log_bound, args, n, max_trials)._warn()
+
+
+def _one_number(output: Any) -> Array:
+    target = real(output)
+    if target.size != 1:
+        raise ValueError(
+            f"log_density must return one number for a draw, but returned shape {target.shape}. Sum it over "
+            "the coordinates."
+        )
+    return target.reshape(())
 
 
 class _State(NamedTuple):
@@ -115,13 +125,7 @@ def _run(
 
     def weigh(x: Array) -> tuple[Array, Array]:
         """The log ratio of the densities, and how much of it may be rounding error."""
-        target, envelope = real(log_density(x, *args)), jnp.sum(proposal.log_prob(x))
-        if target.size != 1:
-            raise ValueError(
-                f"log_density must return one number for a draw, but returned shape {target.shape}. Sum it "
-                "over the coordinates."
-            )
-        target = target.reshape(())
+        target, envelope = log_density(x, *args), jnp.sum(proposal.log_prob(x))
         return target - envelope, 16 * jnp.finfo(x.dtype).eps * (1 + abs(target) + abs(envelope))
 
     def try_batch(state: _State) -> _State:

@@ -2,11 +2,12 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 from jax.sharding import NamedSharding
@@ -40,6 +41,30 @@ def depends_on(jaxpr: Any, count: int) -> tuple[bool, ...]:
         if any(not isinstance(variable, Literal) and variable in reached for variable in equation.invars):
             reached.update(equation.outvars)
     return tuple(not isinstance(variable, Literal) and variable in reached for variable in jaxpr.outvars)
+
+
+def fingerprint(jaxpr: Any) -> Hashable:
+    """Equal for two traces only if they compute the same from their arguments and constants."""
+    numbers: dict[Any, int] = {}
+
+    def variable(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def parameter(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(parameter, value))
+        if hasattr(value, "eqns") and not len(getattr(value, "consts", ())):
+            return fingerprint(getattr(value, "jaxpr", value))
+        return type(value), value if isinstance(value, Hashable) else object()
+
+    def equation(step: Any) -> Hashable:
+        operands = tuple(map(variable, step.invars)), tuple(map(variable, step.outvars))
+        return step.primitive, step.ctx, operands, parameter(tuple(step.params.items()))
+
+    arguments = tuple(map(variable, jaxpr.constvars)), tuple(map(variable, jaxpr.invars))
+    return arguments, tuple(map(equation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
 
 
 def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:

@@ -5,6 +5,7 @@ whether anything that it depends on is being differentiated or batched.
 """
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -12,22 +13,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvr._support.checks import check_callable, describe
+from jaxvr._support.checks import check_args, check_callable, describe
 from jaxvr._support.data import float_dtype
 from jaxvr._support.linalg import full_precision
 from jaxvr._support.pytree import is_traced, pytree, static
+from jaxvr._support.snapshot import Snapshot
+from jaxvr._support.tracing import recall, remember, trace_afresh
 from jaxvr.engine import jaxprs
-from jaxvr.engine.snapshot import Snapshot
 from jaxvr.inputs import InputSpace
 from jaxvr.moments.outputs import Outputs
 
-_MOST_CACHED = 128
-_cache: dict[Any, tuple["Program", list[Any]]] = {}
+_programs: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """The static part of a model. It is compared by identity, so one trace is one compilation."""
+    """The static part of a model. It is compared by identity, and equal traces share one."""
 
     jaxpr: Any
     cpu_jaxpr: Any
@@ -54,12 +55,6 @@ class Model:
         return jnp.concatenate([jnp.asarray(leaf, float_dtype()).ravel() for leaf in leaves])
 
 
-def check_args(args: Any) -> tuple[Any, ...]:
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, not {describe(args)}. For one argument, write args=(value,).")
-    return tuple(args)
-
-
 def trace_model(
     name: str, f: Callable[..., Any], space: InputSpace, args: Any, trusted_from: int | None = None
 ) -> Model:
@@ -72,22 +67,21 @@ def trace_model(
     types = tuple(map(_type_of, arguments))
     snapshot = Snapshot(f)
     key = (snapshot, space.structure, space.shapes, structure, types, float_dtype(), trusted_from)
-    if (entry := _cache.get(key)) is not None:
-        program, constants = entry
+    if (trace := recall(key)) is not None:
+        program, constants = trace
         return Model(constants, arguments, program)
 
+    args_like = jax.tree.unflatten(structure, types)
     random_states = snapshot.random_states()
-    program, constants = _trace(name, f, space.example(), jax.tree.unflatten(structure, types), trusted_from)
+    program, constants = _trace(name, f, snapshot, space.example(), args_like, trusted_from)
     if snapshot.random_states() != random_states:
         raise TypeError(
             f"{name} draws from numpy.random or random. It is traced once, so every draw would reuse that "
             "one number. Add the number to inputs; or, if it is meant to be fixed, draw it outside."
         )
     if not is_traced(constants):
-        snapshot.ignore_changes(Snapshot(f))
-        _cache[key] = program, constants
-        for oldest in list(_cache)[:-_MOST_CACHED]:
-            _cache.pop(oldest, None)
+        snapshot.settle()
+        remember(key, (program, constants))
     return Model(constants, arguments, program)
 
 
@@ -103,14 +97,19 @@ def _type_of(argument: Any) -> jax.ShapeDtypeStruct:
 
 
 def _trace(
-    name: str, f: Callable[..., Any], x: Any, args: tuple[Any, ...], trusted_from: int | None
+    name: str,
+    f: Callable[..., Any],
+    snapshot: Snapshot,
+    x: Any,
+    args: tuple[Any, ...],
+    trusted_from: int | None,
 ) -> tuple[Program, list[Any]]:
     shapes = jax.tree.map(lambda leaf: leaf.shape, x)
     call = f"{name}(x, *args), with x one draw of shape {shapes} as inputs gives it and {len(args)} args,"
     try:
         # With no ambient mesh, so that the trace can be replayed on any, and inside `shard_map`.
         with full_precision(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            closed, returned = jax.make_jaxpr(lambda x, args: f(x, *args), return_shape=True)(x, args)
+            closed, returned = trace_afresh(snapshot, lambda x, args: f(x, *args), x, args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where or jnp.maximum in "
@@ -120,7 +119,8 @@ def _trace(
     except (TypeError, ValueError, IndexError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{call} failed: {error}") from error
-    if overrun := jaxprs.index_out_of_range(closed.jaxpr):
+    jaxpr = closed.jaxpr
+    if overrun := jaxprs.index_out_of_range(jaxpr):
         raise ValueError(f"{call} reads index {overrun[0]} of an axis of size {overrun[1]}. Check inputs.")
 
     leaves, structure = jax.tree.flatten(returned)
@@ -130,7 +130,7 @@ def _trace(
         )
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(f"{name} must return real numbers. Return the real and imaginary parts separately.")
-    varies = jaxprs.depends_on(closed.jaxpr, len(jax.tree.leaves(x)))
+    varies = jaxprs.depends_on(jaxpr, len(jax.tree.leaves(x)))
     # A model that ignores its draw altogether has probably frozen a random number of its own.
     is_fixed = [any(varies) and not leaf_varies for leaf_varies in varies[:trusted_from]]
     precisions = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
@@ -141,6 +141,5 @@ def _trace(
         is_fixed=(*is_fixed, *[True] * (len(leaves) - len(is_fixed))),
         epsilon=max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype(), *precisions)),
     )
-    jaxpr = closed.jaxpr
     program = Program(jaxpr, jaxprs.with_fast_running_sums(jaxpr), outputs, *jaxprs.footprint(jaxpr))
-    return program, list(closed.consts)
+    return _programs.setdefault((jaxprs.fingerprint(jaxpr), outputs), program), list(closed.consts)

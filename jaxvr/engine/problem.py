@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvr._support.checks import check_key, describe
+from jaxvr._support.checks import check_key, check_mesh, describe
 from jaxvr._support.data import float_dtype
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr._support.threefry import raw_words
@@ -41,8 +41,7 @@ class Problem:
                 f"controls must be jaxvr.Controls(fn, mean), not {describe(controls)}. For several, let fn "
                 "return an array or a pytree."
             )
-        if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, not {describe(mesh)}.")
+        check_mesh(mesh)
         model = trace_model(name, f, space, args, trusted_from)
         control_model = None if controls is None else trace_model("controls.fn", controls.fn, space, args)
         return Problem(words, space, model, control_model, _platform(words, mesh))

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,10 +12,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr, ndtri
 
-from jaxvr._support.checks import check_callable, check_choice, check_key, describe
+from jaxvr._support.checks import check_args, check_callable, check_choice, check_key, describe
 from jaxvr._support.data import as_samples, check_same_length, float_dtype
 from jaxvr._support.linalg import full_precision
 from jaxvr._support.threefry import key_words, materialize, threefry
+from jaxvr._support.tracing import StaticFunction
 from jaxvr.moments.intervals import normal_quantile
 from jaxvr.results import Diagnostics, Estimate, Status, flag, warn
 from jaxvr.samples import coverage
@@ -61,10 +62,7 @@ def bootstrap(
     check_callable("statistic", statistic)
     resamples, level = coverage.check_resampling(resamples, level)
     method = check_choice("method", method.lower() if isinstance(method, str) else method, tuple(_SKEW_COST))
-    if not isinstance(args, tuple):
-        raise TypeError(f"args must be a tuple, not {describe(args)}. Pass args=(value,).")
-    if not isinstance(statistic, Hashable):
-        statistic = functools.partial(statistic)
+    args, statistic = check_args(args), StaticFunction(statistic, _as_reals)
     return _bootstrap(key, _as_data(data), args, statistic, resamples, level, method)._warn()
 
 
@@ -94,7 +92,7 @@ def _as_data(data: Any) -> Any:
     return jax.tree.unflatten(structure, map(to_device, arrays.values()))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _bootstrap(
     key: Array,
     data: Any,
@@ -150,12 +148,15 @@ def _bootstrap(
 def _evaluate(statistic: Callable[..., Any], data: Any, args: tuple[Any, ...]) -> Any:
     try:
         with full_precision():
-            output = statistic(data, *args)
+            return statistic(data, *args)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "statistic must be traceable by JAX: use jax.numpy in place of NumPy, SciPy or math, and "
             "jnp.where in place of if."
         ) from error
+
+
+def _as_reals(output: Any) -> Any:
     leaves = jax.tree.leaves(output)
     numeric = all(isinstance(leaf, Array | np.ndarray | np.generic | int | float) for leaf in leaves)
     if not numeric or any(map(jnp.iscomplexobj, leaves)) or not sum(map(jnp.size, leaves)):

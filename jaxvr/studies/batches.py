@@ -1,6 +1,5 @@
 """Running an estimator over many keys, a few at a time, on one device or on a mesh."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,34 +11,32 @@ from jax.sharding import PartitionSpec
 
 from jaxvr._support.checks import describe
 from jaxvr._support.pytree import replace
-from jaxvr.engine.snapshot import Snapshot
+from jaxvr._support.tracing import StaticFunction
 from jaxvr.results import Estimate
 
 
-@dataclasses.dataclass(frozen=True)
-class Estimator:
-    """A user's function as a static argument. It compiles again when something that it reads changes."""
-
-    function: Callable[..., Any] = dataclasses.field(compare=False)
-    snapshot: Snapshot
-
-    def __call__(self, key: Array, args: tuple[Any, ...]) -> Estimate:
-        result = self.function(key, *args)
-        if not isinstance(result, Estimate):
-            raise TypeError(f"estimator must return an Estimate, not {describe(result)}.")
-        if jnp.ndim(result.status):
-            raise ValueError(
-                f"estimator must return one Estimate, not a batch of shape {result.status.shape}. Let the "
-                "model return an array instead."
-            )
-        return replace(result, _record=None)  # far larger than the rest, and only `merge` reads it
-
-
-@functools.partial(jax.jit, static_argnames=("estimator", "runs", "batch_size", "mesh"))
 def map_keys(
-    key: Array, args: tuple[Any, ...], estimator: Estimator, runs: int, batch_size: int, mesh: Any
+    key: Array, estimator: Callable[..., Any], args: tuple[Any, ...], runs: int, batch_size: int, mesh: Any
 ) -> Estimate:
     """The estimates for `jax.random.split(key, runs)`, along a first axis."""
+    return _map_keys(key, StaticFunction(estimator, _one_estimate), args, runs, batch_size, mesh)
+
+
+def _one_estimate(result: Any) -> Estimate:
+    if not isinstance(result, Estimate):
+        raise TypeError(f"estimator must return an Estimate, not {describe(result)}.")
+    if jnp.ndim(result.status):
+        raise ValueError(
+            f"estimator must return one Estimate, not a batch of shape {result.status.shape}. Let the "
+            "model return an array instead."
+        )
+    return replace(result, _record=None)  # far larger than the rest, and only `merge` reads it
+
+
+@functools.partial(jax.jit, static_argnames=("runs", "batch_size", "mesh"))
+def _map_keys(
+    key: Array, estimator: StaticFunction, args: tuple[Any, ...], runs: int, batch_size: int, mesh: Any
+) -> Estimate:
     devices = 1 if mesh is None else mesh.size
     batch_size = min(batch_size, -(-runs // devices))
     share = batch_size * -(-runs // (devices * batch_size))
@@ -48,7 +45,7 @@ def map_keys(
         # The last key pads the final batch, which would otherwise compile a second program.
         own = keys[jnp.minimum(device * share + jnp.arange(share), runs - 1)]
         return lax.map(
-            lambda key: estimator(key, args), own, batch_size=batch_size if batch_size > 1 else None
+            lambda key: estimator(key, *args), own, batch_size=batch_size if batch_size > 1 else None
         )
 
     def on_each_device(keys: Array, args: tuple[Any, ...]) -> Estimate:

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr._support.checks import check_callable, check_count, check_key, describe
+from jaxvr._support.checks import check_args, check_callable, check_count, check_key, check_mesh
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import is_traced, pytree
-from jaxvr.engine.model import check_args
-from jaxvr.engine.snapshot import Snapshot
 from jaxvr.results import Estimate, Result
 from jaxvr.results.printing import plus_minus
-from jaxvr.studies.batches import Estimator, map_keys
+from jaxvr.studies.batches import map_keys
 from jaxvr.studies.tables import format_table, labels_of, numbers_of
 
 _MOST_RUNS = 2**30
@@ -105,13 +103,11 @@ def replicate(
     """
     key, runs = check_key(key), check_count("runs", runs, least=2, most=_MOST_RUNS)
     check_callable("estimator", estimator)
-    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {describe(mesh)}.")
+    check_mesh(mesh)
     if batch_size is None:
         platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
         batch_size = 1 if platform == "cpu" else _ACCELERATOR_BATCH
-    traceable = Estimator(estimator, Snapshot(estimator))
-    estimates = map_keys(key, check_args(args), traceable, runs, check_count("batch_size", batch_size), mesh)
+    estimates = map_keys(key, estimator, check_args(args), runs, check_count("batch_size", batch_size), mesh)
     return Study(estimates, **_measure(estimates, _check_truth(truth, estimates.value)))
 
 

@@ -1,6 +1,3 @@
-import contextlib
-import logging
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +6,18 @@ from scipy import stats
 
 import jaxvr
 from jaxvr import dist
-from tests.reference import ASIAN, CALL, KEY, above, asian, assert_covers, assert_near, call, keys
+from tests.reference import (
+    ASIAN,
+    CALL,
+    KEY,
+    above,
+    asian,
+    assert_covers,
+    assert_near,
+    call,
+    compilations,
+    keys,
+)
 
 
 def test_call_has_the_right_value_and_error(precision):
@@ -99,15 +107,6 @@ def test_memory_does_not_grow_with_n():
     assert temporary_bytes(10**10) <= 1.1 * temporary_bytes(10**6) < 4e6
 
 
-@contextlib.contextmanager
-def compilations(caplog):
-    found = []
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        caplog.clear()
-        yield found
-    found += [record.message for record in caplog.records if "Compiling" in record.message]
-
-
 @pytest.mark.parametrize("estimator", [jaxvr.estimate, jaxvr.auto_estimate])
 def test_new_args_and_keys_compile_nothing(estimator, caplog):
     f, other = lambda z, strike: call(z, strike), jax.random.key(1)
@@ -117,21 +116,6 @@ def test_new_args_and_keys_compile_nothing(estimator, caplog):
         result = estimator(other, f, 2, args=(0.0,), rtol=0.002)
     assert first and not second
     assert_near(result, 100)
-
-
-def test_a_changed_closure_is_noticed():
-    terms, log = {"offset": 1.0, "traces": 0}, []
-
-    def f(z):
-        terms["traces"] += 1
-        log.append(z.shape)
-        return z[0] + terms["offset"]
-
-    for _ in range(2):
-        assert_near(jaxvr.estimate(KEY, f, 1, 1000), 1)
-    assert terms["traces"] == 1  # what the model itself changes is no reason to trace it again
-    terms["offset"] = 5.0
-    assert_near(jaxvr.estimate(KEY, f, 1, 1000), 5)
 
 
 def test_running_sums_and_products_keep_their_meaning():

@@ -1,0 +1,261 @@
+"""A function that now computes something else is traced again. One that does not compiles nothing."""
+
+import collections
+import dataclasses
+import functools
+import logging
+import types
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvr
+from jaxvr._support.snapshot import Snapshot
+from jaxvr.engine.model import trace_model
+from jaxvr.inputs import as_space
+from tests.reference import KEY, assert_near, compilations
+
+LEVEL = 1.0
+
+
+def set_level(value):
+    global LEVEL
+    LEVEL = value
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    level: float
+
+
+class Base:
+    level = 0.0
+
+    @property
+    def by_property(self):
+        return LEVEL
+
+    @staticmethod
+    def statically():
+        return LEVEL
+
+
+class Derived(Base):
+    pass
+
+
+class Helped(NamedTuple):
+    def __call__(self):
+        return self.helper()
+
+    def helper(self):
+        return LEVEL
+
+
+class Lazy:
+    level = 0.0
+
+    @functools.cached_property
+    def unit(self):
+        return 1.0
+
+
+def add_level(carry, _):
+    return carry + LEVEL, None
+
+
+def item(container, place, read=None):
+    read = read or (lambda values: values[place])
+    return lambda: read(container), lambda value: container.__setitem__(place, value)
+
+
+def attribute(owner, read):
+    return lambda: read(owner), lambda value: setattr(owner, "level", value)
+
+
+def in_a_set():
+    values = set()
+    return lambda: max(values), values.add
+
+
+def scanned_array():
+    values = np.zeros(3)
+    step = lambda carry, _: (carry + values, None)
+    return item(values, 1, lambda _: jax.lax.scan(step, jnp.zeros(3), length=1)[0][1])
+
+
+def in_a_jitted_array():
+    values = np.zeros(3)
+    inner = jax.jit(lambda: jnp.sum(values))
+    return item(values, 1, lambda _: inner())
+
+
+def last_of(count):
+    rows = [{"level": 0.0} for _ in range(count)]
+    return lambda: rows[-1]["level"], lambda value: rows[-1].update(level=value)
+
+
+def at_the_end_of_a_chain():
+    head = tail = types.SimpleNamespace()
+    for _ in range(2000):
+        head = types.SimpleNamespace(next=head)
+
+    def read(node=head):
+        while hasattr(node, "next"):
+            node = node.next
+        return node.level
+
+    return read, lambda value: setattr(tail, "level", value)
+
+
+# Each gives a function that reads a number, and one that sets it.
+HIDING_PLACES = {
+    "global": lambda: (lambda: LEVEL, set_level),
+    "property": lambda: (lambda: Derived().by_property, set_level),
+    "static method": lambda: (lambda: Derived.statically(), set_level),
+    "method of a named tuple": lambda: (Helped(), set_level),
+    "scan body": lambda: (lambda: jax.lax.scan(add_level, 0.0, length=1)[0], set_level),
+    "inner jit": lambda: (jax.jit(lambda: LEVEL), set_level),
+    "slot": lambda: attribute(Slotted(0.0), lambda owner: owner.level),
+    "base class": lambda: (lambda: Derived().level, lambda value: setattr(Base, "level", value)),
+    "beside a cached property": lambda: attribute(Lazy(), lambda owner: owner.level * owner.unit),
+    "module": lambda: attribute(types.ModuleType("terms"), lambda owner: owner.level),
+    "long array": lambda: item(np.zeros(100_000), 1),
+    "float64 array, rounded by JAX": lambda: item(np.zeros(3), 1, jnp.sum),
+    "float64 scalar array": lambda: item(np.zeros(()), (), lambda value: jnp.ones(()) * value),
+    "integer array": lambda: item(np.zeros(3, int), 1, jnp.sum),
+    "array in a scan body": scanned_array,
+    "array in an inner jit": in_a_jitted_array,
+    "series": lambda: item(pd.Series({"level": 0.0}), "level"),
+    "long list": lambda: item([0.0] * 30_000, -1),
+    "deque": lambda: item(collections.deque([0.0]), 0),
+    "default dict": lambda: item(collections.defaultdict(float), "level"),
+    "set": in_a_set,
+    "last of many objects": lambda: last_of(11_000),
+    "end of a long chain": at_the_end_of_a_chain,
+}
+
+
+@pytest.mark.parametrize("place", HIDING_PLACES)
+def test_a_change_is_noticed_wherever_it_is_made(place):
+    read, write = HIDING_PLACES[place]()
+    f = lambda z: z[0] + read()
+    for value in (2.0, 3.0):
+        write(value)
+        assert trace_model("f", f, as_space(1), ())(jnp.ones(1))[0] == 1 + value
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: jaxvr.integrate_out(f, 2, over=1)])
+def test_an_estimate_follows_an_array_changed_in_place_and_back(wrap):
+    offsets = np.zeros(2)
+    f = wrap(lambda z: jnp.sum(z + offsets))
+    for value in (1.0, 5.0, 1.0):
+        offsets[0] = value
+        assert_near(jaxvr.estimate(KEY, f, 2, 1000), value)
+
+
+@pytest.mark.parametrize("is_scanned", [False, True])
+def test_an_array_regains_its_digits_when_float64_is_turned_on(is_scanned):
+    offsets = np.full(2, 1 + 1e-12)
+    step = lambda carry, _: (carry + offsets, None)
+    f = lambda z: jax.lax.scan(step, z, length=1)[0] if is_scanned else z + offsets
+    for x64, expected in ((False, 1.0), (True, 1 + 1e-12), (False, 1.0)):
+        with jax.enable_x64(x64):
+            assert trace_model("f", f, as_space(2), ())(jnp.zeros(2)).tolist() == [expected] * 2
+
+
+def test_arrays_that_jax_cannot_use_may_lie_beside_those_that_it_does():
+    dtypes = (object, ">f8", np.longdouble, "datetime64[D]", "U3", [("a", float)])
+    terms = {
+        "unused": [np.zeros(2, dtype) for dtype in dtypes],
+        "huge": np.array([1e300]),
+        "none": np.zeros(0),
+    }
+    f = lambda z: z[0] + len(terms)
+    assert trace_model("f", f, as_space(1), ())(jnp.zeros(1))[0] == 3
+
+
+def test_the_bootstrap_rejection_and_studies_notice_a_change_too():
+    offsets, data, traces = np.zeros(1), np.arange(21.0), []
+
+    def statistic(x):
+        traces.append(x.shape)
+        return jnp.mean(x + offsets)
+
+    log_density = lambda x: -jnp.sum((x - offsets) ** 2) / 2
+    estimator = lambda key: jaxvr.sample_mean(jax.random.normal(key, (100,)) + offsets)
+    for offsets[0] in (0.0, 1.0):
+        assert jaxvr.bootstrap(KEY, statistic, data).value == pytest.approx(10 + offsets[0])
+        draws = jaxvr.dist.rejection_sample(KEY, log_density, jaxvr.dist.Laplace(), 2.5, 1000).samples
+        assert abs(draws.mean() - offsets[0]) < 4 / 1000**0.5
+        assert abs(jaxvr.replicate(KEY, estimator, 10).mean - offsets[0]) < 4 / 1000**0.5
+    count = len(traces)
+    jaxvr.bootstrap(KEY, statistic, data)
+    assert len(traces) == count
+
+
+def test_what_the_model_itself_counts_is_no_reason_to_trace_it_again():
+    terms, log = {"offset": 1.0, "traces": 0}, []
+
+    def f(z):
+        terms["traces"] += 1
+        log.append(z.shape)
+        logging.getLogger("model").debug("traced")
+        return z[0] + terms["offset"]
+
+    for inputs in (1, 2, 1, 2):
+        trace_model("f", f, as_space(inputs), ())
+    assert terms["traces"] == 2
+    terms["offset"] = 5.0
+    assert_near(jaxvr.estimate(KEY, f, 1, 1000), 5)
+
+
+def test_a_read_only_array_is_not_read_but_a_view_of_a_writable_one_is():
+    values = np.zeros(3)
+    view = np.broadcast_to(values, (2, 3))
+    f = lambda: view
+    before = Snapshot(f)
+    values[0] = 1
+    assert Snapshot(f) != before
+    values.flags.writeable = False
+    assert Snapshot(f).writable_arrays() == []
+
+
+def test_a_new_function_that_computes_the_same_compiles_nothing(caplog):
+    def estimate(means):
+        return jaxvr.estimate(KEY, lambda z: jnp.cumsum(jnp.where(z > 9, 0, z) + means)[-1], 2, 1000)
+
+    assert_near(estimate(np.array([1.0, 2.0])), 3)
+    with compilations(caplog) as found:
+        result = estimate(np.array([3.0, 4.0]))
+    assert not found
+    assert_near(result, 7)
+
+
+def test_functions_that_differ_in_any_way_have_programs_of_their_own():
+    def with_slope(slope):
+        identity = jax.custom_jvp(lambda z: z)
+        identity.defjvps(lambda tangent, *_: slope * tangent)
+        return identity
+
+    def jitted(values):
+        return jax.jit(lambda z: z + values)
+
+    functions = [
+        *(lambda z, a=a: z + a for a in (0.0, -0.0, 1.0, 1 + 2**-23)),
+        *(lambda z, power=power: z**power for power in (2, 3)),
+        lambda z: z - jnp.exp(z),
+        lambda z: jnp.exp(z) - z,
+        lambda z: {"z": jnp.exp(z) - z},
+        *(lambda z, a=a: jax.lax.scan(lambda c, _: (c * a, None), z, length=2)[0] for a in (2.0, 3.0)),
+        *(lambda z, a=a: jax.lax.cond(z[0] > 0, lambda: z * a, lambda: z) for a in (2.0, 3.0)),
+        *map(with_slope, (2.0, 3.0)),
+    ]
+    programs = [trace_model("f", f, as_space(2), ()).program for f in functions]
+    assert len(set(programs)) == len(functions)
+    for value in (1.0, 2.0):
+        assert trace_model("f", jitted(jnp.full(2, value)), as_space(2), ())(jnp.zeros(2))[0] == value
