@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxvr
+from jaxvr._support import tracing
 from jaxvr._support.snapshot import Snapshot
 from jaxvr.engine.model import trace_model
 from jaxvr.inputs import as_space
@@ -166,6 +167,25 @@ def test_an_array_regains_its_digits_when_float64_is_turned_on(is_scanned):
     for x64, expected in ((False, 1.0), (True, 1 + 1e-12), (False, 1.0)):
         with jax.enable_x64(x64):
             assert trace_model("f", f, as_space(2), ())(jnp.zeros(2)).tolist() == [expected] * 2
+
+
+def test_a_remembered_trace_does_not_freeze_the_array_for_other_traces():
+    offsets = np.zeros(2)
+    trace_model("f", lambda z: z + offsets, as_space(2), ())
+    offsets[0] = 5
+    assert jax.jit(lambda: jnp.asarray(offsets))()[0] == 5
+
+
+def test_the_least_recently_used_traces_make_way_by_count_and_by_size(monkeypatch):
+    for name, value in {"_traces": {}, "_MOST_TRACES": 3, "_MOST_BYTES": 100}.items():
+        monkeypatch.setattr(tracing, name, value)
+    for name in "abcd":
+        tracing.remember(name, [np.zeros(1)])
+        assert tracing.recall("a")
+    assert list(tracing._traces) == ["c", "d", "a"]
+    tracing.remember("large", [np.zeros(12)])
+    tracing.remember("e", [np.zeros(1)])
+    assert list(tracing._traces) == ["large", "e"]
 
 
 def test_arrays_that_jax_cannot_use_may_lie_beside_those_that_it_does():

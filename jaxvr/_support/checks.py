@@ -72,7 +72,7 @@ def check_mesh(mesh: Any) -> None:
 
 def describe(value: Any) -> str:
     """A value as an error message should name it."""
-    if hasattr(value, "shape") and hasattr(value, "dtype"):
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
         return f"an array of {value.dtype} with shape {value.shape}"
     if value is None or isinstance(value, numbers.Number | str):
         return repr(value)

@@ -1,7 +1,7 @@
 """Tracing a user's function as it is now, and keeping the trace while that holds."""
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,34 +9,49 @@ import numpy as np
 from jaxvr._support.housekeeping import drop_compiled_programs, make_room_to_compile
 from jaxvr._support.snapshot import Snapshot
 
-_MOST_TRACES = 128
+_MOST_TRACES, _MOST_BYTES = 128, 2**28
 _WIDE_TYPES = (np.float64, np.int64, np.uint64, np.complex128)
-_traces: dict[Hashable, tuple[Hashable, Any]] = {}  # the least recently used first
+
+
+class _Entry(NamedTuple):
+    key: Hashable  # its snapshot is settled, and that of an equal key is not
+    trace: Any
+    size: int
+
+
+_traces: dict[Hashable, _Entry] = {}  # the least recently used first
 
 
 def recall(key: Hashable) -> Any:
     """What was remembered under an equal key, or `None`."""
     if (entry := _traces.pop(key, None)) is None:
         return None
-    remember(*entry)  # under the earlier key, whose snapshot is settled
-    return entry[1]
+    _traces[entry.key] = entry
+    return entry.trace
 
 
 def remember(key: Hashable, trace: Any) -> None:
-    _traces[key] = key, trace
-    for oldest in list(_traces)[:-_MOST_TRACES]:
-        _traces.pop(oldest, None)
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(trace) if isinstance(leaf, np.ndarray))
+    room = _MOST_BYTES
+    for count, older in enumerate(reversed(list(_traces.values())), 1):
+        room -= older.size
+        if count >= _MOST_TRACES or room < 0:
+            _traces.pop(older.key, None)
+    _traces[key] = _Entry(key, trace, size)
 
 
-def trace_afresh(snapshot: Snapshot, call: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
-    """The closed jaxpr and output shapes of `call(*args)`, which calls the function in `snapshot`."""
+def trace_afresh(snapshot: Snapshot, call: Callable[..., Any], *args: Any) -> tuple[Any, list[Any], Any]:
+    """The jaxpr, constants and output shapes of `call(*args)`, which calls the function in `snapshot`."""
     make_room_to_compile()
     for array in snapshot.writable_arrays():
         if array.dtype in _WIDE_TYPES:
             _update_held_copy(array)
     # JAX would reuse its trace of a `scan` body or an inner `jit`, with the globals read at that time. It
     # cannot under an axis name that it has never seen.
-    return jax.make_jaxpr(call, axis_env=[(object(), 1)], return_shape=True)(*args)
+    closed, shapes = jax.make_jaxpr(call, axis_env=[(object(), 1)], return_shape=True)(*args)
+    # Copies, since holding JAX's own would freeze the array for the user's other traces too.
+    constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in closed.consts]
+    return closed.jaxpr, constants, shapes
 
 
 @np.errstate(all="ignore")
@@ -47,7 +62,7 @@ def _update_held_copy(array: np.ndarray) -> None:
         drop_compiled_programs()
     copy = _held_copy(array)
     if not np.array_equal(copy, array.astype(copy.dtype, copy=False), equal_nan=True):
-        _traces.clear()  # some share the copy
+        _traces.clear()  # an inner `jit` shares the copy
         copy[...] = array
 
 
@@ -65,11 +80,9 @@ class StaticFunction:
         self._function, self._check, self._snapshot = function, check, Snapshot(function)
 
     def __call__(self, *args: Any) -> Any:
-        closed, shapes = trace_afresh(self._snapshot, lambda: self._check(self._function(*args)))
+        jaxpr, constants, shapes = trace_afresh(self._snapshot, lambda: self._check(self._function(*args)))
         self._snapshot.settle()
-        # The program keeps these, so it must not share them with later traces.
-        constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in closed.consts]
-        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, constants))
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(jaxpr, constants))
 
     def __hash__(self) -> int:
         return hash(self._snapshot)

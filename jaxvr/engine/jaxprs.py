@@ -12,15 +12,16 @@ from jax import Array, lax
 from jax.extend.core import Literal
 from jax.sharding import NamedSharding
 
+_DRAWING = ("random_bits", "random_gamma")
 _RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
 
 
-def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def _equations(equations: list[Any], repeats: int = 1) -> Iterator[tuple[Any, int]]:
     """Every equation at any depth, with the number of times it runs where that is known."""
-    for equation in jaxpr.eqns:
+    for equation in equations:
         inner = [getattr(p, "jaxpr", p) for p in equation.params.values() if hasattr(p, "eqns")]
         for nested in inner:
-            yield from _equations(nested, repeats * equation.params.get("length", 1))
+            yield from _equations(nested.eqns, repeats * equation.params.get("length", 1))
         yield equation, repeats
 
 
@@ -28,19 +29,23 @@ def footprint(jaxpr: Any) -> tuple[int, int]:
     """The most numbers in one value that depends on the draw, and a rough count of operations."""
     sizes = [
         (math.prod(getattr(variable.aval, "shape", ())), repeats)
-        for equation, repeats in _equations(jaxpr)
+        for equation, repeats in _equations(jaxpr.eqns)
         for variable in equation.outvars
     ]
     return max((size for size, _ in sizes), default=1), sum(size * repeats for size, repeats in sizes)
 
 
-def depends_on(jaxpr: Any, count: int) -> tuple[bool, ...]:
-    """For each output, whether the first `count` arguments can affect it."""
-    reached = set(jaxpr.invars[:count])
+def dependence(jaxpr: Any, count: int) -> tuple[tuple[bool, ...], bool]:
+    """Which outputs the first `count` arguments can affect, and whether it draws with a key they cannot."""
+    reached, has_fixed_key = set(jaxpr.invars[:count]), False
+    is_reached = lambda variable: not isinstance(variable, Literal) and variable in reached
     for equation in jaxpr.eqns:
-        if any(not isinstance(variable, Literal) and variable in reached for variable in equation.invars):
+        if any(map(is_reached, equation.invars)):
             reached.update(equation.outvars)
-    return tuple(not isinstance(variable, Literal) and variable in reached for variable in jaxpr.outvars)
+        elif not has_fixed_key:
+            steps = _equations([equation])
+            has_fixed_key = any(step.primitive.name in _DRAWING for step, _ in steps)
+    return tuple(map(is_reached, jaxpr.outvars)), has_fixed_key
 
 
 def fingerprint(jaxpr: Any) -> Hashable:
@@ -70,7 +75,7 @@ def fingerprint(jaxpr: Any) -> Hashable:
 def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
     """A constant index past the end of an axis, with that axis's size. JAX would clamp it in silence."""
     written = {}  # JAX writes x[i] as a slice at select(i < 0, i, i + size)
-    for equation, _ in _equations(jaxpr):
+    for equation, _ in _equations(jaxpr.eqns):
         name, operands = equation.primitive.name, equation.invars
         if name == "select_n" and isinstance(operands[1], Literal) and jnp.ndim(operands[1].val) == 0:
             written[equation.outvars[0]] = operands[1].val

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvr._support.checks import check_args, check_callable, describe
@@ -22,6 +23,7 @@ from jaxvr._support.tracing import recall, remember, trace_afresh
 from jaxvr.engine import jaxprs
 from jaxvr.inputs import InputSpace
 from jaxvr.moments.outputs import Outputs
+from jaxvr.results import warn
 
 _programs: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
 
@@ -91,8 +93,11 @@ def _type_of(argument: Any) -> jax.ShapeDtypeStruct:
     except TypeError:
         raise TypeError(
             f"args are traced, so they must be numbers, arrays or pytrees of them, not {describe(argument)}. "
-            "Give anything else to the model through a closure or functools.partial."
+            "Convert it, or give it to the model through a closure or functools.partial."
         ) from None
+    is_integer = isinstance(argument, np.ndarray | np.generic) and argument.dtype.kind in "iu"
+    if is_integer and (argument.astype(aval.dtype, copy=False) != argument).any():
+        warn(f"args holds integers too large for {aval.dtype}, and JAX wraps them. Pass them as floats.")
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
@@ -109,7 +114,7 @@ def _trace(
     try:
         # With no ambient mesh, so that the trace can be replayed on any, and inside `shard_map`.
         with full_precision(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            closed, returned = trace_afresh(snapshot, lambda x, args: f(x, *args), x, args)
+            jaxpr, constants, returned = trace_afresh(snapshot, lambda x, args: f(x, *args), x, args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where or jnp.maximum in "
@@ -119,7 +124,6 @@ def _trace(
     except (TypeError, ValueError, IndexError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{call} failed: {error}") from error
-    jaxpr = closed.jaxpr
     if overrun := jaxprs.index_out_of_range(jaxpr):
         raise ValueError(f"{call} reads index {overrun[0]} of an axis of size {overrun[1]}. Check inputs.")
 
@@ -130,7 +134,13 @@ def _trace(
         )
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(f"{name} must return real numbers. Return the real and imaginary parts separately.")
-    varies = jaxprs.depends_on(jaxpr, len(jax.tree.leaves(x)))
+    varies, has_fixed_key = jaxprs.dependence(jaxpr, len(jax.tree.leaves(x)))
+    if has_fixed_key and any(varies):  # otherwise NO_VARIATION says so
+        warn(
+            f"{name} draws from a key of its own, so every draw reuses the same numbers, and the interval "
+            "leaves out their variation. Add them to inputs; or, if they are meant to be fixed, draw them "
+            "outside."
+        )
     # A model that ignores its draw altogether has probably frozen a random number of its own.
     is_fixed = [any(varies) and not leaf_varies for leaf_varies in varies[:trusted_from]]
     precisions = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
@@ -142,4 +152,4 @@ def _trace(
         epsilon=max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype(), *precisions)),
     )
     program = Program(jaxpr, jaxprs.with_fast_running_sums(jaxpr), outputs, *jaxprs.footprint(jaxpr))
-    return _programs.setdefault((jaxprs.fingerprint(jaxpr), outputs), program), list(closed.consts)
+    return _programs.setdefault((jaxprs.fingerprint(jaxpr), outputs), program), constants

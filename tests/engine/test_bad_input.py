@@ -4,10 +4,13 @@ import random
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxvr
 from jaxvr import Controls, dist
+from jaxvr.engine.model import trace_model
+from jaxvr.inputs import as_space
 from tests.reference import KEY, keys
 
 RNG = np.random.default_rng(0)
@@ -38,6 +41,7 @@ CASES = [
     ({"inputs": dist.Normal}, r"Create one: Normal\("),
     ({"args": 1.0}, r"write args=\(value,\)"),
     ({"args": ("call",)}, "args are traced"),
+    ({"args": (pd.Series([1.0]),)}, "not a value of type Series. Convert it"),
     ({"sampler": "sobol"}, "sampler must be a sampler"),
     ({"sampler": jaxvr.Sobol}, "sampler must be a sampler"),
     ({"proposal": 3.0}, "proposal must be a proposal"),
@@ -53,6 +57,21 @@ CASES = [
 def test_the_error_says_what_to_change(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxvr.estimate(**{"key": KEY, "f": jnp.sum, "inputs": 2, "n": 100} | change)
+
+
+@pytest.mark.parametrize(
+    "draw", [jax.random.normal, dist.Gamma(2.0).sample, lambda key: jax.random.gamma(key, 2)]
+)
+def test_a_draw_from_a_fixed_key_warns_and_one_from_the_inputs_does_not(draw):
+    with pytest.warns(jaxvr.StatusWarning, match="f draws from a key of its own"):
+        trace_model("f", lambda z: z[0] + draw(KEY), as_space(1), ())
+    trace_model("f", lambda z: draw(jax.random.fold_in(KEY, z[0].view("uint32"))), as_space(1), ())
+
+
+def test_integers_that_jax_would_wrap_warn():
+    with pytest.warns(jaxvr.StatusWarning, match="args holds integers too large for int32"):
+        trace_model("f", jnp.multiply, as_space(2), (np.array([1, 5 * 10**9]),))
+    trace_model("f", jnp.multiply, as_space(2), (np.array([1, 2**31 - 1]),))
 
 
 def test_n_must_be_static():
