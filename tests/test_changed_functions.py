@@ -100,9 +100,9 @@ def last_of(count):
     return lambda: rows[-1]["level"], lambda value: rows[-1].update(level=value)
 
 
-def at_the_end_of_a_chain():
+def at_the_end_of_a_chain(length):
     head = tail = types.SimpleNamespace()
-    for _ in range(2000):
+    for _ in range(length):
         head = types.SimpleNamespace(next=head)
 
     def read(node=head):
@@ -137,7 +137,8 @@ HIDING_PLACES = {
     "default dict": lambda: item(collections.defaultdict(float), "level"),
     "set": in_a_set,
     "last of many objects": lambda: last_of(11_000),
-    "end of a long chain": at_the_end_of_a_chain,
+    "end of a chain": lambda: at_the_end_of_a_chain(95),
+    "end of a chain too long to follow": lambda: at_the_end_of_a_chain(2000),
 }
 
 
@@ -197,6 +198,21 @@ def test_arrays_that_jax_cannot_use_may_lie_beside_those_that_it_does():
     }
     f = lambda z: z[0] + len(terms)
     assert trace_model("f", f, as_space(1), ())(jnp.zeros(1))[0] == 3
+
+
+def test_an_estimate_follows_a_change_to_a_users_distribution():
+    class Flat:
+        low, ends = 0.0, np.array([0.0, 1.0])
+
+        def icdf(self, u):
+            return self.low + jnp.interp(u, jnp.array([0.0, 1.0]), self.ends)
+
+        def log_prob(self, x):
+            return 0 * x - np.log(self.ends[1])
+
+    flat = Flat()
+    for flat.low, flat.ends[1] in ((0.0, 1.0), (2.0, 1.0), (2.0, 8.0)):
+        assert_near(jaxvr.estimate(KEY, jnp.sum, flat, 1000), flat.low + flat.ends[1] / 2)
 
 
 def test_the_bootstrap_rejection_and_studies_notice_a_change_too():

@@ -35,6 +35,7 @@ _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})
 # Immutable, or a way into the whole process.
 _OPAQUE = (jax.Array, logging.Logger, io.IOBase, types.FrameType, types.GeneratorType)
 _MOST_OBJECTS = 10_000
+_MOST_DEPTH = 100  # comparing states recurses about four times as deep
 
 
 class Snapshot:
@@ -81,7 +82,7 @@ class Snapshot:
         walk = _Walk()
         try:
             self._key = walk.state(self._function), walk.module_states()
-        except (RecursionError, _TooManyObjects):  # it may have changed, so it equals no other
+        except _TooManyObjects:  # it may have changed, so it equals no other
             self._key = object()
         self._alive = walk.alive
 
@@ -93,6 +94,7 @@ class _TooManyObjects(Exception):
 class _Walk:
     def __init__(self) -> None:
         self.alive: dict[int, Any] = {}  # so that no id is reused
+        self._depth = 0
         self._names: dict[str, None] = {}
         self._modules: list[types.ModuleType] = []
 
@@ -109,10 +111,13 @@ class _Walk:
             return self.state(kind), self._states(value)
         if id(value) in self.alive:
             return id(value)
-        if len(self.alive) > _MOST_OBJECTS:
+        if len(self.alive) > _MOST_OBJECTS or self._depth > _MOST_DEPTH:
             raise _TooManyObjects
         self.alive[id(value)] = value
-        return id(value), self._contents(value)
+        self._depth += 1
+        contents = self._contents(value)
+        self._depth -= 1
+        return id(value), contents
 
     def module_states(self) -> dict[Any, Any]:
         """The attributes of the user's modules that any function met may name."""

@@ -43,9 +43,7 @@ def remember(key: Hashable, trace: Any) -> None:
 def trace_afresh(snapshot: Snapshot, call: Callable[..., Any], *args: Any) -> tuple[Any, list[Any], Any]:
     """The jaxpr, constants and output shapes of `call(*args)`, which calls the function in `snapshot`."""
     make_room_to_compile()
-    for array in snapshot.writable_arrays():
-        if array.dtype in _WIDE_TYPES:
-            _update_held_copy(array)
+    update_held_copies(snapshot)
     # JAX would reuse its trace of a `scan` body or an inner `jit`, with the globals read at that time. It
     # cannot under an axis name that it has never seen.
     closed, shapes = jax.make_jaxpr(call, axis_env=[(object(), 1)], return_shape=True)(*args)
@@ -54,9 +52,15 @@ def trace_afresh(snapshot: Snapshot, call: Callable[..., Any], *args: Any) -> tu
     return closed.jaxpr, constants, shapes
 
 
+def update_held_copies(snapshot: Snapshot) -> None:
+    """JAX reuses its copy of an array while any trace holds it, though the array or precision changed."""
+    for array in snapshot.writable_arrays():
+        if array.dtype in _WIDE_TYPES:
+            _update_held_copy(array)
+
+
 @np.errstate(all="ignore")
 def _update_held_copy(array: np.ndarray) -> None:
-    """JAX reuses its copy of an array while any trace holds it, though the array or precision changed."""
     if _held_copy(array).dtype != jax.dtypes.canonicalize_dtype(array.dtype):
         _traces.clear()
         drop_compiled_programs()

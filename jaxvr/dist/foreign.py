@@ -13,6 +13,8 @@ from jax import Array, lax
 from jaxvr._support.checks import describe
 from jaxvr._support.data import float_dtype
 from jaxvr._support.pytree import pytree, replace, static
+from jaxvr._support.snapshot import Snapshot
+from jaxvr._support.tracing import update_held_copies
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.parameters import POSITIVE, REAL, Domain, Shape, real
 
@@ -61,14 +63,20 @@ def _quantile(obj: Any, u: Array) -> Array:
 
 
 class _Held:
-    """An object as a static field: compared by value if it is hashable, and by identity if not."""
+    """An object as a static field, equal to another while the objects are equal and nothing has changed."""
 
     def __init__(self, obj: Any) -> None:
         self.obj = obj
         try:
-            self.key = (type(obj), hash(obj), obj)
+            code, is_value = hash(obj), type(obj).__hash__ is not object.__hash__
         except TypeError:
-            self.key = (type(obj), id(obj), None)
+            code, is_value = id(obj), False
+        snapshot = Snapshot((type(obj), *getattr(obj, "__dict__", {}).items()) if is_value else obj)
+        update_held_copies(snapshot)
+        self.key = (snapshot, code, obj if is_value else None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Held, (self.obj,)
 
     def __hash__(self) -> int:
         return self.key[1]
