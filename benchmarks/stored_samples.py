@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import harness
-from jaxvr.samples.kernels import kde
-from jaxvr.samples.resampling import bootstrap
-from jaxvr.samples.risk import expected_shortfall
+from benchmarks.peers.timing import race
+from jaxvr import bootstrap, expected_shortfall, kde
 
 SAMPLES, POINTS, RESAMPLES, P = 100_000, 10_000, 1000, 0.95
 
@@ -65,25 +64,29 @@ def measure_alone(name, device):
     return f"{seconds:.1f}", printed.strip()
 
 
-def against_scipy(seconds):
-    their_seconds = harness.median_seconds(run := scipy_shortfall(), repeats=3)
-    ours, theirs = shortfall_job(SAMPLES)(), run().confidence_interval
+def in_turn(*jobs, repeats=3):
+    return race({str(place): lambda _, job=job: job() for place, job in enumerate(jobs)}, repeats).values()
+
+
+def against_scipy():
+    own, peer = in_turn(shortfall_job(SAMPLES), scipy_shortfall())
+    ours, theirs = own.result, peer.result.confidence_interval
     agreement = f"[{ours.low:.3f}, {ours.high:.3f}] and [{theirs.low:.3f}, {theirs.high:.3f}]"
-    yield comparison("expected shortfall", seconds, their_seconds, "5×", agreement)
+    yield comparison("expected shortfall", own.later, peer.later, "5×", agreement)
 
-    their_seconds, theirs = harness.timed(scipy_density())
-    difference = np.abs(np.asarray(density_job(SAMPLES)()) / theirs - 1).max()
-    yield comparison("Gaussian KDE", seconds, their_seconds, "3×", f"relative difference {difference:.0e}")
-
-
-def comparison(name, seconds, theirs, target, agreement):
-    return name, f"{seconds[name]:.3f}", f"{theirs:.2f}", f"{theirs / seconds[name]:.1f}×", target, agreement
+    own, peer = in_turn(density_job(SAMPLES), scipy_density(), repeats=2)
+    difference = np.abs(np.asarray(own.result) / peer.result - 1).max()
+    yield comparison("Gaussian KDE", own.later, peer.later, "3×", f"relative difference {difference:.0e}")
 
 
-def scaling(seconds):
+def comparison(name, ours, theirs, target, agreement):
+    return name, f"{ours:.3f}", f"{theirs:.2f}", f"{theirs / ours:.1f}×", target, agreement
+
+
+def scaling():
     for name, job in JOBS.items():
         sizes = [SAMPLES // 10, SAMPLES] if job is density_job else [SAMPLES, SAMPLES * 10]
-        small, large = (seconds[name] if n == SAMPLES else harness.median_seconds(job(n), 1) for n in sizes)
+        small, large = (timing.later for timing in in_turn(*map(job, sizes)))
         yield name, f"{sizes[0]:,} to {sizes[1]:,}", f"{small:.3f}", f"{large:.3f}", f"{large / small:.1f}×"
 
 
@@ -96,11 +99,10 @@ def main():
         harness.timed(JOBS[options.alone](SAMPLES))
         print(f"{harness.peak_megabytes():.0f}")
         return
-    seconds = {name: harness.median_seconds(job(SAMPLES), repeats=3) for name, job in JOBS.items()}
     harness.print_table(
         f"Against SciPy: {SAMPLES:,} samples, {RESAMPLES:,} resamples or {POINTS:,} points, float64",
         ["job", "jaxvr (s)", "SciPy (s)", "ratio", "target", "agreement"],
-        against_scipy(seconds),
+        against_scipy(),
     )
     harness.print_table(
         "In a fresh process, with imports and compilation (target: under 500 MB)",
@@ -108,7 +110,7 @@ def main():
         ((name, *measure_alone(name, options.device)) for name in JOBS),
     )
     harness.print_table(
-        "Ten times the samples", ["job", "samples", "before (s)", "after (s)", "ratio"], scaling(seconds)
+        "Ten times the samples", ["job", "samples", "before (s)", "after (s)", "ratio"], scaling()
     )
 
 
