@@ -2,7 +2,6 @@
 
 import argparse
 import resource
-import statistics
 import subprocess
 import sys
 import time
@@ -30,12 +29,6 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     if jax := sys.modules.get("jax"):
         jax.block_until_ready(result)
     return time.perf_counter() - start, result
-
-
-def median_seconds(run: Callable[[], Any], repeats: int = 5) -> float:
-    """The median time of several calls, after one that compiles."""
-    timed(run)
-    return statistics.median(timed(run)[0] for _ in range(repeats))
 
 
 def in_fresh_process(module: str, *arguments: str) -> tuple[float, str]:
