@@ -120,9 +120,10 @@ def test_vmap_and_sensitivities():
 def test_parameters_may_already_lie_on_the_mesh(kind, axis, closes_over):
     """As they do after one step of an optimiser."""
     mesh = jax.make_mesh((2,), ("draws",), (kind,), devices=jax.devices()[:2])
+    with_a_constant = jax.jit(lambda values: values * np.ones(2))
 
     def value(weights):
-        model = lambda z, own=weights: jnp.where(z[0] > 0, jnp.cumsum(own * z)[-1], 0)
+        model = lambda z, own=weights: jnp.where(z[0] > 0, jnp.cumsum(with_a_constant(own * z))[-1], 0)
         return jaxvr.estimate(KEY, model, 2, N, args=() if closes_over else (weights,), mesh=mesh).value
 
     weights = jax.device_put(jnp.ones(2), NamedSharding(mesh, PartitionSpec(axis)))

@@ -47,9 +47,10 @@ def trace_afresh(snapshot: Snapshot, call: Callable[..., Any], *args: Any) -> tu
     # JAX would reuse its trace of a `scan` body or an inner `jit`, with the globals read at that time. It
     # cannot under an axis name that it has never seen.
     closed, shapes = jax.make_jaxpr(call, axis_env=[(object(), 1)], return_shape=True)(*args)
-    # Copies, since holding JAX's own would freeze the array for the user's other traces too.
+    # Copies, since holding JAX's own would freeze the array for the user's other traces too. Newer
+    # versions also attach the constants to the jaxpr.
     constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in closed.consts]
-    return closed.jaxpr, constants, shapes
+    return closed.replace(consts=[None] * len(constants)).jaxpr, constants, shapes
 
 
 def update_held_copies(snapshot: Snapshot) -> None:

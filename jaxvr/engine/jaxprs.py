@@ -155,6 +155,6 @@ def without_mesh(jaxpr: Any) -> Any:
         params = {name: parameter(value) for name, value in old.params.items()}
         return old.replace(params=params, **retyped(old, "invars", "outvars"))
 
-    return jaxpr.replace(
-        eqns=list(map(equation, jaxpr.eqns)), **retyped(jaxpr, "constvars", "invars", "outvars")
-    )
+    attached = {"consts": jaxpr.consts} if hasattr(jaxpr, "consts") else {}  # in newer versions
+    variables = retyped(jaxpr, "constvars", "invars", "outvars")
+    return jaxpr.replace(eqns=list(map(equation, jaxpr.eqns)), **variables, **attached)
