@@ -110,7 +110,6 @@ def test_a_jump_is_found_under_a_mixture():
     assert_flagged(tails, 1, 4096, args=(11.0,), proposal=jaxvr.Mixture([[11.0], [-11.0]]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("payoff", "jumps"),
     [

@@ -69,7 +69,8 @@ def has_moving_jump(problem: Problem, proposal: Proposal | None, nudged: list[li
     is_sudden = rise > 0.7 * earlier
 
     def moves_at(arguments: list[Any]) -> Array:
-        at = values(replace(problem.model, arguments=arguments), jnp.stack([low, low + length]))
+        # A wider bracket, since rounding alone can move a jump out of the last one.
+        at = values(replace(problem.model, arguments=arguments), jnp.stack([low - length, low + 2 * length]))
         rounding = 64 * problem.model.outputs.epsilon * matmul(jnp.abs(factors), jnp.abs(at[:, 0]))
         is_jump = is_sudden & (rise > 1e-3 * jnp.max(jnp.abs(mixing)) + rounding)
         return jnp.any(is_jump & (jnp.abs(matmul(factors, at[:, 1] - at[:, 0])) < 0.3 * rise))
