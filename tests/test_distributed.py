@@ -88,7 +88,8 @@ def test_the_manuals_program_joins_by_address_and_by_slurms_variables(tmp_path):
     page = (Path(__file__).parent.parent / "docs" / "devices.md").read_text(encoding="utf-8")
     program, by_address = re.findall(r"^```python title.*?\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     address = free_address()
-    first = program.replace("jax.distributed.initialize()", by_address.replace("first-machine:1234", address))
+    joining = by_address.replace("first-machine:1234", address).strip()  # the line numbers must not move
+    first = program.replace("jax.distributed.initialize()", joining)
     host, port = address.split(":")
     slurm = {"JOB_ID": "1", "STEP_NODELIST": host, "NTASKS": "2", "PROCID": "1", "LOCALID": "0"}
     programs = [
