@@ -278,6 +278,11 @@ def test_functions_that_differ_in_any_way_have_programs_of_their_own():
         identity.defjvps(lambda tangent, *_: slope * tangent)
         return identity
 
+    def with_reverse_slope(slope):
+        identity = jax.custom_vjp(lambda z: z)
+        identity.defvjp(lambda z: (z, None), lambda _, cotangent: (slope * cotangent,))
+        return identity
+
     def jitted(values):
         return jax.jit(lambda z: z + values)
 
@@ -290,6 +295,7 @@ def test_functions_that_differ_in_any_way_have_programs_of_their_own():
         *(lambda z, a=a: jax.lax.scan(lambda c, _: (c * a, None), z, length=2)[0] for a in (2.0, 3.0)),
         *(lambda z, a=a: jax.lax.cond(z[0] > 0, lambda: z * a, lambda: z) for a in (2.0, 3.0)),
         *map(with_slope, (2.0, 3.0)),
+        *map(with_reverse_slope, (2.0, 3.0)),
     ]
     programs = [trace_model("f", f, as_space(2), ()).program for f in functions]
     assert len(set(programs)) == len(functions)

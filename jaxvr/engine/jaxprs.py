@@ -16,12 +16,13 @@ _DRAWING = ("random_bits", "random_gamma")
 _RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
 
 
-def _equations(equations: list[Any], repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def _equations(equations: list[Any], repeats: int = 1, in_branches: bool = True) -> Iterator[tuple[Any, int]]:
     """Every equation at any depth, with the number of times it runs where that is known."""
     for equation in equations:
-        inner = [getattr(p, "jaxpr", p) for p in equation.params.values() if hasattr(p, "eqns")]
-        for nested in inner:
-            yield from _equations(nested.eqns, repeats * equation.params.get("length", 1))
+        params = equation.params
+        for nested in (*params.values(), *(params.get("branches", ()) if in_branches else ())):
+            if hasattr(nested, "eqns"):
+                yield from _equations(nested.eqns, repeats * params.get("length", 1), in_branches)
         yield equation, repeats
 
 
@@ -62,7 +63,11 @@ def fingerprint(jaxpr: Any) -> Hashable:
             return tuple(map(parameter, value))
         if hasattr(value, "eqns") and not len(getattr(value, "consts", ())):
             return fingerprint(getattr(value, "jaxpr", value))
-        return type(value), value if isinstance(value, Hashable) else object()
+        try:
+            hash(value)
+        except TypeError:  # so it equals no other
+            return object()
+        return type(value), value
 
     def equation(step: Any) -> Hashable:
         operands = tuple(map(variable, step.invars)), tuple(map(variable, step.outvars))
@@ -72,10 +77,10 @@ def fingerprint(jaxpr: Any) -> Hashable:
     return arguments, tuple(map(equation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
 
 
-def index_out_of_range(jaxpr: Any) -> tuple[int, int] | None:
+def index_out_of_range(jaxpr: Any, *, in_branches: bool) -> tuple[int, int] | None:
     """A constant index past the end of an axis, with that axis's size. JAX would clamp it in silence."""
     written = {}  # JAX writes x[i] as a slice at select(i < 0, i, i + size)
-    for equation, _ in _equations(jaxpr.eqns):
+    for equation, _ in _equations(jaxpr.eqns, in_branches=in_branches):
         name, operands = equation.primitive.name, equation.invars
         if name == "select_n" and isinstance(operands[1], Literal) and jnp.ndim(operands[1].val) == 0:
             written[equation.outvars[0]] = operands[1].val

@@ -124,8 +124,11 @@ def _trace(
     except (TypeError, ValueError, IndexError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{call} failed: {error}") from error
-    if overrun := jaxprs.index_out_of_range(jaxpr):
-        raise ValueError(f"{call} reads index {overrun[0]} of an axis of size {overrun[1]}. Check inputs.")
+    if overrun := jaxprs.index_out_of_range(jaxpr, in_branches=True):
+        message = f"{call} reads index {overrun[0]} of an axis of size {overrun[1]}. Check inputs."
+        if jaxprs.index_out_of_range(jaxpr, in_branches=False):
+            raise ValueError(message)
+        warn(f"{message} The result is wrong if that branch of lax.cond or lax.switch is ever taken.")
 
     leaves, structure = jax.tree.flatten(returned)
     if not leaves or any(leaf.size == 0 for leaf in leaves):

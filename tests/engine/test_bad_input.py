@@ -68,6 +68,15 @@ def test_a_draw_from_a_fixed_key_warns_and_one_from_the_inputs_does_not(draw):
     trace_model("f", lambda z: draw(jax.random.fold_in(KEY, z[0].view("uint32"))), as_space(1), ())
 
 
+def test_the_branches_of_a_model_are_read_too():
+    def traced(branch):
+        return trace_model("f", lambda z: jax.lax.cond(z[0] > 0, branch, jnp.sum, z), as_space(2), ())
+
+    with pytest.warns(jaxvr.StatusWarning, match="reads index 2 of an axis of size 2.*that branch"):
+        traced(lambda z: z[2])
+    assert traced(lambda z: jnp.sin(z[1] * jnp.ones(5000)).sum()).program.width == 5000
+
+
 def test_integers_that_jax_would_wrap_warn():
     with pytest.warns(jaxvr.StatusWarning, match="args holds integers too large for int32"):
         trace_model("f", jnp.multiply, as_space(2), (np.array([1, 5 * 10**9]),))
