@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_callable, check_count
-from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import einsum, safe_divide, unit
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.dist import Distribution, Normal

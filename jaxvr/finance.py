@@ -8,8 +8,9 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_choice
-from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import safe_sqrt
 from jaxvr._support.pytree import is_traced
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import describe
-from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.foreign import as_distribution, is_distribution

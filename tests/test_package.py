@@ -10,6 +10,7 @@ import jaxvr
 LAYERS = [
     ["_support"],
     ["results", "finance"],
+    ["tracing"],
     ["dist", "moments"],
     ["inputs"],
     ["samplers", "controls", "conditioning"],

@@ -7,12 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.pytree import is_traced
-
-
-def float_dtype() -> np.dtype:
-    """float32, or float64 where the user has enabled it."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def as_floats(name: str, data: Any) -> Array | np.ndarray:

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxvr._support.arrays import select
 from jaxvr._support.checks import describe
-from jaxvr._support.pytree import select
 
 _PATIENCE = 3  # steps with no gain, after which the default optimiser has reached rounding error
 

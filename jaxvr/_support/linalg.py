@@ -1,20 +1,24 @@
-"""Linear algebra at full precision."""
+"""Linear algebra at full precision, and arithmetic that is safe at zero, for NumPy and JAX alike."""
 
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+import numpy as np
+from jax import lax
+
+from jaxvr._support.arrays import Array, namespace
 
 
-def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. Accelerators round the factors of a plain product to 8 or 11 bits."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return np.matmul(a, b) if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def einsum(subscripts: str, *operands: ArrayLike) -> Array:
+def einsum(subscripts: str, *operands: Array) -> Array:
+    if namespace(*operands) is np:
+        return np.einsum(subscripts, *operands)
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
@@ -24,19 +28,33 @@ def full_precision() -> AbstractContextManager[Any]:
     return jax.default_matmul_precision(chosen or "highest")
 
 
-def safe_sqrt(x: ArrayLike) -> Array:
+def safe_sqrt(x: Array) -> Array:
     """A square root that is 0, with a zero gradient, at or below 0. NaN stays NaN."""
-    vanishes = jnp.asarray(x) <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
+    if namespace(x) is np:
+        return np.sqrt(np.maximum(x, 0))
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def safe_divide(a: ArrayLike, b: ArrayLike, otherwise: ArrayLike = 0) -> Array:
+def safe_divide(a: Array, b: Array, otherwise: Array = 0) -> Array:
     """`a / b`, or `otherwise` with a zero gradient where `b` is 0."""
-    vanishes = jnp.asarray(b) == 0
-    return jnp.where(vanishes, otherwise, a / jnp.where(vanishes, 1, b))
+    xp, vanishes = namespace(a, b, otherwise), b == 0
+    return xp.where(vanishes, otherwise, a / xp.where(vanishes, 1, b))
 
 
 def unit(vectors: Array, axis: int | None = 0) -> Array:
     """Each column, or the whole array, scaled to length 1 without underflow. Zero stays zero."""
-    scaled = safe_divide(vectors, jnp.max(jnp.abs(vectors), axis=axis, keepdims=True, initial=0))
-    return safe_divide(scaled, jnp.sqrt(jnp.sum(scaled**2, axis=axis, keepdims=True)))
+    xp = namespace(vectors)
+    nonzero = lambda size: xp.where(size == 0, 1, size)
+    scaled = vectors / nonzero(xp.max(xp.abs(vectors), axis=axis, keepdims=True, initial=0))
+    return scaled / nonzero(xp.sqrt(xp.sum(scaled**2, axis=axis, keepdims=True)))
+
+
+def squared_lengths(points: Array) -> Array:
+    """Of each column."""
+    return namespace(points).sum(points**2, axis=0)
+
+
+def normalized(weights: Array) -> Array:
+    """Scaled to sum to 1 along the last axis, or left at zero."""
+    total = weights.sum(axis=-1, keepdims=True)
+    return weights / namespace(total).where(total == 0, 1, total)

@@ -54,8 +54,3 @@ def replace(node: T, **changes: Any) -> T:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a running `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def select(condition: Any, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr.inputs import as_space
 
 _REFUSALS = (TypeError, ValueError, NotImplementedError)

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvr._support.checks import check_key
-from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.arrays import float_dtype
+from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import replace
 from jaxvr.dist.parameters import Domain, Shape, as_parameter, as_shape, check_domain, draw_shape, real
 

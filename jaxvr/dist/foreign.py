@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr._support.checks import describe
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr._support.snapshot import Snapshot
 from jaxvr._support.tracing import update_held_copies

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxvr._support.checks import check_count
-from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.arrays import float_dtype
+from jaxvr._support.data import as_floats
 
 Parameter: TypeAlias = Any
 """A number, a list, or a NumPy or JAX array."""

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import describe
-from jaxvr._support.data import float_dtype
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.engine import compiling
 from jaxvr.moments.summary import Record, summarize

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_args, check_callable, describe
-from jaxvr._support.data import float_dtype
 from jaxvr._support.linalg import full_precision
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr._support.snapshot import Snapshot

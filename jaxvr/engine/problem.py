@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_key, check_mesh, describe
-from jaxvr._support.data import float_dtype
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr._support.threefry import raw_words
 from jaxvr.controls import ControlCorrection, Controls

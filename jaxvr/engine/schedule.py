@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_count, check_fraction, describe
-from jaxvr._support.data import float_dtype
 from jaxvr._support.pytree import is_traced
 from jaxvr.moments.tally import LANES
 from jaxvr.samplers import Sampler

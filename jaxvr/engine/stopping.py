@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvr._support.arrays import select
 from jaxvr._support.linalg import safe_divide
-from jaxvr._support.pytree import pytree, replace, select, static
+from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.controls import Controls
 from jaxvr.engine.sweep import Pipeline
 from jaxvr.moments.summary import Record, Summary, summarize

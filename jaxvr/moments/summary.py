@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree, replace, static
-from jaxvr.moments.intervals import binomial_interval, skewed_reach, t_quantile
+from jaxvr.moments.intervals import binomial_interval, skewed_reach, skewness_of, t_quantile
 from jaxvr.moments.outputs import Outputs
 from jaxvr.moments.tails import tail_index
 from jaxvr.moments.tally import Design, Tally
@@ -112,7 +112,7 @@ def summarize(record: Record) -> Summary:
 
     dof = result.dof * (0.6 if record.is_sequential else 1)  # a stopping rule favours lucky, low errors
     quantile = t_quantile(record.level, dof)
-    below, above = skewed_reach(quantile, result.influences)
+    below, above = skewed_reach(quantile, skewness_of(result.influences))
     low, high = value - below * stderr, value + above * stderr
 
     # A count of successes has an interval of its own, which holds for any number of them.

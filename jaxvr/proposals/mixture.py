@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.arrays import float_dtype
+from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import einsum, matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates

@@ -2,7 +2,7 @@
 
 from jaxvr.results.count import Count
 from jaxvr.results.estimate import ControlFit, Diagnostics, Estimate, Plan
-from jaxvr.results.status import ADVICE, Result, Status, StatusError, StatusWarning, flag, warn
+from jaxvr.results.status import ADVICE, Result, Status, StatusError, StatusWarning, flag, union, warn
 
 __all__ = [
     "ADVICE",
@@ -16,5 +16,6 @@ __all__ = [
     "StatusError",
     "StatusWarning",
     "flag",
+    "union",
     "warn",
 ]

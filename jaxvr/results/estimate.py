@@ -75,6 +75,8 @@ class Estimate(Result):
     plan: Plan | None = None
     """What `auto_estimate` or `probability` chose."""
     _record: Any = dataclasses.field(default=None)  # the sums that `merge` needs
+    output_status: Any = None
+    """Each output's own flags. `status` is their union."""
 
     @property
     def n(self) -> Array:

@@ -6,11 +6,9 @@ import sys
 import warnings
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
+from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.pytree import is_traced
 
 
@@ -114,9 +112,14 @@ class StatusError(RuntimeError):
     """`.check()` was called on a result that is not ok."""
 
 
-def flag(status: Status, condition: ArrayLike) -> Array:
+def flag(status: Status, condition: Array) -> Array:
     """`status` where `condition` holds, and OK elsewhere. Combine flags with `|`."""
-    return jnp.where(condition, np.int32(status), np.int32(0))
+    return namespace(condition).where(condition, np.int32(status), np.int32(0))
+
+
+def union(flags: Array, axis: int | None = None) -> Array:
+    """The flags that any entry has."""
+    return namespace(flags).bitwise_or.reduce(flags, axis=axis)
 
 
 def warn(message: str) -> None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.pytree import pytree
 from jaxvr._support.threefry import materialize, subkey, threefry
 from jaxvr.samplers.base import Block, Sampler

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.pytree import pytree
 from jaxvr.samplers.base import Block, Sampler
 from jaxvr.samplers.iid import random_normals

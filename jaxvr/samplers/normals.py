@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 
 # Least-squares rational fits of Φ⁻¹(1 − q/2) / (1 − q) in s = √(1 − log(q(2 − q))), for 2⁻³³ ≤ q ≤ 1.
 # fmt: off

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr._support.data import as_floats, as_samples, float_dtype, host_offset
+from jaxvr._support.arrays import float_dtype
+from jaxvr._support.data import as_floats, as_samples, host_offset
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 from jaxvr._support.pytree import is_traced
 from jaxvr.results import warn

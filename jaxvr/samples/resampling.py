@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr, ndtri
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_args, check_callable, check_choice, check_key, describe
-from jaxvr._support.data import as_samples, check_same_length, float_dtype
+from jaxvr._support.data import as_samples, check_same_length
 from jaxvr._support.linalg import full_precision
 from jaxvr._support.threefry import key_words, materialize, threefry
 from jaxvr._support.tracing import StaticFunction

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 
 USE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_fraction, describe
-from jaxvr._support.data import float_dtype
 from jaxvr._support.pytree import is_traced
 from jaxvr.moments.intervals import normal_quantile
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls import Controls
 from jaxvr.engine import compiling, devices

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvr._support.arrays import select
 from jaxvr._support.checks import check_count, describe
 from jaxvr._support.descent import check_optimizer, descend
-from jaxvr._support.pytree import pytree, replace, select
+from jaxvr._support.pytree import pytree, replace
 from jaxvr._support.threefry import for_purpose
 from jaxvr.engine.problem import Problem
 from jaxvr.proposals import Shift, Substitute

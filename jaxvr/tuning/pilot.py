@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr.samplers import Block
 from jaxvr.samplers.iid import random_normals
 

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.linalg import matmul, safe_divide, unit
 from jaxvr._support.threefry import for_purpose
 from jaxvr.engine.model import Model

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_count, describe
-from jaxvr._support.data import as_floats, float_dtype
+from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import for_purpose
 from jaxvr.engine import compiling

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.data import float_dtype
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.linalg import matmul, unit
 from jaxvr.tuning.rare.event import Event
 from jaxvr.tuning.rare.slopes import Moves, fitted_gradients

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvr._support.arrays import select
 from jaxvr._support.linalg import matmul, unit
-from jaxvr._support.pytree import replace, select
+from jaxvr._support.pytree import replace
 from jaxvr.proposals.mixture import Mixture
 from jaxvr.tuning.rare.budget import ROUNDS
 from jaxvr.tuning.rare.clusters import cluster, join, normalized

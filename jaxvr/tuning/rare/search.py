@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvr._support.pytree import select
+from jaxvr._support.arrays import select
 from jaxvr.engine import compiling
 from jaxvr.proposals.mixture import Mixture
 from jaxvr.results import Status, flag

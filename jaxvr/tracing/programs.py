@@ -1,0 +1,56 @@
+"""A traced function: what it computes, and the arrays that it closed over."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+
+from jaxvr._support.pytree import pytree, static
+from jaxvr.tracing import reading, rewriting
+from jaxvr.tracing.reading import Jaxpr
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(eq=False)
+class Program:
+    """Equal traces share one, so it is compared by identity, and keys all that is compiled from it."""
+
+    jaxpr: Jaxpr
+    returns: Any  # a pytree of shapes and dtypes
+    _memo: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+
+    def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, once for this program. It must depend on nothing but the program and `key`."""
+        return self._memo[key] if key in self._memo else self._memo.setdefault(key, compute())
+
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return reading.primitive_names(self.jaxpr)
+
+    @functools.cached_property
+    def footprint(self) -> tuple[int, int]:
+        """The most numbers in one value, and a rough count of the operations in one call."""
+        return reading.footprint(self.jaxpr)
+
+    @functools.cached_property
+    def cpu_jaxpr(self) -> Jaxpr:
+        has_running_sums = not self.primitives.isdisjoint(("cumsum", "cumprod"))
+        return rewriting.with_fast_running_sums(self.jaxpr) if has_running_sums else self.jaxpr
+
+
+@pytree
+class Traced:
+    """A function as a pytree, so that JAX can tell whether what it reads is differentiated or batched."""
+
+    constants: list[Array]
+    program: Program = static()
+
+    def __call__(self, *args: Any, on_cpu: bool = False) -> Any:
+        """`args` must have the shapes and dtypes that it was traced with."""
+        jaxpr = self.program.cpu_jaxpr if on_cpu else self.program.jaxpr
+        leaves = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
+        return jax.tree.structure(self.program.returns).unflatten(leaves)

@@ -1,0 +1,185 @@
+"""Tracing a user's function as it is now.
+
+Nothing tries to guess whether a function has changed. It is traced on every call, and the fingerprint of
+the trace finds what was compiled for it. The exception is a `jax.jit` function, which gets JAX's own rule.
+"""
+
+import contextlib
+import pickle
+import random
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvr._support.arrays import is_staging
+from jaxvr._support.checks import describe
+from jaxvr._support.linalg import full_precision
+from jaxvr._support.pytree import is_traced
+from jaxvr.results import warn
+from jaxvr.tracing.compiling import forget
+from jaxvr.tracing.conversions import outdated
+from jaxvr.tracing.fingerprint import Fingerprint, contents
+from jaxvr.tracing.programs import Program, Traced
+from jaxvr.tracing.reading import Jaxpr, opened
+from jaxvr.tracing.rewriting import with_arrays, without_mesh
+
+CALLERS_ORDER = 2
+"""The derivatives that a caller may take of a traced call, as far as they are told apart: `jax.hessian`."""
+# One coin flip from a shared generator goes unnoticed in this many traces once in a million times.
+_TRACES_OF_A_SUSPECT = 20
+
+_programs: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
+_of_jitted: "weakref.WeakKeyDictionary[Any, dict[int, Traced]]" = weakref.WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def type_of(argument: Any) -> jax.ShapeDtypeStruct:
+    """What JAX makes of one leaf of a user's `args`."""
+    if isinstance(argument, jax.ShapeDtypeStruct):
+        return argument
+    try:
+        aval = jax.typeof(argument)
+    except TypeError:
+        raise TypeError(
+            f"args are traced, so they must be numbers, arrays or pytrees of them, not {describe(argument)}. "
+            "Convert it, or give it to the model through a closure or functools.partial."
+        ) from None
+    is_integer = isinstance(argument, np.ndarray | np.generic) and argument.dtype.kind in "iu"
+    if is_integer and (argument.astype(aval.dtype, copy=False) != argument).any():
+        warn(f"args holds integers too large for {aval.dtype}, and JAX wraps them. Pass them as floats.")
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0) -> Traced:
+    """`f`, for arguments with the shapes and dtypes of `args`. `name` is what messages call it.
+
+    `order` is how many derivatives the library itself will take. A caller's own `grad` is allowed for.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple(map(type_of, leaves))
+    args, order = structure.unflatten(types), max(order, CALLERS_ORDER * is_traced(leaves))
+    if not isinstance(f, jax.stages.Wrapped):
+        return _trace(name, f, args, order)
+    with _tracing_settings():
+        by_order = _of_jitted.setdefault(opened(f.trace(*args).jaxpr), {})
+    traced = by_order.get(order) or _trace(name, f, args, order)
+    return traced if is_traced(traced) else by_order.setdefault(order, traced)
+
+
+@contextlib.contextmanager
+def _tracing_settings() -> Iterator[None]:
+    """With no ambient mesh, so that the trace can be replayed on any, and inside `shard_map`."""
+    with full_precision(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        yield
+
+
+def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int) -> Traced:
+    closed, returns, found = _as_it_is_now(name, f, args)
+    outputs, structure = jax.tree.flatten(returns)
+    key: Hashable = (found.key, structure, tuple(map(type_of, outputs)))
+    if found.has_rules:
+        key = (key, _rules(closed, max(order, CALLERS_ORDER * is_traced(closed.consts))))
+    # Copies, since holding JAX's own would freeze the array for the user's other traces too.
+    constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in closed.consts]
+    if (program := _programs.get(key)) is None:
+        jaxpr = opened(closed.replace(consts=[None] * len(constants)))  # newer versions attach them
+        new = Program(without_mesh(with_arrays(jaxpr, np.array)), returns)
+        with _lock:
+            program = _programs.setdefault(key, new)
+        if found.holds_data and program is new:
+            _forget_with(getattr(f, "__self__", f), program)
+    return Traced(constants, program)
+
+
+def _as_it_is_now(name: str, f: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Jaxpr, Any, Fingerprint]:
+    """The jaxpr and its outputs' shapes. Comparing two traces shows what one alone would hide."""
+
+    def once(uncached: bool = False) -> tuple[Jaxpr, Any, Fingerprint, Hashable]:
+        with _tracing_settings():
+            axes = [(object(), 1)] if uncached else None  # JAX has cached nothing under a new axis name
+            closed, returns = jax.make_jaxpr(lambda *args: f(*args), axis_env=axes, return_shape=True)(*args)
+        found = Fingerprint(closed)
+        return closed, returns, found, (*found.numbers, *map(_sample_of, closed.consts))
+
+    def refuse_if(differs: bool) -> None:
+        if differs:
+            raise TypeError(
+                f"{name} draws from numpy.random or random, or for another reason differs from one call to "
+                "the next. It is traced, so every draw would reuse that one number. Add the number to "
+                "inputs; or, if it is meant to be fixed, draw it outside."
+            )
+
+    generators = _shared_generators()
+    first, numbers = once()[2:]
+    held = [array for reference in first.arrays if (array := reference()) is not None]
+    closed, returns, found, again = once()
+    refuse_if(again != numbers)
+    # JAX reuses its trace of a module-level loop body or jitted function, with the globals it read then.
+    is_cached = any(a is b for a, b in zip(first.bodies, found.bodies, strict=False))
+    if is_cached:
+        closed, returns, found, again = once(uncached=True)
+        refuse_if(again != numbers and once(uncached=True)[3] != again)
+    if _shared_generators() != generators:  # by this function, or by another thread
+        refuse_if(any(once(is_cached)[3] != again for _ in range(_TRACES_OF_A_SUSPECT)))
+    if current := outdated(held):
+        closed = with_arrays(closed, lambda array: current.get(id(array), array))
+        found = Fingerprint(closed)
+    return closed, returns, found
+
+
+def _shared_generators() -> Hashable:
+    return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))
+
+
+def _sample_of(constant: Any) -> Hashable:
+    """Enough of a constant to tell whether it was drawn again."""
+    if not isinstance(constant, np.ndarray):
+        return None
+    return contents(constant.flat[:: constant.size // 1000 + 1])
+
+
+def _rules(closed: Jaxpr, order: int) -> Hashable:
+    """What the custom derivatives compute, up to `order`. They are Python functions, so they are traced."""
+    if order == 0:
+        return None
+    if is_staging():  # the caller's own `jit` holds the compiled code, so there is nothing to share
+        return object()
+    jaxpr = opened(closed)
+    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in (*jaxpr.constvars, *jaxpr.invars)]
+    is_float = lambda value: jnp.issubdtype(value.dtype, jnp.floating)
+
+    def derivative(forward: bool, *values: Any) -> Any:
+        def function(*moving: Any) -> list[Any]:
+            rest = iter(moving)
+            full = [next(rest) if is_float(value) else value for value in values]
+            count = len(jaxpr.constvars)
+            return list(filter(is_float, jax.core.eval_jaxpr(jaxpr, full[:count], *full[count:])))
+
+        moving = tuple(filter(is_float, values))
+        if forward:
+            return jax.jvp(function, moving, moving)
+        outputs, pull_back = jax.vjp(function, *moving)
+        return pull_back(outputs)
+
+    for forward in (True, False):
+        try:
+            rule = jax.make_jaxpr(derivative, static_argnums=0)(forward, *types)
+        except Exception:  # a rule may raise anything, and then no derivative of that kind is taken
+            continue
+        found = Fingerprint(rule)
+        constants = tuple(id(c) if isinstance(c, jax.Array) else contents(c) for c in rule.consts)
+        return found.key, constants, _rules(rule, order - 1) if found.has_rules else None
+    return object()
+
+
+def _forget_with(owner: Any, program: Program) -> None:
+    reference = weakref.ref(program)
+    try:
+        weakref.finalize(owner, lambda: (alive := reference()) and forget(alive))
+    except TypeError:  # it allows no weak reference, so the cache's own bound must do
+        return
