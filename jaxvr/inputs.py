@@ -1,16 +1,21 @@
 """A model's `inputs`, seen as one vector of standard normals."""
 
+import functools
 import math
 import numbers
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import (
+    Array,
+    float_dtype,
+    namespace,
+)
 from jaxvr._support.checks import describe
 from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import is_traced, pytree, static
@@ -27,6 +32,7 @@ class InputSpace:
     dists: tuple[Distribution | None, ...]
     shapes: tuple[tuple[int, ...], ...] = static()
     structure: Any = static()
+    reach: Array | None = None  # normals are clipped to it, where what lies beyond cannot matter
 
     @property
     def dim(self) -> int:
@@ -42,20 +48,20 @@ class InputSpace:
         return self.structure.unflatten(jax.ShapeDtypeStruct(shape, float_dtype()) for shape in self.shapes)
 
     def split(self, vector: Array) -> list[Array]:
-        """A vector of coordinates, cut into one array for each input."""
+        """A vector of coordinates, cut into one array for each input. Any axes before its last are kept."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
         spans = zip([0, *ends], ends, self.shapes, strict=False)
-        return [vector[start:end].reshape(shape) for start, end, shape in spans]
+        return [vector[..., start:end].reshape(vector.shape[:-1] + shape) for start, end, shape in spans]
 
     def unflatten(self, vector: Array) -> Any:
         return self.structure.unflatten(self.split(vector))
 
     def flatten(self, name: str, value: Any, owner: str = "the inputs have") -> Array:
         """One number for each coordinate, from a scalar, a flat vector, or a value shaped like the inputs."""
-        leaves, structure = jax.tree.flatten(value)
-        if len(leaves) == 1 and jnp.shape(leaves[0]) in ((), (self.dim,)):
-            return jnp.broadcast_to(jnp.asarray(leaves[0], float_dtype()), (self.dim,))
-        shapes = [jnp.shape(leaf) for leaf in leaves]
+        xp, (leaves, structure) = namespace(value), jax.tree.flatten(value)
+        if len(leaves) == 1 and np.shape(leaves[0]) in ((), (self.dim,)):
+            return xp.broadcast_to(xp.asarray(leaves[0], float), (self.dim,))
+        shapes = [np.shape(leaf) for leaf in leaves]
         if tuple(shapes) == self.shapes and isinstance(value, tuple | list):
             structure = self.structure  # a list for a tuple, or the reverse
         if structure != self.structure or any(
@@ -66,12 +72,13 @@ class InputSpace:
                 f"{self.structure.unflatten(self.shapes)}. Give it that shape, or one number for all."
             )
         parts = [
-            jnp.broadcast_to(leaf, shape).ravel() for leaf, shape in zip(leaves, self.shapes, strict=True)
+            xp.broadcast_to(leaf, shape).ravel() for leaf, shape in zip(leaves, self.shapes, strict=True)
         ]
-        return jnp.concatenate(parts).astype(float_dtype())
+        return xp.concatenate(parts).astype(float)
 
     def from_normal(self, z: Array) -> Any:
         """One draw of the inputs, from a vector of standard normals."""
+        z = z if self.reach is None else jnp.clip(z, -self.reach, self.reach)
         parts = zip(self.dists, self.split(z), strict=True)
         return self.structure.unflatten(
             part if dist is None else dist._from_normal(part) for dist, part in parts
@@ -95,7 +102,7 @@ class InputSpace:
         return sum((input_log_prob(dist, part) for dist, part in parts), jnp.zeros((), float_dtype()))
 
     def is_valid(self) -> Array:
-        return jnp.all(jnp.array([True, *(dist._is_valid() for dist in self.dists if dist is not None)]))
+        return functools.reduce(operator.and_, (d._is_valid() for d in self.dists if d is not None), np.True_)
 
 
 def input_log_prob(dist: Distribution | None, x: Array) -> Array:

@@ -9,9 +9,9 @@ import jaxvr
 
 LAYERS = [
     ["_support"],
-    ["results", "finance"],
-    ["tracing"],
-    ["dist", "moments"],
+    ["tracing", "finance"],
+    ["results"],
+    ["dist", "moments", "descent"],
     ["inputs"],
     ["samplers", "controls", "conditioning"],
     ["proposals"],

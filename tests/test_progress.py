@@ -11,7 +11,7 @@ import pytest
 
 import jaxvr
 from jaxvr import Status
-from jaxvr.engine import drivers
+from jaxvr.engine import strides
 from jaxvr.engine.progress import ProgressBar
 
 KEY = jax.random.key(0)
@@ -24,7 +24,8 @@ def f(z):
 
 @pytest.fixture(autouse=True)
 def an_update_after_every_chunk(monkeypatch):
-    monkeypatch.setattr(drivers, "_WORK_BETWEEN_UPDATES", 1)
+    monkeypatch.setattr(strides, "_WORK_OF_A_FIRST_STRIDE", 0)
+    monkeypatch.setattr(strides, "_SECONDS_OF_A_STRIDE", 0)
 
 
 @pytest.fixture
@@ -32,9 +33,10 @@ def ctrl_c_at_the_third_update(monkeypatch):
     show, updates = ProgressBar.show, iter(range(2))
 
     def show_then_interrupt(*args):
-        show(*args)
+        shown = show(*args)
         if next(updates, None) is None:
             signal.raise_signal(signal.SIGINT)
+        return shown
 
     monkeypatch.setattr(ProgressBar, "show", show_then_interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it

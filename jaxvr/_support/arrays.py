@@ -5,6 +5,7 @@ A direct call holds NumPy arrays, and so has nothing to compile. A traced call h
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
@@ -71,6 +72,12 @@ def rounded(tree: T) -> T:
 def to_device(tree: T, device: Any = None) -> T:
     """Every leaf as a JAX array. Unlike `jnp.asarray`, it never compiles."""
     return jax.device_put(rounded(tree), device)
+
+
+def jit_if_traced(function: Callable[..., T]) -> Callable[..., T]:
+    """For a long formula: JAX then traces it once for each shape, however many programs use it."""
+    jitted = jax.jit(function)
+    return functools.wraps(function)(lambda *args: (function if namespace(args) is np else jitted)(*args))
 
 
 def stop_gradient(tree: T) -> T:

@@ -1,7 +1,8 @@
 """Linear algebra at full precision, and arithmetic that is safe at zero, for NumPy and JAX alike."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, namespace
+
+T = TypeVar("T")
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -20,6 +23,20 @@ def einsum(subscripts: str, *operands: Array) -> Array:
     if namespace(*operands) is np:
         return np.einsum(subscripts, *operands)
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def each_matrix(decompose: Callable[[Array], T], matrices: Array) -> T:
+    """A LAPACK routine on a matrix, or on a stack of them along the first axis.
+
+    On a CPU, jaxlib spreads a large stack over XLA's own thread pool and blocks until that is done. Two such
+    calls that run at once can hold every thread, and then wait for ever. So JAX gets one matrix at a time,
+    even under `vmap`.
+    """
+    if namespace(matrices) is np:
+        return decompose(matrices)
+    one = jax.custom_batching.sequential_vmap(lambda matrix: decompose(matrix))
+    in_turn = one if matrices.ndim == 2 else jax.vmap(one)
+    return lax.platform_dependent(matrices, cpu=in_turn, default=decompose)
 
 
 def full_precision() -> AbstractContextManager[Any]:

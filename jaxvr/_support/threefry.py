@@ -6,31 +6,35 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
+
+from jaxvr._support.arrays import (
+    Array,
+    jit_if_traced,
+    namespace,
+)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def threefry(words: Array, a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
+def threefry(words: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """Threefry-2x32 (Salmon et al., 2011) of the uint32 counters `a` and `b` under a two-word key.
 
     It equals JAX's bit for bit. JAX's is a rolled loop on a CPU; this one fuses and vectorises.
     """
-    x, y = jnp.broadcast_arrays(jnp.asarray(a, jnp.uint32), jnp.asarray(b, jnp.uint32))
-    return _rounds(words, x, y)
+    xp = namespace(words, a, b)
+    return _rounds(words, *xp.broadcast_arrays(xp.asarray(a, np.uint32), xp.asarray(b, np.uint32)))
 
 
-@jax.jit
+@jit_if_traced
 def _rounds(words: Array, x: Array, y: Array) -> tuple[Array, Array]:
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
     x, y = x + schedule[0], y + schedule[1]
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
-            x = lax.add(x, y)
-            left, right = lax.shift_left(y, np.uint32(bits)), lax.shift_right_logical(y, np.uint32(32 - bits))
-            y = lax.bitwise_xor(lax.bitwise_or(left, right), x)
-        x, y = x + schedule[(group + 1) % 3], y + schedule[(group + 2) % 3] + np.uint32(group + 1)
+            x = x + y
+            y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
+        x, y = x + schedule[(group + 1) % 3], y + (schedule[(group + 2) % 3] + np.uint32(group + 1))
     return x, y
 
 
@@ -51,7 +55,7 @@ def raw_words(key: Array) -> Array:
     return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
-def subkey(words: Array, index: ArrayLike) -> Array:
+def subkey(words: Array, index: Array) -> Array:
     """An independent two-word key for each index."""
     # jax.random.split and fold_in count with a first word of 0, and draws never reach this one.
     index = np.uint32(index) if isinstance(index, int) else index

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvr._support.housekeeping import drop_compiled_programs, make_room_to_compile
 from jaxvr._support.snapshot import Snapshot
 
 _MOST_TRACES, _MOST_BYTES = 128, 2**28
@@ -42,7 +41,6 @@ def remember(key: Hashable, trace: Any) -> None:
 
 def trace_afresh(snapshot: Snapshot, call: Callable[..., Any], *args: Any) -> tuple[Any, list[Any], Any]:
     """The jaxpr, constants and output shapes of `call(*args)`, which calls the function in `snapshot`."""
-    make_room_to_compile()
     update_held_copies(snapshot)
     # JAX would reuse its trace of a `scan` body or an inner `jit`, with the globals read at that time. It
     # cannot under an axis name that it has never seen.
@@ -64,7 +62,6 @@ def update_held_copies(snapshot: Snapshot) -> None:
 def _update_held_copy(array: np.ndarray) -> None:
     if _held_copy(array).dtype != jax.dtypes.canonicalize_dtype(array.dtype):
         _traces.clear()
-        drop_compiled_programs()
     copy = _held_copy(array)
     if not np.array_equal(copy, array.astype(copy.dtype, copy=False), equal_nan=True):
         _traces.clear()  # an inner `jit` shares the copy

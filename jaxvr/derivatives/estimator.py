@@ -7,23 +7,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxvr._support.arrays import Array, library_settings, rounded, to_host
 from jaxvr._support.checks import check_args, check_callable, check_choice, check_count
-from jaxvr._support.pytree import pytree, replace
+from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.controls import Controls
-from jaxvr.derivatives.jumps import has_moving_jump
-from jaxvr.derivatives.models import Differentiated, OfNormals, Probe
+from jaxvr.derivatives.jumps import SEGMENTS, has_moving_jump
+from jaxvr.derivatives.models import Differentiated, by_likelihood, pathwise
 from jaxvr.dist.foreign import is_distribution
-from jaxvr.engine import compiling
-from jaxvr.engine.model import trace_model
+from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
-from jaxvr.engine.run import PLAIN, chosen_methods, run
+from jaxvr.engine.run import PLAIN, as_plan, run
 from jaxvr.engine.schedule import Request
 from jaxvr.inputs import InputSpace, as_space
 from jaxvr.proposals import Proposal, SelfNormalized, Substitute
 from jaxvr.results import Estimate, Plan, Status, flag
+from jaxvr.results.errors import Errors
 from jaxvr.samplers import Sampler
+from jaxvr.tracing import compiled, trace
+from jaxvr.tracing.compiling import FAST_TO_COMPILE
+from jaxvr.tracing.trace import CALLERS_ORDER
+from jaxvr.tuning.pilot import Pilot, tune
 
 _NUDGE = 0.01
 
@@ -40,7 +44,9 @@ class Sensitivities(Estimate):
     @staticmethod
     def _from_whole(whole: Estimate) -> "Sensitivities":
         """From the estimate of (value, gradient) or (value, gradient, hessian)."""
-        value, gradient, *hessian = (_part(whole, index) for index in range(len(whole.value)))
+        with library_settings():
+            errors = (whole._record if is_traced(whole) else to_host(whole._record)).errors()
+        value, gradient, *hessian = (_part(whole, errors, index) for index in range(len(whole.value)))
         fields = vars(value) | {"_record": whole._record}
         return Sensitivities(**fields, gradient=gradient, hessian=hessian[0] if hessian else None)
 
@@ -90,9 +96,10 @@ def sensitivities(
     """
     request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
     check_callable("f", f)
-    by_likelihood = check_choice("method", method, ("pathwise", "likelihood_ratio")) == "likelihood_ratio"
+    is_by_likelihood = check_choice("method", method, ("pathwise", "likelihood_ratio")) == "likelihood_ratio"
     args = check_args(args)
-    argnums, (sampler, proposal) = _chosen(argnums, args), chosen_methods(sampler, proposal, plan)
+    argnums, plan = _chosen(argnums, args), as_plan(sampler, proposal, plan)
+    proposal = plan.proposal
     nudged = [
         tuple(_nudged(arg, index, grows) if index in argnums else arg for index, arg in enumerate(args))
         for grows in (False, True)
@@ -102,29 +109,39 @@ def sensitivities(
         raise ValueError(
             f"proposal cannot be {type(proposal).__name__} here. Use jax.grad of estimate instead."
         )
-    spaces = None
+    order, space_of, spaces = check_count("order", order, 1, 2), None, []
     if has_parameters:
-        space = as_space(inputs(*args))
-        spaces = (space, as_space(inputs(*nudged[0])) if by_likelihood else space)
-        if isinstance(controls, Controls):
-            controls = replace(controls, fn=OfNormals(controls.fn, inputs))
-        f = OfNormals(f, inputs, by_likelihood)  # type: ignore[assignment]
-        inputs = space.structure.unflatten(space.shapes)
-    elif by_likelihood:
+        spaces = [as_space(inputs(*args)), *([as_space(inputs(*nudged[0]))] if is_by_likelihood else [])]
+        space_of = trace("inputs", lambda *args: as_space(inputs(*args)), *args, order=order)
+    elif is_by_likelihood:
         raise TypeError(
             'method="likelihood_ratio" differentiates the inputs\' density, so inputs must be a function of '
             "args, such as lambda mu: jaxvr.dist.Normal(mu, 1.0)."
         )
+    normals = spaces[0].structure.unflatten(spaces[0].shapes) if spaces else inputs
+    plain = Problem.of(key, f, normals, args, controls, mesh, order=order + CALLERS_ORDER * is_traced(args))
 
-    model: Any = Differentiated(f, argnums, check_count("order", order, 1, 2))
-    value_leaves = len(trace_model("f", f, as_space(inputs), args).outputs.shapes)
-    problem = Problem.of(key, model, inputs, args, controls, mesh, trusted_from=value_leaves)
-    probed = trace_model("f", Probe(model), problem.space, (args, args))  # type: ignore[arg-type]
-    probe = replace(problem, model=probed, controls=None)
-    status = _check(probe, proposal, [jax.tree.leaves((args, at)) for at in nudged], spaces)
-    return Sensitivities._from_whole(
-        run(problem, request, sampler, proposal, controls, status=status)
-    )._warn()
+    def derived(
+        model: Model, function: Any, at: tuple[Any, ...] = args, trusted_from: int | None = None
+    ) -> Model:
+        return model.derived(
+            function, plain.space, model.function, space_of, args, at, trusted_from=trusted_from
+        )
+
+    model = Differentiated(by_likelihood if is_by_likelihood else pathwise, argnums, order)
+    problem = replace(
+        plain,
+        model=derived(plain.model, model, trusted_from=len(plain.model.outputs.shapes)),
+        controls=None if plain.controls is None else derived(plain.controls, pathwise),
+    )
+    # What must not jump for the derivatives to be right.
+    smooth = model.method if order == 1 else model._replace(order=1)
+    pilot = Pilot.of(replace(plain, model=derived(plain.model, smooth), controls=None), "jumps", 3 * SEGMENTS)
+    with library_settings():
+        pilot = replace(pilot, proposal=None if plan.proposal is None else plan.proposal._bind(plain.space))
+    has_jump = tune(has_moving_jump, None, pilot, [derived(plain.model, smooth, at).args for at in nudged])
+    status = flag(Status.DISCONTINUOUS, has_jump) | (_compiled_faults(spaces[0], spaces[-1]) if spaces else 0)
+    return Sensitivities._from_whole(run(problem, request, plan, controls, status=status))._warn()
 
 
 def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
@@ -162,24 +179,19 @@ def _nudged(arg: Any, seed: int, grows: bool) -> Any:
     return jax.tree.map(nudge, arg)
 
 
-def _flags(
-    probe: Problem, proposal: Proposal | None, nudged: list[Any], spaces: tuple[InputSpace, InputSpace] | None
-) -> Array:
-    is_wrong = has_moving_jump(probe, proposal, nudged)
-    if spaces is None:
-        return flag(Status.DISCONTINUOUS, is_wrong)
-    # A density jumps at the end of its support.
-    ends = [
-        jax.tree.leaves([dist._support() for dist in space.dists if dist is not None]) for space in spaces
-    ]
-    is_wrong |= jnp.any(jnp.array([False, *(jnp.any(a != b) for a, b in zip(*ends, strict=True))]))
-    return flag(Status.DISCONTINUOUS, is_wrong) | flag(Status.BAD_PARAMETER, ~spaces[0].is_valid())
+def _faults(space: InputSpace, nudged: InputSpace) -> Array:
+    """Of inputs that depend on the arguments. A density jumps at the end of its support."""
+    ends = lambda space: jax.tree.leaves([dist._support() for dist in space.dists if dist is not None])
+    moves = jnp.any(
+        jnp.array([False, *(jnp.any(a != b) for a, b in zip(ends(space), ends(nudged), strict=True))])
+    )
+    return flag(Status.DISCONTINUOUS, moves) | flag(Status.BAD_PARAMETER, ~space.is_valid())
 
 
-_check = compiling.TunedJit(_flags, compiling.FOR_PILOTS)
+_compiled_faults = compiled(_faults, options=FAST_TO_COMPILE)
 
 
-def _part(whole: Estimate, index: int) -> Estimate:
+def _part(whole: Estimate, errors: Errors, index: int) -> Estimate:
     """One entry of an estimate of a tuple."""
 
     def entries(node: Any, *names: str) -> dict[str, Any]:
@@ -190,5 +202,9 @@ def _part(whole: Estimate, index: int) -> Estimate:
     diagnostics = replace(
         whole.diagnostics, controls=fit, **entries(whole.diagnostics, "hits", "dof", "ess", "tail_index")
     )
-    numbers = entries(whole, "value", "stderr", "low", "high", "variance_ratio")
-    return replace(whole, diagnostics=diagnostics, _record=None, **numbers)
+    numbers = entries(whole, "value", "stderr", "low", "high", "variance_ratio", "output_status")
+    start, stop = (
+        sum(leaf.size for leaf in jax.tree.leaves(whole.value[:end])) for end in (index, index + 1)
+    )
+    own = rounded(Errors(errors.batches[:, start:stop], errors.dof, errors.floor[start:stop]))
+    return replace(whole, diagnostics=diagnostics, _record=own, **numbers)

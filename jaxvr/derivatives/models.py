@@ -1,6 +1,6 @@
 """Models whose outputs are another model's derivatives on one draw.
 
-They are named tuples, so that equal ones share a trace and a compiled program.
+They read nothing but their arguments, so each is traced once for a model.
 """
 
 from collections.abc import Callable
@@ -12,44 +12,38 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxvr._support.arrays import float_dtype
-from jaxvr.inputs import as_space
+from jaxvr.tracing import Traced
 
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
+Args = tuple[Any, ...]
 
 
-class OfNormals(NamedTuple):
-    """`f` as a function of the normals behind inputs that depend on `args`."""
+def pathwise(x: Any, f: Traced, inputs: Traced | None, centre: Args, args: Args) -> Any:
+    """`f` at `args`. If `inputs` makes the inputs from them, `x` holds the normals behind those."""
+    return f(x if inputs is None else inputs(*args).from_normal(ravel_pytree(x)[0]), *args)
 
-    f: Callable[..., Any]
-    inputs: Callable[..., Any]
-    by_likelihood: bool = False
 
-    def __call__(self, normals: Any, *args: Any) -> Any:
-        return self.around(args, normals, args)
-
-    def around(self, centre: tuple[Any, ...], normals: Any, args: tuple[Any, ...]) -> Any:
-        """The model at `args`. By likelihood ratio the draw is made at `centre`, and reweighted."""
-        z, space = ravel_pytree(normals)[0], as_space(self.inputs(*args))
-        if not self.by_likelihood:
-            return self.f(space.from_normal(z), *args)
-        held = as_space(self.inputs(*lax.stop_gradient(centre)))
-        x = lax.stop_gradient(held.from_normal(z))
-        log_prob = space.log_prob(x)
-        ratio = jnp.exp(log_prob - lax.stop_gradient(log_prob))  # 1, but with the density's derivatives
-        return jax.tree.map(lambda leaf: leaf * ratio, self.f(x, *args))
+def by_likelihood(normals: Any, f: Traced, inputs: Traced, centre: Args, args: Args) -> Any:
+    """`f` at `args`, on a draw that is made at `centre` and then reweighted."""
+    x = lax.stop_gradient(inputs(*lax.stop_gradient(centre)).from_normal(ravel_pytree(normals)[0]))
+    log_prob = inputs(*args).log_prob(x)
+    ratio = jnp.exp(log_prob - lax.stop_gradient(log_prob))  # 1, but with the density's derivatives
+    return jax.tree.map(lambda leaf: leaf * ratio, f(x, *args))
 
 
 class Differentiated(NamedTuple):
     """Returns the value, the gradient and, at order 2, the Hessian, in `args[argnums]`."""
 
-    f: Callable[..., Any]
+    method: Any  # `pathwise` or `by_likelihood`
     argnums: tuple[int, ...]
     order: int
 
-    def __call__(self, x: Any, *args: Any) -> tuple[Any, ...]:
+    def __call__(self, x: Any, f: Traced, inputs: Traced | None, centre: Args, args: Args) -> tuple[Any, ...]:
         def at(*chosen: Any) -> tuple[Any, Any]:
             replaced = dict(zip(self.argnums, chosen, strict=True))
-            value = self.f(x, *(replaced.get(index, arg) for index, arg in enumerate(args)))
+            value = self.method(
+                x, f, inputs, centre, tuple(replaced.get(*entry) for entry in enumerate(args))
+            )
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), value), (value,)
 
         chosen, positions = [args[index] for index in self.argnums], tuple(range(len(self.argnums)))
@@ -84,17 +78,6 @@ class Differentiated(NamedTuple):
             f"JAX cannot differentiate {what} in args[{index}]. Leave it out with argnums, or give the "
             f"operation a jax.custom_jvp. JAX said: {error}"
         ) from error
-
-
-class Probe(NamedTuple):
-    """What must not jump for `Differentiated` to be right, at `args`, on draws made for `centre`."""
-
-    model: Differentiated
-
-    def __call__(self, x: Any, centre: tuple[Any, ...], args: tuple[Any, ...]) -> Any:
-        f = self.model.f
-        held = (lambda x, *args: f.around(centre, x, args)) if isinstance(f, OfNormals) else f
-        return held(x, *args) if self.model.order == 1 else self.model._replace(f=held, order=1)(x, *args)
 
 
 def _error_of(function: Callable[..., Any], args: list[Any]) -> Exception | None:

@@ -4,16 +4,16 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace, to_host
 from jaxvr._support.checks import describe
 from jaxvr._support.pytree import is_traced, replace
-from jaxvr.engine import compiling
 from jaxvr.moments.summary import Record, summarize
+from jaxvr.moments.tails import Tail
 from jaxvr.moments.tally import combine
-from jaxvr.results import Count, Estimate, Status, flag
+from jaxvr.results import Estimate, Status, flag, union
+from jaxvr.tracing import compiled
 
 # A tuner may raise this after the draws were summed, and more draws from its plan do not cure it.
 _LASTING = np.int32(Status.MISSED_REGION)
@@ -38,7 +38,7 @@ def merge(*estimates: Any) -> Estimate:
     for estimate in estimates:
         if not isinstance(estimate, Estimate):
             raise TypeError(f"merge takes estimates, not {describe(estimate)}.")
-        if estimate._record is None:
+        if getattr(estimate._record, "keys", None) is None:
             raise ValueError(
                 "merge takes whole results of estimate, auto_estimate, probability or sensitivities. For "
                 "stored samples, join the samples."
@@ -51,10 +51,10 @@ def merge(*estimates: Any) -> Estimate:
             "loading or merging them."
         )
 
-    runs, keys, filled = _gathered([(estimate._record, estimate.status) for estimate in estimates])
-    status = _check_runs(runs, keys)
-    merged = _merge(replace(runs, keys=None), status, filled)
-    merged = replace(merged, _record=replace(merged._record, keys=keys))
+    results = [(estimate._record, estimate.status) for estimate in estimates]
+    # Outside a trace this works on the host, so the runs may lie on any devices, and nothing is compiled.
+    with library_settings():
+        merged = _compiled(results) if is_traced(results) else _merged(to_host(results))._on_device()
     # A result with several parts keeps one record for them all.
     return getattr(estimates[0], "_from_whole", lambda whole: whole)(merged)._warn()
 
@@ -64,7 +64,7 @@ def _check_alike(first: Record, other: Record) -> None:
         design, outputs = dataclasses.replace(record.tally.design, streams=1), record.outputs
         return {
             "outputs": (outputs.structure, outputs.shapes, outputs.is_boolean),
-            "precision": (record.tally.peaks.dtype, outputs.epsilon),
+            "precision": (record.tally.extremes.dtype, outputs.epsilon),
             "level": record.level,
             "kind of sampler, proposal or controls": (design, jax.tree.structure(record.correction)),
         }
@@ -74,35 +74,58 @@ def _check_alike(first: Record, other: Record) -> None:
             raise ValueError(f"Estimates can be merged only if they have the same {name}, and these do not.")
 
 
-def _gathered(results: list[tuple[Record, Any]]) -> tuple[Record, Any, Any]:
-    """One record with a first axis over runs, their keys, and which of its streams are not padding.
-
-    Outside a trace this works on the host, so the runs may lie on any devices, and nothing is compiled.
-    """
-    xp: Any = jnp if is_traced(results) else np
-    results = jax.tree.map(xp.asarray, results)
-    most_rows = max(record.tally.sums.batches.shape[-2] for record, _ in results)
+def _merged(results: list[tuple[Record, Array]]) -> Estimate:
+    xp, first = namespace(results), results[0][0]
+    design = dataclasses.replace(first.tally.design, streams=1)
+    keys = xp.concatenate([record.keys.reshape(-1, 2) for record, _ in results])
     is_sequential = any(record.is_sequential for record, _ in results)
-    stacks, keys, rows = [], [], []
-    for record, status in results:
-        keys.append(record.keys.reshape(-1, 2))
-        record = replace(record, keys=None, status=record.status | (status & _LASTING))
-        record = jax.tree.map(lambda leaf, at=status: leaf.reshape(at.size, *leaf.shape[at.ndim :]), record)
-        sums, design = record.tally.sums, dataclasses.replace(record.tally.design, streams=1)
-        rows += [sums.batches.shape[1]] * status.size
-        padded = xp.pad(sums.batches, ((0, 0), (0, most_rows - rows[-1]), (0, 0)))
-        tally = replace(record.tally, sums=sums._replace(batches=padded), design=design)
-        stacks.append(
-            replace(record, tally=tally, outputs=results[0][0].outputs, is_sequential=is_sequential)
-        )
+
+    def along_runs(record: Record, status: Array) -> Record:
+        alike = {"outputs": first.outputs, "is_sequential": is_sequential, "keys": None}
+        record = replace(record, status=record.status | (status & _LASTING), **alike)
+        record = replace(record, tally=replace(record.tally, design=design))
+        return jax.tree.map(lambda leaf: leaf.reshape(status.size, *leaf.shape[status.ndim :]), record)
+
+    # Runs may differ in their number of batches. Padding makes them stack, and is then taken out.
+    stacks = [along_runs(*result) for result in results]
+    counts = [
+        0 if stack.tally.sums.batches is None else stack.tally.sums.batches.shape[1] for stack in stacks
+    ]
+    stacks = [_with_batches(stack, max(counts)) for stack in stacks]
     runs = jax.tree.map(lambda *leaves: xp.concatenate(leaves), *stacks)
-    filled = np.flatnonzero(np.arange(most_rows) < np.array(rows)[:, None]) if design.replicated else None
-    return runs, xp.concatenate(keys), filled
+    tally = combine(runs.tally, joins_batches=True)
+    if tally.sums.batches is not None:
+        each = np.repeat(counts, [status.size for _, status in results])
+        filled = np.flatnonzero(np.arange(max(counts)) < each[:, None])
+        design = dataclasses.replace(design, streams=len(filled) if design.replicated else 1)
+        tally = replace(tally, sums=tally.sums._replace(batches=tally.sums.batches[filled]), design=design)
+    merged = replace(
+        runs,
+        tally=tally,
+        tail=Tail(*(sums.sum(axis=0) for sums in runs.tail[:-1]), runs.tail.origin.mean(axis=0)),
+        calls=runs.calls.total(),
+        correction=jax.tree.map(lambda leaf: leaf[0], runs.correction),
+        status=union(runs.status) | _check_runs(runs, keys),
+        keys=keys,
+        is_weighted=xp.any(runs.is_weighted),
+    )
+    return summarize(merged).estimate(merged)
 
 
-def _check_runs(runs: Record, keys: Any) -> Any:
+_compiled = compiled(_merged)
+
+
+def _with_batches(runs: Record, count: int) -> Record:
+    sums = runs.tally.sums
+    if sums.batches is None:
+        return runs
+    padded = namespace(sums).pad(sums.batches, ((0, 0), (0, count - sums.batches.shape[1]), (0, 0)))
+    return replace(runs, tally=replace(runs.tally, sums=sums._replace(batches=padded)))
+
+
+def _check_runs(runs: Record, keys: Array) -> Array:
     """Raise if the runs share a key or disagree on the controls' means. Under a trace, return flags."""
-    xp: Any = jnp if is_traced(keys) else np
+    xp = namespace(keys)
     ordered = keys[xp.lexsort(keys.T)]
     is_shared = xp.any(xp.all(ordered[1:] == ordered[:-1], axis=1))
     means_differ = False
@@ -120,22 +143,3 @@ def _check_runs(runs: Record, keys: Any) -> Any:
             "Estimates can be merged only if they have the same controls' means, and these do not."
         )
     return np.int32(0)
-
-
-def _summarize_runs(runs: Record, status: Any, filled: Any) -> Estimate:
-    tally = combine(runs.tally, joins_streams=filled is not None)
-    if filled is not None:
-        design = dataclasses.replace(tally.design, streams=len(filled))
-        tally = replace(tally, sums=tally.sums._replace(batches=tally.sums.batches[filled]), design=design)
-    merged = replace(
-        runs,
-        tally=tally,
-        calls=jax.tree.map(lambda words: words[-1], jax.lax.associative_scan(Count.__add__, runs.calls)),
-        correction=jax.tree.map(lambda leaf: leaf[0], runs.correction),
-        status=jnp.bitwise_or.reduce(runs.status) | status,
-        is_weighted=jnp.any(runs.is_weighted),
-    )
-    return summarize(merged).estimate
-
-
-_merge = compiling.TunedJit(_summarize_runs, compiling.FAST_TO_COMPILE)

@@ -5,15 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import (
+    Array,
+    namespace,
+    stop_gradient,
+)
 from jaxvr._support.checks import check_key, check_mesh, describe
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr._support.threefry import raw_words
 from jaxvr.controls import ControlCorrection, Controls
+from jaxvr.dist.foreign import is_distribution
 from jaxvr.engine.model import Model, trace_model
 from jaxvr.inputs import InputSpace, as_space
+from jaxvr.proposals import Proposal
+from jaxvr.tracing import compiled
+from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
 
 @pytree
@@ -23,6 +31,7 @@ class Problem:
     model: Model
     controls: Model | None
     platform: str = static()
+    is_event: bool = static(default=False)  # the model is an indicator
 
     @staticmethod
     def of(
@@ -33,7 +42,7 @@ class Problem:
         controls: Controls | None = None,
         mesh: Any = None,
         name: str = "f",
-        trusted_from: int | None = None,
+        order: int = 0,
     ) -> "Problem":
         words, space = raw_words(check_key(key)), as_space(inputs)
         if controls is not None and not isinstance(controls, Controls):
@@ -42,9 +51,11 @@ class Problem:
                 "return an array or a pytree."
             )
         check_mesh(mesh)
-        model = trace_model(name, f, space, args, trusted_from)
-        control_model = None if controls is None else trace_model("controls.fn", controls.fn, space, args)
-        return Problem(words, space, model, control_model, _platform(words, mesh))
+        model = trace_model(name, f, space, args, order)
+        control_model = (
+            None if controls is None else trace_model("controls.fn", controls.fn, space, args, order)
+        )
+        return Problem(words, space, model, control_model, _platform((words, space, model), mesh))
 
     @property
     def models(self) -> list[Model]:
@@ -54,12 +65,34 @@ class Problem:
     def control_count(self) -> int:
         return 0 if self.controls is None else self.controls.outputs.size
 
+    @property
+    def width(self) -> int:
+        """The most numbers in one value of one draw."""
+        return max(self.space.dim, *(model.program.footprint[0] for model in self.models))
+
+    @property
+    def work(self) -> int:
+        """Roughly, the operations in one call."""
+        return sum(model.program.footprint[1] for model in self.models)
+
+    @property
+    def has_callback(self) -> bool:
+        return any(model.has_callback for model in self.models)
+
+    @property
+    def has_unknown_work(self) -> bool:
+        return self.has_callback or any("while" in model.program.primitives for model in self.models)
+
     def values(self, x: Any) -> Array:
         """The outputs, then the controls, at one draw."""
         return jnp.concatenate([model(x, self.platform == "cpu") for model in self.models])
 
-    def values_at_normal(self, z: Array) -> Array:
-        return self.values(self.space.from_normal(z))
+    def is_valid(self, proposal: Proposal | None = None) -> Array:
+        """Whether the parameters of the inputs, and of a bound proposal, are possible."""
+        has_dists = lambda tree: any(map(is_distribution, jax.tree.leaves(tree, is_leaf=is_distribution)))
+        if is_traced(self.words) or not has_dists((self.space, proposal)):
+            return _are_valid(self.space, proposal)
+        return np.asarray(_compiled_are_valid(self.space, proposal))
 
     def correction(self, controls: Controls | None) -> ControlCorrection | None:
         """The controls' means and coefficients, flattened to match their rows in `values`."""
@@ -70,23 +103,36 @@ class Problem:
         mean = like_controls.flatten("controls.mean", controls.mean, "the output of controls.fn has")
         coefficients = controls.coefficients
         if coefficients is not None:
-            leaves, outputs = jax.tree.leaves(coefficients), self.model.outputs
-            if [jnp.shape(leaf) for leaf in leaves] == [(*shape, count) for shape in outputs.shapes]:
-                rows = [jnp.reshape(leaf, (-1, count)) for leaf in leaves]
-                coefficients = jnp.concatenate(rows).astype(float_dtype())
+            xp, leaves, outputs = namespace(coefficients), jax.tree.leaves(coefficients), self.model.outputs
+            if [np.shape(leaf) for leaf in leaves] == [(*shape, count) for shape in outputs.shapes]:
+                rows = [xp.reshape(leaf, (-1, count)) for leaf in leaves]
+                coefficients = xp.concatenate(rows).astype(float)
             else:
                 shared = like_controls.flatten(
                     "controls.coefficients", coefficients, "the output of controls.fn has"
                 )
-                coefficients = jnp.broadcast_to(shared, (outputs.size, count))
+                coefficients = xp.broadcast_to(shared, (outputs.size, count))
         return ControlCorrection(mean, coefficients, controls.method)
 
 
-def _platform(words: Array, mesh: Any) -> str:
+def each_point(function: Callable[[Any], Any], points: Any) -> Any:
+    """`function` at each point. The points lie along the last axis of every input and output."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)(points)
+
+
+def _are_valid(space: InputSpace, proposal: Proposal | None) -> Array:
+    return stop_gradient(space).is_valid() & (proposal is None or proposal._is_valid())
+
+
+_compiled_are_valid = compiled(_are_valid, options=FAST_TO_COMPILE)
+
+
+def _platform(arguments: Any, mesh: Any) -> str:
     """The back end that JAX will pick."""
     if mesh is not None:
         return mesh.devices.flat[0].platform
-    if not is_traced(words) and getattr(words, "committed", False):
-        return next(iter(words.devices())).platform
+    for leaf in jax.tree.leaves(arguments):
+        if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
+            return next(iter(leaf.devices())).platform
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.default_backend() if device is None else getattr(device, "platform", device)

@@ -1,26 +1,26 @@
-"""`estimate`, and the entry to the engine that the tuners share with it."""
+"""`estimate`, and the run of rounds that the tuners share with it."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-from jax import Array
 
+from jaxvr._support.arrays import Array
 from jaxvr._support.checks import describe
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import for_purpose
 from jaxvr.controls import Controls
-from jaxvr.engine.drivers import run_eagerly, run_traced
 from jaxvr.engine.model import Model, trace_model
 from jaxvr.engine.problem import Problem
+from jaxvr.engine.rounds import Run, run_rounds
 from jaxvr.engine.schedule import Request, Schedule
 from jaxvr.engine.stopping import Goal
-from jaxvr.engine.sweep import Pipeline
 from jaxvr.moments.tally import Design
 from jaxvr.proposals import Proposal, SelfNormalized
 from jaxvr.results import Count, Estimate, Plan
 from jaxvr.samplers import IID, Sampler
+from jaxvr.tracing.trace import CALLERS_ORDER
 
 PLAIN = IID()
 
@@ -54,7 +54,8 @@ def estimate(
         sampler: Places the points.
         proposal: Changes the measure, for importance sampling.
         controls: Quantities of known mean.
-        rtol, atol: Stop once every output's half-width is within `rtol·|value|` or within `atol`.
+        rtol, atol: Stop once every output's half-width is within `rtol·|value|` or within `atol`. One that
+            has shown no variation, or is not finite, is flagged in `output_status` and holds up no other.
         level: The probability that the interval holds the true mean.
         mesh: A `jax.sharding.Mesh`, whose devices share the draws.
         plan: An earlier result's `.plan`, in place of `sampler` and `proposal`.
@@ -67,15 +68,19 @@ def estimate(
     True
     """
     request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
-    problem = Problem.of(key, f, inputs, args, controls, mesh)
-    sampler, proposal = chosen_methods(sampler, proposal, plan)
+    order = CALLERS_ORDER * is_traced((proposal, plan))
+    problem, plan = (
+        Problem.of(key, f, inputs, args, controls, mesh, order=order),
+        as_plan(sampler, proposal, plan),
+    )
     log_density = None
-    if isinstance(proposal, SelfNormalized):
-        log_density, proposal = trace_model("log_density", proposal.log_density, problem.space, args), None
-    return run(problem, request, sampler, proposal, controls, log_density=log_density)._warn()
+    if isinstance(plan.proposal, SelfNormalized):
+        log_density = trace_model("log_density", plan.proposal.log_density, problem.space, args)
+        plan = Plan(plan.sampler, None)
+    return run(problem, request, plan, controls, log_density=log_density)._warn()
 
 
-def chosen_methods(sampler: Any, proposal: Any, plan: Any) -> tuple[Sampler, Proposal | None]:
+def as_plan(sampler: Any, proposal: Any, plan: Any) -> Plan:
     if plan is not None:
         if not isinstance(plan, Plan):
             raise TypeError(f"plan must be the .plan of an earlier result, not {describe(plan)}.")
@@ -89,54 +94,45 @@ def chosen_methods(sampler: Any, proposal: Any, plan: Any) -> tuple[Sampler, Pro
         raise TypeError(
             f"proposal must be a proposal such as jaxvr.Shift(delta), not {describe(proposal)}.{hint}"
         )
-    return sampler, proposal
+    return Plan(sampler, proposal)
 
 
 def run(
     problem: Problem,
     request: Request,
-    sampler: Sampler,
-    proposal: Proposal | None,
-    controls: Controls | None,
+    plan: Plan,
+    controls: Controls | None = None,
     *,
     log_density: Model | None = None,
-    spent: Count | int = 0,
-    status: Any = 0,
+    spent: Array = 0,
+    status: Array = 0,
+    review: Any = None,
 ) -> Estimate:
-    """Estimate with checked arguments. `spent` and `status` are the calls and flags of a tuner's pilot."""
-    spent = Count.of(spent) if isinstance(spent, int) else spent
-    weighting: Literal["none", "ratio", "self"] = "none" if proposal is None else "ratio"
-    if log_density is not None:
-        weighting = "self"
-
-    def run_once(
-        problem: Problem, request: Request, controls: Controls | None, spent: Count, name: str
-    ) -> tuple[Estimate, int]:
-        is_fitted = controls is not None and controls.coefficients is None
-        schedule = Schedule.of(request, sampler, problem.control_count * is_fitted, name)
-        counts = (problem.model.outputs.size, problem.control_count)
-        design = Design(*counts, weighting, sampler._replicated, schedule.streams, sampler._calls_per_index)
-        width = max(problem.space.dim, 2 * design.columns, *(model.program.width for model in problem.models))
-        chunk_size = schedule.chunk_size(request.chunk_size, width, problem.platform)
-        pipeline = Pipeline(
-            problem, sampler, proposal, log_density, design, chunk_size, schedule.group_size()
-        )
-        flags = np.int32(status) if isinstance(status, int) else status
-        # The function is already traced, and must not key the compiled program.
-        known = None if controls is None else replace(controls, fn=None, pilot=0)
-        goal = Goal(known, request.tolerance, Count.of(schedule.last), spent, flags, request.level)
-        calls = schedule.last * schedule.streams * sampler._calls_per_index
-        if not is_traced((pipeline, goal)):
-            return run_eagerly(pipeline, goal, schedule, request), calls
-        if request.progress:
-            raise TypeError("progress=True cannot run under jit, vmap or grad. Call the estimator directly.")
-        return run_traced(pipeline, goal, schedule, request.mesh), calls
-
+    """Estimate with checked arguments. `spent`, `status` and `review` are what a tuner's pilot adds."""
     if controls is not None and controls.pilot:
         pilot_problem = replace(problem, words=for_purpose(problem.words, "control pilot"))
         pilot_request = dataclasses.replace(request, n=controls.pilot, tolerance=None, progress=False)
-        pilot, pilot_calls = run_once(pilot_problem, pilot_request, controls, Count.of(0), "pilot")
+        schedule = Schedule.of(pilot_request, plan.sampler, problem.control_count, "pilot")
+        pilot = run(pilot_problem, pilot_request, plan, replace(controls, pilot=0), log_density=log_density)
         assert pilot.diagnostics.controls is not None
         controls = replace(controls, coefficients=pilot.diagnostics.controls.coefficients)
-        spent += Count.of(pilot_calls)
-    return run_once(problem, request, controls, spent, "n")[0]
+        spent = spent + schedule.last * schedule.streams * plan.sampler._calls_per_index
+
+    sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
+    schedule = Schedule.of(request, sampler, problem.control_count * is_fitted)
+    weighting: Literal["none", "ratio", "self"] = "none" if plan.proposal is None else "ratio"
+    design = Design(
+        outputs=problem.model.outputs.size,
+        controls=problem.control_count,
+        weighting=weighting if log_density is None else "self",
+        replicated=sampler._replicated,
+        streams=schedule.streams,
+        calls_per_index=sampler._calls_per_index,
+        is_event=problem.is_event,
+    )
+    known = None if controls is None else replace(controls, fn=None, pilot=0)  # its function is in `problem`
+    goal = Goal(request.tolerance, Count.of(schedule.last), review)
+    flags = np.int32(status) if isinstance(status, int) else status
+    return run_rounds(
+        Run(problem, plan, log_density, known, goal, Count.of(spent), flags), design, schedule, request
+    )

@@ -1,14 +1,17 @@
 """How a budget of calls is laid out in streams, chunks and rounds."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_count, check_fraction, describe
 from jaxvr._support.pytree import is_traced
-from jaxvr.moments.tally import LANES
+from jaxvr.engine.problem import Problem
+from jaxvr.engine.stopping import ROUND_MULTIPLE
+from jaxvr.moments.tails import binning
+from jaxvr.moments.tally import Design
 from jaxvr.samplers import Sampler
 
 MAX_CALLS = 2**40
@@ -32,7 +35,6 @@ class Request:
     mesh: Any = None
     chunk_size: int | None = None
     progress: bool = False
-    is_rehearsal: bool = False  # compile, but make no draws
 
     @staticmethod
     def of(n: Any, rtol: Any, atol: Any, level: Any, mesh: Any, chunk_size: Any, progress: bool) -> "Request":
@@ -100,23 +102,42 @@ class Schedule:
             return Schedule(request.n // last, last, last)
         return Schedule(streams, _FIRST_REPLICATED_ROUND, last)
 
-    def group_size(self) -> int:
-        """Consecutive indices that share a lane. Like every result, it does not depend on the chunk size."""
-        return min(floor_power_of_two(self.first * self.streams // LANES), _LEAST_CHUNK, self.first)
 
-    def chunk_size(self, asked: int | None, width: int, platform: str) -> int:
-        """Indices evaluated at once, for a model whose largest value has `width` numbers."""
-        if asked is None and platform == "cpu":  # within the cache, but long enough to amortise each kernel
-            asked = min(max(2**14 // width, 256), 2**22 // width, 4096)
-        elif asked is None:  # an accelerator needs many threads, and has memory to spare
-            asked = 2**25 // width
-        fitting = 2 * floor_power_of_two(self.last - 1)
-        if platform == "cpu":
-            fitting = min(fitting, _MOST_CPU_CHUNK)
-        if self.first < self.last:  # an early round would be mostly padding
-            fitting = min(fitting, self.first * (4 if platform == "cpu" else 64))
-        countable = 2 * floor_power_of_two(self.streams * self.last >> 30)  # steps are counted in int32
-        return max(min(max(floor_power_of_two(asked), _LEAST_CHUNK), _MOST_CHUNK, fitting), countable)
+class Layout(NamedTuple):
+    """How a stream is cut up. No result depends on the chunk."""
+
+    chunk: int  # indices evaluated at once
+    group: int  # consecutive indices that share a bin
+    bins: int
+    remainder: int  # indices in a last, short chunk, if the model must not be called for padding
+    is_one_chunk: bool = False
+
+    @staticmethod
+    def of(
+        schedule: Schedule, design: Design, request: Request, problem: Problem, has_callback: bool
+    ) -> "Layout":
+        chunk = _chunk_size(
+            schedule, request.chunk_size, max(problem.width, design.columns), problem.platform
+        )
+        if has_callback and schedule.first < schedule.last:  # so that only the last round can end within one
+            chunk = min(chunk, ROUND_MULTIPLE)
+        bins, group = binning(design, schedule.first, schedule.last)
+        return Layout(chunk, group, bins, schedule.last % chunk * has_callback)
+
+
+def _chunk_size(schedule: Schedule, asked: int | None, width: int, platform: str) -> int:
+    """For a model whose largest value has `width` numbers."""
+    if asked is None and platform == "cpu":  # within the cache, but long enough to amortise each kernel
+        asked = min(max(2**14 // width, 256), 2**22 // width, 4096)
+    elif asked is None:  # an accelerator needs many threads, and has memory to spare
+        asked = 2**25 // width
+    fitting = 2 * floor_power_of_two(schedule.last - 1)
+    if platform == "cpu":
+        fitting = min(fitting, _MOST_CPU_CHUNK)
+    if schedule.first < schedule.last:  # an early round would be mostly padding
+        fitting = min(fitting, schedule.first * (4 if platform == "cpu" else 64))
+    countable = 1 << (schedule.streams * schedule.last >> 30).bit_length()  # steps are counted in int32
+    return max(min(max(floor_power_of_two(asked), _LEAST_CHUNK), _MOST_CHUNK, fitting), countable)
 
 
 def floor_power_of_two(n: int) -> int:

@@ -1,82 +1,78 @@
 """Closing a round: the estimate so far, and whether and how far to go on."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxvr._support.arrays import select
+from jaxvr._support.arrays import Array, namespace, select, stop_gradient
 from jaxvr._support.linalg import safe_divide
-from jaxvr._support.pytree import pytree, replace, static
-from jaxvr.controls import Controls
-from jaxvr.engine.sweep import Pipeline
 from jaxvr.moments.summary import Record, Summary, summarize
-from jaxvr.moments.tally import Tally, combine, stack
 from jaxvr.results import Count, Estimate, Status, flag
 
+# With these there is no error to hold to a tolerance.
+_UNJUDGED = int(Status.NO_HITS | Status.NO_VARIATION | Status.NON_FINITE)
 # More draws may cure these, and until then a narrow interval means nothing.
-_UNSETTLED = int(
-    Status.NO_HITS | Status.FEW_HITS | Status.NO_VARIATION | Status.HEAVY_TAIL | Status.DEGENERATE_WEIGHTS
-)
+_UNSETTLED = int(Status.FEW_HITS | Status.HEAVY_TAIL | Status.DEGENERATE_WEIGHTS | Status.MISSED_REGION)
 _HOPELESS = int(Status.NON_FINITE | Status.BAD_PARAMETER)
+_ROUNDING_MARGIN = 1.5  # for the rounding of the interval's own ends
+_OVERSHOOT = 1.03  # past the length at which the error should meet the tolerance
+_LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.1, 4, 16
+ROUND_MULTIPLE = 256
 
 
-@pytree
-class Goal:
-    """What a run needs besides its draws."""
+class Goal(NamedTuple):
+    """When a run is over."""
 
-    controls: Controls | None
-    tolerance: tuple[Any, Any] | None
+    tolerance: tuple[Array, Array] | None  # relative, absolute
     last: Count  # the most indices in a stream
-    spent: Count  # calls made by pilots
-    status: Any  # flags raised by a tuner
-    level: float = static()
+    review: Callable[[Summary, Record, Array], Summary] | None
+    """What a tuner's pilot adds to a summary, given the half-width that is wanted."""
 
 
 class Round(NamedTuple):
     estimate: Estimate
-    next_stop: Count  # equal to this round's end when the run is over
+    stop: Count
+    next_stop: Count  # equal to `stop` when the run is over
     shortfall: Array  # the worst half-width over its tolerance
 
 
-def conclude(pipeline: Pipeline, goal: Goal, parts: list[Tally], stop: Count) -> Round:
-    problem, design, proposal = pipeline.problem, pipeline.design, pipeline.bound().proposal
-    record = Record(
-        tally=parts[0] if len(parts) == 1 else combine(stack(parts)),
-        calls=stop * (design.streams * design.calls_per_index) + goal.spent,
-        correction=problem.correction(goal.controls),
-        status=goal.status | flag(Status.BAD_PARAMETER, ~lax.stop_gradient(pipeline).is_valid()),
-        keys=problem.words[None],
-        is_weighted=jnp.logical_not(
-            design.weighting == "none" if proposal is None else proposal._is_neutral()
-        ),
-        outputs=problem.model.outputs,
-        level=goal.level,
-        is_sequential=goal.tolerance is not None,
-    )
+def conclude(record: Record, goal: Goal, stop: Count) -> Round:
     summary = summarize(record)
+    xp, (relative, absolute) = namespace(summary), goal.tolerance or (0, 0)
+    wanted = xp.maximum(relative * xp.abs(stop_gradient(summary.value)), absolute)
+    if goal.review is not None:
+        summary = goal.review(summary, record, wanted)
     if goal.tolerance is None:
-        return Round(summary.estimate, stop, jnp.zeros_like(summary.value[0]))
-    return _against_tolerance(summary, goal, stop, design.replicated)
+        return Round(summary.estimate(record), stop, stop, xp.zeros(()))
+
+    flags, half_width = summary.flags, (summary.high - summary.low) / 2
+    is_judged, is_settled = flags & _UNJUDGED == 0, flags & ~record.status & (_UNJUDGED | _UNSETTLED) == 0
+    reachable = xp.maximum(wanted, _ROUNDING_MARGIN * summary.rounding)  # below it more draws cannot help
+    shortfalls = safe_divide(half_width, reachable, xp.where(half_width > 0, np.inf, 0))
+    is_close, has_verdict = is_settled & (shortfalls <= 1), xp.any(is_judged & (summary.stderr > 0))
+    # An output that cannot be judged holds up no other. But if there is no other, it gets all the draws.
+    is_waived = ~is_judged & has_verdict
+    is_hopeless = xp.any((flags & _HOPELESS != 0) & ~is_waived)
+    flags = flags | flag(Status.PRECISION_LIMIT, is_close & (half_width > wanted))
+    flags = flags | flag(Status.TOLERANCE_NOT_MET, ~is_close & ~is_waived)
+
+    shortfall = xp.max(xp.where(is_waived, 0, shortfalls))
+    growth = xp.clip(_OVERSHOOT * shortfall**2, _LEAST_GROWTH, _MOST_GROWTH)
+    growth = (
+        2
+        if record.tally.design.replicated
+        else xp.where(xp.all(is_settled | is_waived), growth, _BLIND_GROWTH)
+    )
+    target = Count.of(
+        ROUND_MULTIPLE * xp.ceil(xp.minimum(stop.as_float() * growth, 2.0**41) / ROUND_MULTIPLE)
+    )
+    next_stop = select(
+        xp.all(is_close | is_waived) | is_hopeless, stop, select(target < goal.last, target, goal.last)
+    )
+    return Round(summary._replace(flags=flags).estimate(record), stop, next_stop, shortfall)
 
 
-def _against_tolerance(summary: Summary, goal: Goal, stop: Count, doubles: bool) -> Round:
-    assert goal.tolerance is not None
-    estimate, (value, half_width, rounding) = summary.estimate, lax.stop_gradient(summary[1:])
-    wanted = jnp.maximum(goal.tolerance[0] * jnp.abs(value), goal.tolerance[1])
-    # Below the rounding error more draws cannot help. The margin is the rounding of the interval's own ends.
-    reachable = jnp.maximum(wanted, 1.5 * rounding)
-    shortfall = jnp.max(safe_divide(half_width, reachable, jnp.where(half_width > 0, jnp.inf, 0)))
-    is_settled = (estimate.status & _UNSETTLED) == 0
-    is_close = is_settled & (shortfall <= 1)
-    is_met = is_settled & jnp.all(half_width <= wanted)
-    status = flag(Status.PRECISION_LIMIT, ~is_met & is_close) | flag(Status.TOLERANCE_NOT_MET, ~is_close)
-
-    # Independent units go a little past where the error should fall within the tolerance.
-    growth = 2 if doubles else jnp.where(is_settled, jnp.clip(1.03 * shortfall**2, 1.1, 16), 4)
-    target = Count.of(256 * jnp.ceil(jnp.minimum(stop.as_float() * growth, 2.0**41) / 256))
-    is_over = is_close | ((estimate.status & _HOPELESS) != 0)
-    next_stop = select(is_over, stop, select(target < goal.last, target, goal.last))
-    next_stop = jax.tree.map(lambda word: word.astype(jnp.int32), next_stop)
-    return Round(replace(estimate, status=estimate.status | status), next_stop, shortfall)
+def so_far(estimate: Estimate, flags: int = 0) -> Estimate:
+    """Without the flag that says the run reached `n`, which it has not."""
+    return estimate._with_flags(lambda old: old & ~np.int32(Status.TOLERANCE_NOT_MET) | np.int32(flags))

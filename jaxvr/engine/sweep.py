@@ -1,4 +1,4 @@
-"""The hot loop: make a chunk of points, run the model, add to the tally."""
+"""The hot loop: make a chunk of points, run the model, add to the tally. A step is one chunk of one stream."""
 
 import functools
 import math
@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax import lax
 
+from jaxvr._support.arrays import Array, library_settings, namespace
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr._support.threefry import for_purpose
+from jaxvr.engine.batching import jvp_of_moving
 from jaxvr.engine.model import Model
-from jaxvr.engine.problem import Problem
-from jaxvr.moments.tally import Chunk, Design, Tally, add_sums
+from jaxvr.engine.problem import Problem, each_point
+from jaxvr.engine.schedule import Layout
+from jaxvr.moments.chunks import Chunk, add, add_sums
+from jaxvr.moments.tally import Design, Tally
 from jaxvr.proposals import Proposal
 from jaxvr.results import Count
 from jaxvr.samplers import Block, Sampler
@@ -22,72 +25,67 @@ from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 
 
 class Window(NamedTuple):
-    """The indices to cover in every stream, and the segment that they belong to."""
+    """The indices that one round covers in every stream."""
 
     start: Count
     stop: Count
-    segment_start: Count
-    segment_stop: Count
 
 
 @pytree
 class Pipeline:
-    """Everything that decides the draws."""
+    """Everything that decides the draws. Its sampler and proposal are bound to the inputs."""
 
     problem: Problem
     sampler: Sampler
     proposal: Proposal | None
     log_density: Model | None  # the target of self-normalised weights
     design: Design = static()
-    chunk_size: int = static()
-    group_size: int = static()
+    layout: Layout = static()
 
-    @property
-    def extra(self) -> int:
-        return 0 if self.proposal is None else self.proposal._extra
+    def empty(self) -> Tally:
+        return Tally.empty(self.design, self.layout.bins)
 
-    def bound(self) -> "Pipeline":
-        """With the sampler and proposal fitted to the inputs. Call it inside the compiled program."""
+    def steps(self, window: Window) -> tuple[Array, Array]:
+        """The first step of a window, and the one after its last."""
+        (first, _), (last, remainder) = (end.split(self.layout.chunk) for end in window)
+        return first * self.design.streams, (last + (remainder > 0)) * self.design.streams
+
+    def block(self, window: Window, stream: Array, number: Array) -> Block:
+        dim = self.problem.space.dim + (0 if self.proposal is None else self.proposal._extra)
+        segment = (window.start.split(1)[0], window.stop.split(1)[0])
+        return Block(
+            for_purpose(self.problem.words, "draws"), stream, number, self.layout.chunk, dim, segment
+        )
+
+    def draws(self, block: Block, prepared: Any) -> tuple[Any, Array | None]:
+        """The inputs and log weights of a block. The draw is the last axis, along which CPUs vectorise."""
         space = self.problem.space
-        proposal = None if self.proposal is None else self.proposal._bind(space)
-        return replace(self, sampler=self.sampler._bind(space, self.extra), proposal=proposal)
-
-    def is_valid(self) -> Array:
-        bound = self.bound()
-        is_valid = self.problem.space.is_valid() & bound.sampler._is_valid()
-        return is_valid if bound.proposal is None else is_valid & bound.proposal._is_valid()
-
-    def block(self, window: Window, stream: Any, number: Any) -> Block:
-        segment = (window.segment_start.split(1)[0], window.segment_stop.split(1)[0])
-        words, dim = for_purpose(self.problem.words, "draws"), self.problem.space.dim + self.extra
-        return Block(words, stream, number, self.chunk_size, dim, segment)
-
-    def evaluate(self, block: Block, prepared: Any) -> tuple[Array, Array | None]:
-        """The values and log weights of a block. The draw is the last axis, along which CPUs vectorise."""
-        space, log_weights = self.problem.space, None
-        each = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
         if self.proposal is not None:
-            x, log_weights = self.proposal._draw(self.sampler._normals(block, prepared), space)
-        elif self.sampler._has_bits and not space.is_normal_based:
+            return self.proposal._draw(self.sampler._normals(block, prepared), space)
+        if self.sampler._has_bits and not space.is_normal_based:
             tails = tails_from_bits(self.sampler._bits(block))
-            x = each(lambda point: space.from_tails(point, normal_from_tail))(tails)
-        else:
-            x = each(space.from_normal)(self.sampler._normals(block, prepared))
-        if (target := self.log_density) is not None:
-            log_weights = each(lambda point: target(point).sum() - space.log_prob(point))(x)
-        return each(self.problem.values)(x), log_weights
+            return each_point(lambda point: space.from_tails(point, normal_from_tail), tails), None
+        return each_point(space.from_normal, self.sampler._normals(block, prepared)), None
+
+    def values(self, x: Any) -> tuple[Array, Array | None]:
+        """With the log weights, if they are self-normalised."""
+        values, target = each_point(self.problem.values, x), self.log_density
+        if target is None:
+            return values, None
+        return values, each_point(lambda point: target(point).sum() - self.problem.space.log_prob(point), x)
 
 
 def prepare(pipeline: Pipeline, window: Window) -> Any:
     return pipeline.sampler._prepare(pipeline.block(window, 0, 0), pipeline.design.streams)
 
 
-def sweep(parts: int, pipeline: Pipeline, window: Window, prepared: Any, part: Any) -> Tally:
-    """Tally one of `parts` equal shares of a window."""
-    pipeline = pipeline.bound()
-    first, last = _steps(pipeline, window, part, parts)
-    add = lambda step, tally: tally.add(_chunk(pipeline, window, prepared, step, True))
-    return lax.fori_loop(first, last, add, Tally.empty(pipeline.design))
+def sweep(pipeline: Pipeline, window: Window, prepared: Any, tally: Tally, steps: tuple[Array, ...]) -> Tally:
+    """Add the steps `range(*steps)` to a tally."""
+    first, stop, stride = steps
+    advance = lambda step, tally: (step + stride, add(tally, _chunk(pipeline, window, prepared, step)))
+    if pipeline.layout.is_one_chunk:
+        return advance(np.int32(0), tally)[1]
+    return lax.while_loop(lambda carry: carry[0] < stop, lambda carry: advance(*carry), (first, tally))[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -95,11 +93,12 @@ def sweep_own_share(
     axes: tuple[Any, ...], steps: int | None, pipeline: Pipeline, window: Window, prepared: Any
 ) -> Tally:
     """Tally this device's share along the mesh `axes`. A derivative needs the whole window's `steps`."""
-    parts, part = _share(axes)
-    return sweep(parts, pipeline, window, prepared, part)
+    (first, stop), (parts, part) = pipeline.steps(window), _share(axes)
+    return sweep(pipeline, window, prepared, pipeline.empty(), (first + part, stop, parts))
 
 
 @functools.partial(sweep_own_share.defjvp, symbolic_zeros=True)
+@library_settings()
 def _sweep_jvp(axes: tuple[Any, ...], steps: int, primals: Any, tangents: Any) -> tuple[Tally, Any]:
     """Make the draws again, about the anchor that the first pass found.
 
@@ -107,43 +106,32 @@ def _sweep_jvp(axes: tuple[Any, ...], steps: int, primals: Any, tangents: Any) -
     chunk from its number. Two nested loops keep even the stored numbers to the square root of their count.
     """
     pipeline, window, prepared = primals
-    parts, part = _share(axes)
-    most_steps = -(-steps // parts)
+    (first, stop), (parts, part) = pipeline.steps(window), _share(axes)
     tally = _with_scales_for_zeros(sweep_own_share(axes, steps, *primals), axes)
-    leaves, structure = jax.tree.flatten(pipeline)
-    directions = jax.tree.leaves(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
-    moving = {
-        index: direction
-        for index, direction in enumerate(directions)
-        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
-    }
+    anchor, zeros = lax.stop_gradient(tally.anchor), pipeline.empty().sums
+    most_steps = -(-steps // parts)
     inner_steps = math.isqrt(most_steps - 1) + 1
-    anchor, zeros = lax.stop_gradient(tally.anchor), Tally.empty(pipeline.design).sums
 
-    def sums_at(moved: dict[int, Array]) -> Any:
-        here = jax.tree.unflatten(structure, [moved.get(*entry) for entry in enumerate(leaves)]).bound()
-        first, last = _steps(here, window, part, parts)
-
+    def sums_of(moved: Pipeline) -> Any:
         @jax.checkpoint
-        def chunk_sums(step: Array) -> Any:
-            chunk = _chunk(here, window, prepared, jnp.minimum(step, last - 1), step < last)
-            return add_sums(zeros, chunk, anchor, here.design)
+        def chunk_sums(number: Array) -> Any:
+            step = first + part + number * parts
+            chunk = _chunk(moved, window, prepared, jnp.minimum(step, stop - 1))
+            return add_sums(zeros, chunk._replace(used=chunk.used & (step < stop)), anchor, moved.design)
 
-        def total(term: Any, steps: Array) -> Any:
-            return lax.scan(lambda sums, step: (jax.tree.map(jnp.add, sums, term(step)), None), zeros, steps)[
-                0
-            ]
+        def total(term: Any, numbers: Array) -> Any:
+            accumulate = lambda sums, number: (jax.tree.map(jnp.add, sums, term(number)), None)
+            return lax.scan(accumulate, zeros, numbers)[0]
 
-        row_sums = jax.checkpoint(
-            lambda start: total(chunk_sums, start + jnp.arange(inner_steps, dtype=jnp.int32))
-        )
-        return total(row_sums, first + jnp.arange(0, most_steps, inner_steps, dtype=jnp.int32))
+        row = jnp.arange(inner_steps, dtype=jnp.int32)
+        row_sums = jax.checkpoint(lambda start: total(chunk_sums, start + row))
+        return total(row_sums, jnp.arange(0, most_steps, inner_steps, dtype=jnp.int32))
 
-    _, change = jax.jvp(sums_at, ({index: leaves[index] for index in moving},), (moving,))
+    _, change = jvp_of_moving(sums_of, primals[:1], tangents[:1])
     return tally, replace(jax.tree.map(jnp.zeros_like, tally), sums=change)
 
 
-def _share(axes: tuple[Any, ...]) -> tuple[int, Any]:
+def _share(axes: tuple[Any, ...]) -> tuple[int, Array]:
     return (lax.axis_size(axes), lax.axis_index(axes)) if axes else (1, 0)
 
 
@@ -156,25 +144,40 @@ def _with_scales_for_zeros(tally: Tally, axes: tuple[Any, ...]) -> Tally:
     return replace(tally, anchor=tally.anchor._replace(scale=scale))
 
 
-def _steps(pipeline: Pipeline, window: Window, part: Any, parts: int) -> tuple[Array, Array]:
-    """A step is one chunk of one stream."""
-    first_block, _ = window.start.split(pipeline.chunk_size)
-    last_block, remainder = window.stop.split(pipeline.chunk_size)
-    start, stop = (block * pipeline.design.streams for block in (first_block, last_block + (remainder > 0)))
-    share = lax.div(stop - start + parts - 1, np.int32(parts))
-    first = (start + part * share).astype(jnp.int32)
-    return first, jnp.minimum(first + share, stop)
-
-
-def _chunk(pipeline: Pipeline, window: Window, prepared: Any, step: Array, counts: Any) -> Chunk:
-    design, size = pipeline.design, pipeline.chunk_size
-    streams, lanes = np.int32(design.streams), np.int32(design.lanes)
+def _chunk(pipeline: Pipeline, window: Window, prepared: Any, step: Array) -> Chunk:
+    design, layout, streams = pipeline.design, pipeline.layout, np.int32(pipeline.design.streams)
     number, stream = (lax.div(step, streams), lax.rem(step, streams)) if design.replicated else (step, 0)
-    values, log_weights = pipeline.evaluate(pipeline.block(window, stream, number), prepared)
+    x, log_weights = pipeline.draws(pipeline.block(window, stream, number), prepared)
+    (first_block, first_place), (last_block, last_place) = (end.split(layout.chunk) for end in window)
+    if layout.remainder:
+        is_short = jnp.asarray(number == last_block)
+        values, log_densities = lax.cond(
+            is_short, lambda: _first_values(pipeline, x), lambda: pipeline.values(x)
+        )
+    else:
+        values, log_densities = pipeline.values(x)
+    log_weights = log_weights if log_densities is None else log_densities
 
-    place = jnp.arange(size, dtype=jnp.int32)
-    (first_block, first_place), (last_block, last_place) = window.start.split(size), window.stop.split(size)
-    used = ((number > first_block) | (place >= first_place)) & ((number < last_block) | (place < last_place))
-    groups = size // pipeline.group_size
-    group = lax.rem(number, lanes) * (groups % design.lanes) + jnp.arange(groups, dtype=jnp.int32)
-    return Chunk(values, log_weights, used & counts, stream, lax.rem(group * streams + stream, lanes))
+    place = jnp.arange(layout.chunk, dtype=jnp.int32).reshape(-1, min(layout.group, layout.chunk))
+    start = namespace(window).where(number > first_block, 0, first_place)
+    used = (place >= start) & (place < namespace(window).where(number < last_block, layout.chunk, last_place))
+    if layout.is_one_chunk:
+        return Chunk(values, log_weights, used)
+
+    def groups(modulus: int) -> Array:
+        """The number of each group in its stream, modulo `modulus`, with no overflow on the way."""
+        first = lax.div(number, np.int32(max(layout.group // layout.chunk, 1)))
+        first = lax.rem(first, np.int32(modulus)) * (len(used) % modulus)
+        return lax.rem(first + jnp.arange(len(used), dtype=jnp.int32), np.int32(modulus))
+
+    bins = lax.rem(groups(layout.bins) * streams + stream, np.int32(layout.bins))
+    batches = jnp.reshape(stream, 1) if design.replicated else groups(max(design.batches, 1))
+    return Chunk(values, log_weights, used, bins, batches)
+
+
+def _first_values(pipeline: Pipeline, x: Any) -> tuple[Array, Array | None]:
+    """`Pipeline.values` for the last chunk of a run, without calling the model for the padding."""
+    calls, size, count = pipeline.design.calls_per_index, pipeline.layout.chunk, pipeline.layout.remainder
+    wanted = (size * np.arange(calls)[:, None] + np.arange(count)).ravel()
+    spread = lambda part: jnp.zeros((*part.shape[:-1], calls * size), part.dtype).at[..., wanted].set(part)
+    return jax.tree.map(spread, pipeline.values(jax.tree.map(lambda leaf: leaf[..., wanted], x)))

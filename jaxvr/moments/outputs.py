@@ -1,12 +1,13 @@
-"""A model's outputs, as the rows of a tally and back."""
+"""A model's outputs, as the columns of a tally and back."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from jaxvr._support.arrays import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,12 +29,12 @@ class Outputs:
         return sum(self.sizes)
 
     def for_each_number(self, per_leaf: tuple[bool, ...]) -> np.ndarray:
-        return np.repeat(per_leaf, self.sizes)
+        return np.array(per_leaf).repeat(self.sizes)
 
     def split(self, flat: Array) -> list[Array]:
-        return jnp.split(flat, np.cumsum(self.sizes)[:-1].tolist())
+        return [flat[start:end] for start, end in itertools.pairwise([0, *itertools.accumulate(self.sizes)])]
 
     def unflatten(self, flat: Array) -> Any:
         """Back to the pytree. Any axes after the first are kept."""
         parts = zip(self.split(flat), self.shapes, strict=True)
-        return self.structure.unflatten(part.reshape(shape + flat.shape[1:]) for part, shape in parts)
+        return self.structure.unflatten([part.reshape(shape + flat.shape[1:]) for part, shape in parts])

@@ -1,212 +1,282 @@
-"""From a tally to an `Estimate`: the one place where intervals and statuses are decided."""
+"""From a tally to an `Estimate`: the one place where a mean's interval and status are decided."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxvr._support.arrays import Array, namespace, stop_gradient
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree, replace, static
-from jaxvr.moments.intervals import binomial_interval, skewed_reach, skewness_of, t_quantile
 from jaxvr.moments.outputs import Outputs
-from jaxvr.moments.tails import tail_index
-from jaxvr.moments.tally import Design, Tally
+from jaxvr.moments.tails import Tail
+from jaxvr.moments.tally import Tally, Totals
 from jaxvr.moments.units import Units
-from jaxvr.results import ControlFit, Count, Diagnostics, Estimate, Status, flag
+from jaxvr.results import ControlFit, Count, Diagnostics, Estimate, Status, flag, union
+from jaxvr.results.errors import Errors
+from jaxvr.results.intervals import LEAST_HITS, binomial_interval, skewed_reach, t_quantile
 
-_LEAST_HITS = 10
-_LEAST_EFFECTIVE_DRAWS = 15
+_LEAST_EFFECTIVE_DRAWS = 15  # found by simulating shifts that overshoot
 _UNSEEN_JUMPS = 1.5  # see `_jump_variance`
 _NORMAL_ACCURACY = 2e-12  # of the sampler's normals in float64
+_SEQUENTIAL_DOF = 0.6  # the share that counts, since a stopping rule favours a luckily low error
+_TWO_VALUED = 0.9999  # of the most variance that a range allows; the rest is room for rounding
+_NEGLIGIBLE = 0.01  # of an event's probability, where its score is NaN
 
 
-class Corrected(NamedTuple):
-    """The outputs' means after any controls. Errors are in units of each output's scale."""
+class Means(NamedTuple):
+    """The outputs' means, after any controls. Errors are in units of each output's scale."""
 
     value: Array
     variance: Array
-    influences: Array  # (batches, outputs)
+    skewness: Array
+    batch_errors: Array | None  # (batches, outputs)
     dof: Array
-    rounding: Array | float = 0.0  # what the controls' rounding errors add
-    status: Array | int = 0
+    rounding: Array
+    flags: Array = 0
     fit: ControlFit | None = None
-
-
-class Correction(Protocol):
-    def apply(self, units: Units, design: Design, rounding: Array) -> Corrected: ...
 
 
 @pytree
 class Record:
-    """All that an estimate is computed from."""
+    """All that an estimate is computed from, and so all that `merge` and `transform` need."""
 
     tally: Tally
+    tail: Tail
     calls: Count
-    correction: Any  # a `Correction`, or None
-    status: Array | int  # flags raised before the draws were summed
-    keys: Array  # (runs, 2), to notice a run merged with itself
-    is_weighted: Array | bool  # False too for weights that are all 1
+    correction: Any  # a `ControlCorrection`, or None
+    status: Array  # flags raised before the draws were summed
+    keys: Array | None  # (runs, 2), to notice a run merged with itself. None for stored samples
+    is_weighted: Array  # False too for weights that are all 1
     outputs: Outputs = static()
     level: float = static()
     is_sequential: bool = static(default=False)  # the run stopped when its interval was narrow enough
-    origin: Array | None = None  # subtracted from stored samples before they were rounded
+
+    def errors(self) -> Errors | None:
+        """None for one output, whose interval says it all."""
+        if self.outputs.size == 1:
+            return None
+        units = Units.of(self.tally)
+        means, scale = _means(self, units), units.scale[: self.outputs.size]
+        xp, batches = namespace(units), 1 / (units.batch_shares**2).sum()
+        jumps = safe_sqrt(_jump_variance(self, units, Values.of(self, units, means))) * scale
+        errors = means.batch_errors * scale * xp.sqrt(safe_divide(batches, batches - 1))
+        return Errors(
+            errors, xp.minimum(batches - 1, _dof(self, means)), xp.maximum(jumps, means.rounding / 2)
+        )
+
+
+class Values(NamedTuple):
+    """What kind of values each output took."""
+
+    calls: Array
+    hits: Array
+    lowest: Array
+    span: Array
+    plain_variance: Array  # of one plain draw, over the scale
+    is_two_valued: Array
+    is_count: Array  # of successes among independent draws, which has an interval of its own
+    no_hits: Array
+    all_hit: Array
+    is_constant: Array
+    is_probability: Array
+
+    @staticmethod
+    def of(record: Record, units: Units, means: Means) -> "Values":
+        xp, design, outputs = namespace(units), record.tally.design, record.outputs
+        own, totals = slice(0, design.outputs), stop_gradient(units.totals)
+        hits, scale, indices = totals.hits[own], units.scale[own], totals.indices[0]
+        lowest, highest = (end[own] for end in record.tally.range())
+        mean, span, calls = stop_gradient(units.mean[own]), highest - lowest, indices * design.calls_per_index
+
+        plain = units.totals.plain_square[own] / totals.mass[0]
+        if design.weighting == "ratio":
+            plain = xp.maximum(plain - means.value * (means.value / scale), 0)
+            if design.calls_per_index == 1:
+                plain = xp.where(record.is_weighted, plain, units.totals.square[own] * scale / indices)
+        # Only an output with two values has as much variance as its range allows (Bhatia and Davis).
+        is_two_valued = (span > 0) & (plain >= _TWO_VALUED * (highest - mean) * ((mean - lowest) / scale))
+        is_two_valued &= ~record.is_weighted
+        is_zero_or_one = is_two_valued & (lowest == 0) & (highest == 1)
+        is_count = is_zero_or_one | (is_two_valued & (xp.minimum(hits, calls - hits) != 1))
+        is_count &= design.is_plain and record.correction is None
+
+        is_reweighted = record.is_weighted & (design.weighting == "ratio")  # so even a constant varies
+        is_boolean = outputs.for_each_number(outputs.is_boolean)
+        is_fixed = outputs.for_each_number(outputs.is_fixed) & (~is_reweighted | (hits == 0))
+        no_hits, may_vary = (hits == 0) & ~is_fixed, ~is_fixed & ~is_reweighted
+        return Values(
+            calls=calls,
+            hits=hits,
+            lowest=lowest,
+            span=span,
+            plain_variance=plain,
+            is_two_valued=is_two_valued,
+            is_count=is_count,
+            no_hits=no_hits,
+            all_hit=may_vary & is_boolean & (lowest == 1),
+            is_constant=may_vary & ~is_boolean & (span == 0) & ~no_hits,
+            is_probability=is_boolean | is_zero_or_one,
+        )
 
 
 class Summary(NamedTuple):
-    """An estimate, and for each of its numbers what a stopping rule needs."""
+    """A number for each output, flat, so that a stopping rule or a tuner can judge and amend it."""
 
-    estimate: Estimate
     value: Array
-    half_width: Array
+    stderr: Array
+    low: Array
+    high: Array
+    flags: Array
+    variance_ratio: Array
     rounding: Array
+    diagnostics: Diagnostics
+
+    def estimate(self, record: Record) -> Estimate:
+        shaped, fit = record.outputs.unflatten, self.diagnostics.controls
+        if fit is not None:
+            fit = replace(fit, coefficients=shaped(fit.coefficients), r_squared=shaped(fit.r_squared))
+        each = {
+            name: shaped(getattr(self.diagnostics, name)) for name in ("hits", "dof", "ess", "tail_index")
+        }
+        return Estimate(
+            value=shaped(self.value),
+            stderr=shaped(self.stderr),
+            low=shaped(self.low),
+            high=shaped(self.high),
+            variance_ratio=shaped(self.variance_ratio),
+            status=union(self.flags),
+            output_status=shaped(self.flags),
+            diagnostics=replace(self.diagnostics, controls=fit, **each),
+            level=record.level,
+            _calls=record.calls,
+            _record=replace(record, tally=record.tally.lean()),
+        )
 
 
 def summarize(record: Record) -> Summary:
-    tally, outputs = record.tally, record.outputs
-    design, own = tally.design, slice(0, tally.design.outputs)
-    units = Units.of(tally)
-    totals = lax.stop_gradient(units.totals)
-    scale, indices = units.scale[own], totals.indices[0]
-    origin = np.zeros(design.columns, scale.dtype) if record.origin is None else record.origin
-    hits = jnp.where(origin != 0, indices, totals.hits)[own]
-    lowest, highest, step_from_zero = (extreme[own] for extreme in tally.extremes())
-    rounding = _rounding(units, origin, record)
+    units = Units.of(record.tally)
+    xp, means = namespace(units), _means(record, units)
+    values, scale = Values.of(record, units, means), units.scale[: record.outputs.size]
+    variance = xp.maximum(means.variance, _jump_variance(record, units, values))
+    stderr, low, high = _interval(record, means, values, safe_sqrt(variance) * scale)
 
-    if record.correction is None:
-        result = Corrected(units.mean[own], units.variance[own], units.batch_errors[:, own], units.number - 1)
+    totals = stop_gradient(units.totals)
+    ess, (index, is_heavy) = (
+        _effective_sizes(record, totals, units.scale),
+        _tails(record, totals, units.scale),
+    )
+    is_degenerate = (values.hits > 0) & (ess < xp.minimum(_LEAST_EFFECTIVE_DRAWS, values.calls / 4))
+    flags = (
+        flag(Status.NO_HITS, values.no_hits)
+        | flag(Status.FEW_HITS, _is_sparse(values, stop_gradient(units.mean[: len(scale)])))
+        | flag(Status.NO_VARIATION, _in_constant_leaves(record.outputs, values.is_constant))
+        | flag(Status.HEAVY_TAIL, is_heavy)
+        | flag(Status.DEGENERATE_WEIGHTS, record.is_weighted & is_degenerate)
+        | means.flags
+    )
+    is_broken = ~(xp.isfinite(means.value) & xp.isfinite(stderr))
+    if record.tally.design.is_event:
+        undecided = totals.undecided / totals.mass
+        high, is_broken = high + undecided, is_broken | (undecided > _NEGLIGIBLE * means.value)
     else:
-        result = record.correction.apply(units, design, rounding)
-    value = result.value + origin[own]
-    rounding = lax.stop_gradient(rounding[own] + result.rounding)
+        is_broken |= (totals.non_finite[0] > 0) & ~is_broken.any()  # a control's, or a weight's
+    flags = xp.where(is_broken, np.int32(Status.NON_FINITE), flags) | record.status
 
-    # The variance of one plain draw, over the scale.
-    plain = units.totals.plain_square[own] / totals.mass[0]
-    is_unweighted = jnp.logical_not(record.is_weighted)
-    # Under likelihood ratios even a constant varies.
-    is_reweighted = jnp.logical_and(record.is_weighted, design.weighting == "ratio")
-    if design.weighting == "ratio":
-        plain = jnp.maximum(plain - value * (value / scale), 0)
-        if design.calls_per_index == 1:
-            plain = jnp.where(is_unweighted, units.totals.square[own] * scale / indices, plain)
-
-    # Only an output with two values has as much variance as its range allows (Bhatia and Davis).
-    mean, span = lax.stop_gradient(units.mean[own]), highest - lowest
-    is_two_valued = (span > 0) & (plain >= 0.9999 * (highest - mean) * ((mean - lowest) / scale))
-    is_two_valued &= is_unweighted & (origin[own] == 0)
-    is_boolean = outputs.for_each_number(outputs.is_boolean)
-    is_fixed = outputs.for_each_number(outputs.is_fixed) & (~is_reweighted | (hits == 0))
-    is_unit_step = (lowest == 0) & (highest == 1)
-    calls = indices * design.calls_per_index
-    no_hits = (hits == 0) & ~is_fixed
-    all_hit = is_boolean & (lowest == 1) & ~is_reweighted & ~is_fixed
-
-    is_plain = not design.replicated and design.calls_per_index == 1
-    variance = result.variance
-    if not is_plain or record.correction is not None:
-        step = jnp.where(is_two_valued, span, 0)
-        if not is_plain:
-            step = jnp.where((hits > 0) & (hits < calls), step_from_zero, step)
-        variance = jnp.maximum(variance, _jump_variance(step / scale, calls, units.number))
-    stderr = safe_sqrt(variance) * scale
-
-    dof = result.dof * (0.6 if record.is_sequential else 1)  # a stopping rule favours lucky, low errors
-    quantile = t_quantile(record.level, dof)
-    below, above = skewed_reach(quantile, skewness_of(result.influences))
-    low, high = value - below * stderr, value + above * stderr
-
-    # A count of successes has an interval of its own, which holds for any number of them.
-    counts = is_plain and record.correction is None
-    is_count = counts & is_two_valued & (is_unit_step | (jnp.minimum(hits, calls - hits) != 1))
-    share = jnp.where(is_count, safe_divide(value - lowest, span), all_hit)
-    start, width = jnp.where(is_count, lowest, 0), jnp.where(is_count, span, 1)
-    share_low, share_high = binomial_interval(share, indices, record.level)
-    is_binomial = is_count | all_hit | no_hits
-    low = jnp.where(is_binomial, start + width * share_low, low)
-    high = jnp.where(is_binomial, start + width * share_high, high)
-    stderr = jnp.where(all_hit | no_hits, (high - low) / quantile, stderr)
-    high = jnp.where(no_hits & record.is_weighted, jnp.inf, high)  # an unseen draw could have any weight
-
-    low, high = jnp.minimum(low, value - rounding), jnp.maximum(high, value + rounding)
-    is_probability = is_boolean | (is_unit_step & is_two_valued)
-    low = jnp.where(is_probability, jnp.minimum(jnp.maximum(low, 0), value), low)
-    high = jnp.where(is_probability, jnp.maximum(jnp.minimum(high, 1), value), high)
-
-    ess = safe_divide((totals.magnitude / units.scale) ** 2, totals.raw_square) * design.calls_per_index
-    ess = jnp.broadcast_to(ess[-1], value.shape) if design.weighting == "self" else ess[own]
-    index, is_heavy = _tails(tally, units)
-    is_constant = (span == 0) & ~no_hits & ~is_boolean & ~is_fixed & ~is_reweighted
-    rarer = jnp.where(is_two_valued, jnp.minimum(mean - lowest, highest - mean) / span * calls, hits)
-    is_sparse = (rarer > 0) & (rarer < jnp.minimum(_LEAST_HITS - 0.5, calls / 2)) & ~is_count
-    status = (
-        flag(Status.NO_HITS, jnp.any(no_hits))
-        | flag(Status.FEW_HITS, jnp.any(is_sparse))
-        # One constant among varying numbers, such as the start of a path, is not suspicious.
-        | flag(
-            Status.NO_VARIATION, jnp.any(jnp.stack([jnp.all(leaf) for leaf in outputs.split(is_constant)]))
-        )
-        | flag(Status.HEAVY_TAIL, jnp.any(is_heavy))
-        | result.status
-    )
-    is_degenerate = (hits > 0) & (ess < jnp.minimum(_LEAST_EFFECTIVE_DRAWS, calls / 4))
-    status |= flag(Status.DEGENERATE_WEIGHTS, record.is_weighted & jnp.any(is_degenerate))
-    is_broken = (totals.non_finite[0] > 0) | ~jnp.all(jnp.isfinite(value) & jnp.isfinite(stderr))
-    status = jnp.where(is_broken, np.int32(Status.NON_FINITE), status) | record.status
-
-    calls_made = record.calls.as_float()
-    plain_variance = plain * safe_divide(calls, calls - 1) / calls_made
-    ratio = safe_divide(plain_variance, variance * scale, jnp.where(plain > 0, jnp.inf, 1))
-    shaped = outputs.unflatten
-    fit = result.fit
-    if fit is not None:
-        fit = replace(fit, coefficients=shaped(fit.coefficients), r_squared=shaped(fit.r_squared))
-    diagnostics = Diagnostics(
-        non_finite=totals.non_finite[0],
-        hits=shaped(hits),
-        dof=shaped(jnp.broadcast_to(dof, value.shape)),
-        ess=shaped(ess),
-        tail_index=shaped(index),
-        controls=fit,
-    )
-    numbers = map(shaped, (value, stderr, low, high, ratio))
-    estimate = Estimate(*numbers, status, diagnostics, record.calls, record.level, None, record)  # type: ignore[call-arg]
-    return Summary(estimate, value, (high - low) / 2, rounding)
+    plain = values.plain_variance * safe_divide(values.calls, values.calls - 1) / record.calls.as_float()
+    ratio = safe_divide(plain, variance * scale, xp.where(plain > 0, np.inf, 1))
+    dof = xp.broadcast_to(_dof(record, means), scale.shape)
+    diagnostics = Diagnostics(totals.non_finite[0], values.hits, dof, ess, index, means.fit)
+    return Summary(means.value, stderr, low, high, flags, ratio, means.rounding, diagnostics)
 
 
-def _rounding(units: Units, origin: Any, record: Record) -> Array:
+def _means(record: Record, units: Units) -> Means:
+    design, rounding = record.tally.design, _rounding(record, units)
+    if record.correction is not None:
+        return record.correction.apply(units, design, rounding)
+    own = slice(0, design.outputs)
+    errors = None if units.batch_errors is None else units.batch_errors[:, own]
+    value, variance, skewness = units.mean[own], units.variance[own], units.skewness[own]
+    return Means(value, variance, skewness, errors, units.number - 1, rounding[own])
+
+
+def _dof(record: Record, means: Means) -> Array:
+    return means.dof * (_SEQUENTIAL_DOF if record.is_sequential else 1)
+
+
+def _rounding(record: Record, units: Units) -> Array:
     """The bias that rounding may leave in each column's mean. No number of draws removes it.
 
     The part in the spread allows for cancellation inside the model, and for the normals' own error.
     """
-    totals = lax.stop_gradient(units.totals)
-    spread = units.scale * safe_sqrt(totals.square / totals.mass)
-    size = jnp.abs(units.mean + origin)
+    xp, epsilon, size = namespace(units), record.outputs.epsilon, abs(units.mean)
+    spread = units.scale * safe_sqrt(units.totals.square / units.totals.mass)
     if record.tally.design.weighting == "ratio":  # a weight is the exponential of a large, rounded number
-        spread += jnp.where(record.is_weighted, size, 0)
-    epsilon = record.outputs.epsilon
-    return 2 * epsilon * size + max(16 * epsilon, _NORMAL_ACCURACY) * spread
+        spread = spread + xp.where(record.is_weighted, size, 0)
+    return stop_gradient(2 * epsilon * size + max(16 * epsilon, _NORMAL_ACCURACY) * spread)
 
 
-def _jump_variance(step: Array, calls: Array, units: Array) -> Array:
+def _jump_variance(record: Record, units: Units, values: Values) -> Array:
     """The variance of a jump that every unit happened to cross in the same way.
 
     Evenly spread points count the same number of hits in each unit, give or take one. If none shows the
     odd one, the units agree, and are all slightly wrong. This floor is the spread of the missing ones.
     """
-    return _UNSEEN_JUMPS * (step / calls) ** 2 * safe_divide(units, units - 1)
+    xp, design, own = namespace(units), record.tally.design, slice(0, record.outputs.size)
+    if design.is_plain and record.correction is None:
+        return xp.zeros_like(values.span)
+    step = xp.where(values.is_two_valued, values.span, 0)
+    if not design.is_plain:
+        minus_least, heaviest = stop_gradient(record.tally.extremes)[2:, own]
+        from_zero = 0 if design.weighting == "self" else -minus_least * heaviest
+        step = xp.where((values.hits > 0) & (values.hits < values.calls), from_zero, step)
+    bessel = safe_divide(units.number, units.number - 1)
+    return _UNSEEN_JUMPS * (step / units.scale[own] / values.calls) ** 2 * bessel
 
 
-def _tails(tally: Tally, units: Units) -> tuple[Array, Array]:
+def _interval(record: Record, means: Means, values: Values, stderr: Array) -> tuple[Array, Array, Array]:
+    """The standard error and the ends: Student's with a skew, or binomial."""
+    xp, value = namespace(stderr), means.value
+    quantile = t_quantile(record.level, _dof(record, means))
+    below, above = skewed_reach(quantile, means.skewness)
+    low, high = value - below * stderr, value + above * stderr
+
+    is_count, is_unanimous = values.is_count, values.all_hit | values.no_hits
+    share = xp.where(is_count, safe_divide(value - values.lowest, values.span), values.all_hit)
+    start, width = xp.where(is_count, values.lowest, 0), xp.where(is_count, values.span, 1)
+    ends = binomial_interval(share, values.calls / record.tally.design.calls_per_index, record.level)
+    low = xp.where(is_count | is_unanimous, start + width * ends[0], low)
+    high = xp.where(is_count | is_unanimous, start + width * ends[1], high)
+    stderr = xp.where(is_unanimous, (high - low) / quantile, stderr)
+    high = xp.where(values.no_hits & record.is_weighted, np.inf, high)  # an unseen draw could have any weight
+
+    low, high = xp.minimum(low, value - means.rounding), xp.maximum(high, value + means.rounding)
+    low = xp.where(values.is_probability, xp.minimum(xp.maximum(low, 0), value), low)
+    return stderr, low, xp.where(values.is_probability, xp.maximum(xp.minimum(high, 1), value), high)
+
+
+def _is_sparse(values: Values, mean: Array) -> Array:
+    xp, from_lowest = namespace(values), mean - values.lowest
+    of_two = xp.minimum(from_lowest, values.span - from_lowest) / values.span * values.calls
+    rarer = xp.where(values.is_two_valued, of_two, values.hits)
+    return (rarer > 0) & (rarer < xp.minimum(LEAST_HITS - 0.5, values.calls / 2)) & ~values.is_count
+
+
+def _in_constant_leaves(outputs: Outputs, is_constant: Array) -> Array:
+    """One constant among varying numbers, such as the start of a path, is not suspicious."""
+    return namespace(is_constant).concatenate([leaf & leaf.all() for leaf in outputs.split(is_constant)])
+
+
+def _effective_sizes(record: Record, totals: Totals, scale: Array) -> Array:
+    design = record.tally.design
+    ess = safe_divide((totals.magnitude / scale) ** 2, totals.raw_square) * design.calls_per_index
+    return ess[np.full(design.outputs, -1)] if design.weighting == "self" else ess[: design.outputs]
+
+
+def _tails(record: Record, totals: Totals, scale: Array) -> tuple[Array, Array]:
     """Each output's tail index and alarm. Self-normalised outputs answer for their weights too."""
-    design, units = tally.design, lax.stop_gradient(units)
-    columns = np.arange(design.outputs)
-    mean, totals = units.mean, units.totals
-    spread = units.scale * safe_sqrt(totals.square * design.calls_per_index**2)
+    design, own = record.tally.design, slice(0, record.outputs.size)
+    spread = scale * safe_sqrt(totals.square) * design.calls_per_index
+    index, is_heavy = record.tail.index(stop_gradient(record.tally), spread)
     if design.weighting == "self":
-        columns, mean = np.append(columns, design.columns - 1), jnp.zeros_like(mean)
-    index, is_heavy = tail_index(
-        tally.peaks[:, :, columns], mean[columns], totals.hits[columns], spread[columns]
-    )
-    if design.weighting == "self":
-        return jnp.maximum(index[:-1], index[-1]), is_heavy[:-1] | is_heavy[-1]
-    return index, is_heavy
+        return namespace(index).maximum(index[own], index[-1]), is_heavy[own] | is_heavy[-1]
+    return index[own], is_heavy[own]

@@ -1,41 +1,93 @@
-"""The Pareto tail index of a sample, from the largest value in each of a fixed number of lanes."""
+"""The Pareto tail index of a sample, from the largest value in each of a fixed number of bins."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import math
+from typing import NamedTuple
 
+import numpy as np
+
+from jaxvr._support.arrays import Array, namespace, stop_gradient
 from jaxvr._support.linalg import safe_divide
+from jaxvr.moments.tally import Design, Tally
 
-_MOST_TAIL_POINTS = 256
-_LEAST_TAIL_POINTS = 10
+# Primes, so that the power-of-two patterns of Sobol points spread over all bins.
+_BINS, _BINS_OF_A_SURFACE = 1031, 257
+_SURFACE = 64  # columns
+_BINS_PER_POINT = 4  # so that few of the tail's points share a bin
+_LONGEST_GROUP = 64
+_LEAST_POINTS = 10
+_THRESHOLD_STEPS = 5  # each about halves the points, which start at no more than 16 times too many
+# Fitted so that a lognormal's tail passes, and one of index 0.7 does not.
+_HEAVY_INDEX = 0.42
+_HARMLESS_SHARE = 0.03  # of the variance, in the largest point
 
 
-def tail_index(peaks: Array, mean: Array, hits: Array, spread: Array) -> tuple[Array, Array]:
-    """Each column's index, and whether it shows that the variance cannot be trusted.
+class Tail(NamedTuple):
+    """For each column, sums over the bins' peaks above a threshold. Those of several runs add up."""
 
-    `peaks` is a tally's, and `spread` the root of each column's sum of squared deviations. The index is the
-    moment estimator of Dekkers, Einmahl and de Haan (1989), floored at −1, which means a bounded tail.
+    points: Array
+    excess: Array  # Σ log(peak / threshold)
+    excess_square: Array
+    origin: Array  # what the peaks are measured from
+
+    @staticmethod
+    def of(tally: Tally) -> "Tail":
+        tally = stop_gradient(tally)
+        assert tally.peaks is not None
+        xp, totals = namespace(tally), tally.totals
+        mean = tally.anchor.centre + safe_divide(totals.deviation, totals.mass)
+        mean = (0 * tally.anchor.centre if tally.design.weighting == "self" else mean)[:, None]
+        high, minus_low = tally.peaks[:, 0].T, tally.peaks[:, 1].T
+        # A power law is measured from zero, unless the whole sample sits far from zero.
+        margins = xp.where(high > -np.inf, xp.abs(mean) - 4 * xp.maximum(high - mean, minus_low + mean), 0)
+        origin = xp.where(margins.sum(axis=1, keepdims=True) > 0, mean, 0)
+        heights = xp.maximum(high - origin, minus_low + origin) / tally.anchor.scale[:, None]
+        logs = xp.log(xp.maximum(heights, 0).astype(np.float32))
+
+        # As many points as Pareto-smoothed importance sampling uses (Vehtari et al., 2024).
+        wanted = xp.minimum(xp.minimum(totals.hits / 5, 3 * xp.sqrt(totals.hits)), _BINS // _BINS_PER_POINT)
+        wanted = xp.minimum(wanted, max(len(tally.peaks) // 3, _BINS_OF_A_SURFACE // 2)).astype(np.float32)
+        floor = threshold = xp.where(logs > -np.inf, logs, np.inf).min(axis=1)
+
+        def above(threshold: Array) -> tuple[Array, Array]:
+            excess = xp.maximum(logs - threshold[:, None], 0)
+            return xp.sign(excess).sum(axis=1), excess
+
+        # Newton's method for a Pareto tail, with steps that cannot pass the largest peak. It needs no sort.
+        for _ in range(_THRESHOLD_STEPS):
+            points, excess = above(threshold)
+            step = xp.clip(xp.log(xp.maximum(points, 1) / xp.maximum(wanted, 1)), -1, 1)
+            threshold = xp.maximum(threshold + step * safe_divide(excess.sum(axis=1), points), floor)
+        points, excess = above(threshold)
+        sums = (points, excess.sum(axis=1), (excess * excess).sum(axis=1))
+        return Tail(*(xp.where(wanted >= _LEAST_POINTS, part, 0) for part in sums), origin[:, 0])
+
+    def index(self, tally: Tally, spread: Array) -> tuple[Array, Array]:
+        """Each column's index, and whether it shows that the variance cannot be trusted.
+
+        `spread` is the root of each column's sum of squared deviations. The index is the moment estimator
+        of Dekkers, Einmahl and de Haan (1989), floored at −1, which means a bounded tail.
+        """
+        xp, points = namespace(self, tally), self.points
+        hill, second = safe_divide(self.excess, points), safe_divide(self.excess_square, points)
+        index = hill + 1 - 0.5 / xp.maximum(1 - safe_divide(hill**2, second, 1), 1e-3)
+        is_measured = points >= _LEAST_POINTS / 2
+        index = xp.where(is_measured, xp.maximum(index, -1), -1)
+        # Hill's estimator is the more precise, but reads a light tail as heavier than it is. And however the
+        # tail falls, it harms no interval while its largest point is a small part of the variance.
+        largest = xp.maximum(tally.extremes[0] - self.origin, tally.extremes[1] + self.origin)
+        is_heavy = (hill > 0.5 + xp.maximum(points, 1) ** -0.5) & (index > _HEAVY_INDEX)
+        return index.astype(spread.dtype), is_heavy & (safe_divide(largest, spread) ** 2 > _HARMLESS_SHARE)
+
+
+def binning(design: Design, first: int, last: int) -> tuple[int, int]:
+    """The bins, and the consecutive indices that share one, for streams whose length is `first` or more.
+
+    A short run has a short tail, and gets few bins. Like every result, they do not depend on the chunks.
     """
-    high, minus_low = peaks[:, 0].T, peaks[:, 1].T
-    filled, mean = high > -jnp.inf, mean[:, None]
-    distances = jnp.where(filled, jnp.maximum(high - mean, minus_low + mean), 0)
-    # A power law is measured from zero, unless the whole sample sits far from zero.
-    is_far = jnp.abs(mean) * filled.sum(axis=1, keepdims=True) > 4 * distances.sum(axis=1, keepdims=True)
-    heights = jnp.where(is_far, distances, jnp.where(filled, jnp.maximum(high, minus_low), 0))
-    most = min(_MOST_TAIL_POINTS, len(peaks) - 1)
-    top = lax.top_k(safe_divide(heights, spread[:, None]).astype(jnp.float32), most + 1)[0]
-
-    # As many points as Pareto-smoothed importance sampling uses (Vehtari et al., 2024).
-    points = jnp.minimum(jnp.minimum(hits / 5, 3 * jnp.sqrt(hits)), jnp.sum(top > 0, axis=1) - 1)
-    points = jnp.maximum(jnp.floor(points), 0).astype(jnp.float32)
-    rank = jnp.arange(most + 1)[None]
-    threshold = jnp.max(jnp.where(rank >= points[:, None], top, 0), axis=1, keepdims=True)
-    excess = jnp.log(jnp.where(rank < points[:, None], safe_divide(top, threshold, 1), 1))
-    hill, second = (safe_divide(jnp.sum(excess**power, axis=1), points) for power in (1, 2))
-    index = hill + 1 - 0.5 / jnp.maximum(1 - safe_divide(hill**2, second, 1), 1e-3)
-    index = jnp.where(points >= _LEAST_TAIL_POINTS, jnp.maximum(index, -1), -1)
-
-    # Hill's estimator is the more precise, but reads a light tail as heavier than it is. And however the
-    # tail falls, it harms no interval while its largest point is a small part of the variance.
-    largest = top.max(axis=1)  # a slice would make XLA sort every lane
-    is_heavy = (hill > 0.5 + lax.rsqrt(jnp.maximum(points, 1))) & (index > 0.42) & (largest**2 > 0.03)
-    return index.astype(peaks.dtype), is_heavy
+    indices = first * design.streams
+    most = _BINS if design.columns <= _SURFACE else _BINS_OF_A_SURFACE
+    needed = min(_BINS_PER_POINT * 3 * math.sqrt(indices), most - most % 256)
+    group = min(
+        1 << max(int(indices / needed).bit_length() - 1, 0), _LONGEST_GROUP, 1 << first.bit_length() - 1
+    )
+    return min(most, 1 << (-(-last // group) * design.streams - 1).bit_length()), group

@@ -1,23 +1,25 @@
 """Sums over draws whose size does not grow with their number.
 
 Three things keep float32 accurate. Values are centred before they are summed, so a large mean does not
-cancel. Squares are in units of the largest value, so tiny ones do not vanish. Totals carry their own
+cancel. Powers are in units of the largest value, so tiny ones do not vanish. Totals carry their own
 rounding error, so they do not stall at 2²⁴.
+
+A tally's arrays may have further axes in front, which stack the tallies of several threads or runs.
 """
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+import operator
+from typing import Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxvr._support.arrays import float_dtype
-from jaxvr._support.linalg import matmul
+from jaxvr._support.arrays import Array, float_dtype, namespace, stop_gradient
 from jaxvr._support.pytree import pytree, replace, static
 
-LANES = 1021  # a prime, so that the power-of-two patterns of Sobol points spread over all lanes
+_BATCHES = 128  # they give a standard error to 6%
+_BATCHES_PER_CONTROL = 32
+_FEWEST_BATCHES = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Design:
     replicated: bool = False
     streams: int = 1
     calls_per_index: int = 1
-    lanes: int = LANES
+    is_event: bool = False  # the output is 0 or 1, so what a NaN could hide is bounded by its weight
 
     @property
     def columns(self) -> int:
@@ -41,15 +43,17 @@ class Design:
     def control_columns(self) -> slice:
         return slice(self.outputs, self.outputs + self.controls)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each call is an independent unit."""
+        return not self.replicated and self.calls_per_index == 1
 
-class Chunk(NamedTuple):
-    """Consecutive points of one stream. Antithetic partners follow in a second half of `values`."""
-
-    values: Array  # (outputs + controls, calls), not yet weighted
-    log_weights: Array | None  # (calls,)
-    used: Array | np.ndarray  # (indices,), False for the padding at either end of a run
-    stream: Array | int
-    lanes: Array  # the lane of each equal group of consecutive indices
+    @property
+    def batches(self) -> int:
+        """Independent sums, which show how the columns' errors move together. One column needs none."""
+        if self.replicated:
+            return self.streams
+        return 0 if self.columns == 1 else max(_BATCHES, min(_BATCHES_PER_CONTROL * self.controls, 1024))
 
 
 class Anchor(NamedTuple):
@@ -66,251 +70,170 @@ class Totals(NamedTuple):
 
     deviation: Array  # Σ d
     square: Array  # Σ (d / scale)²
+    cube: Array  # Σ (d / scale)³, unless self-normalised
     plain_square: Array  # Σ w (f − centre)² / scale, for the variance of plain Monte Carlo
     magnitude: Array  # Σ |y|
     raw_square: Array  # Σ (y / scale)²
     hits: Array
-    non_finite: Array
+    non_finite: Array  # draws at which any column is
+    undecided: Array  # Σ w, where an event's indicator is NaN
     indices: Array
     mass: Array  # Σ m
     mass_square: Array  # Σ m²
     deviation_mass: Array  # Σ m d / scale
 
 
+def _for_each_total(**powers: int) -> np.ndarray:
+    return np.array([[powers.get(name, 0)] for name in Totals._fields], np.int32)
+
+
 # How each total grows with 1/scale, and with a common factor in self-normalised weights.
-_SCALE_POWERS = np.array(Totals(0, 2, 1, 0, 2, 0, 0, 0, 0, 0, 1))[:, None]  # type: ignore[arg-type]
-_WEIGHT_POWERS = np.array(Totals(1, 0, 0, 1, 0, 0, 0, 0, 1, 2, 1))[:, None]  # type: ignore[arg-type]
+_SCALE_POWERS = _for_each_total(square=2, cube=3, plain_square=1, raw_square=2, deviation_mass=1)
+_WEIGHT_POWERS = _for_each_total(deviation=1, magnitude=1, mass=1, mass_square=2, deviation_mass=1)
 
 
 class Sums(NamedTuple):
     """The part of a tally that is linear in its draws, and so can be differentiated chunk by chunk."""
 
     totals: Array  # (len(Totals), columns)
-    cross: Array  # (columns, controls): Σ of the products of d / scale
-    batches: Array  # (streams or lanes, columns + 1): Σ d, then Σ m
-
-
-class Extremes(NamedTuple):
-    """For each column."""
-
-    lowest: Array  # of f if self-normalised, and otherwise of y
-    highest: Array
-    step: Array  # a bound on the jump in y where f leaves zero
+    cross: Array | None  # (columns, controls): Σ of the products of d / scale
+    batches: Array | None  # (batches, columns + 1): Σ d, then Σ m
 
 
 @pytree
 class Tally:
     anchor: Anchor
     sums: Sums
-    lost: tuple[Array, Array]  # what rounding has dropped from `sums.totals` and `sums.cross`
-    peaks: Array  # (lanes, 4, columns): the maxima in each lane of `_peak_terms`
+    lost: Sums | None  # what rounding has dropped from the totals and cross products
+    extremes: Array  # (4, columns): the maxima of y and −y; then, if self-normalised, of f and −f, and
+    # otherwise of −|f| and the weight where f is not zero
+    peaks: Array | None  # (bins, 2, columns): the maxima of y and −y in each bin, for the tail index
     design: Design = static()
 
     @staticmethod
-    def empty(design: Design) -> "Tally":
-        dtype, columns = float_dtype(), design.columns
-        zeros = lambda *shape: np.zeros(shape, dtype)
-        anchor = (zeros(columns), np.full(columns, np.finfo(dtype).tiny), np.array(np.finfo(dtype).min))
-        squares = (zeros(len(Totals._fields), columns), zeros(columns, design.controls))
-        batches = zeros(design.streams if design.replicated else design.lanes, columns + 1)
-        peaks = np.full((design.lanes, 4, columns), -np.inf, dtype)
-        return Tally(Anchor(*anchor), Sums(*squares, batches), squares, peaks, design)  # type: ignore[arg-type]
+    def empty(design: Design, bins: int, dtype: np.dtype | None = None) -> "Tally":
+        info, columns = np.finfo(dtype or float_dtype()), design.columns
+        full = lambda value, *shape: np.full(shape, value, info.dtype)
+        sums = Sums(
+            full(0, len(Totals._fields), columns),
+            full(0, columns, design.controls) if design.controls else None,
+            full(0, design.batches, columns + 1) if design.batches else None,
+        )
+        anchor = Anchor(full(0, columns), full(np.finfo(float_dtype()).tiny, columns), full(info.min))
+        lost = sums._replace(batches=None)
+        return Tally(anchor, sums, lost, full(-np.inf, 4, columns), full(-np.inf, bins, 2, columns), design)
 
-    def add(self, chunk: Chunk) -> "Tally":
-        """Count a chunk. This is not for differentiation: see `add_sums`."""
-        design, used = self.design, jnp.tile(chunk.used, self.design.calls_per_index)
-        if design.weighting == "self":
-            assert chunk.log_weights is not None
-            heaviest = jnp.max(chunk.log_weights, where=used, initial=-jnp.inf)
-            self = self._reweighted(jnp.maximum(self.anchor.log_offset, heaviest))
-        values, weights = _weighed(chunk, self.anchor, design)
+    @property
+    def totals(self) -> Totals:
+        return Totals(*self.settled().sums.totals.swapaxes(0, -2))
 
-        # The first chunk with any mass sets the centre, since every sum before it is zero.
-        is_centred, centre = Totals(*self.sums.totals).mass > 0, self.anchor.centre
-        if design.weighting == "self":
-            assert weights is not None
-            centre = jnp.where(is_centred, centre, values[:, jnp.argmax(weights)].at[-1].set(0))
-        terms = _peak_terms(values, weights, centre, used, design)
-        peaks = terms.reshape(*terms.shape[:2], design.calls_per_index, len(chunk.lanes), -1).max(axis=(2, 4))
-        highest, minus_lowest = peaks[:2].max(axis=-1)
-        if design.weighting != "self":
-            nearest_zero = jnp.where(
-                highest == -jnp.inf, 0, jnp.minimum(jnp.maximum(-minus_lowest, 0), highest)
-            )
-            centre = jnp.where(is_centred, centre, nearest_zero)
+    def range(self) -> tuple[Array, Array]:
+        """The least and greatest value in each column: of f if self-normalised, and otherwise of y."""
+        rows = stop_gradient(self.extremes)[2 * (self.design.weighting == "self") :]
+        return -rows[1], rows[0]
 
-        self = self._rescaled(jnp.maximum(self.anchor.scale, jnp.maximum(highest, minus_lowest)))
-        anchor = self.anchor._replace(centre=centre)
-        totals, cross, batches = _chunk_sums(self.sums.batches, chunk, anchor, design)
-        totals, lost_totals = _two_sum(self.sums.totals, totals)
-        cross, lost_cross = _two_sum(self.sums.cross, cross)
-        lost = (self.lost[0] + lost_totals, self.lost[1] + lost_cross)
-        peaks = _scatter(lax.scatter_max, self.peaks, chunk.lanes, peaks.transpose(2, 0, 1))
-        return Tally(anchor, Sums(totals, cross, batches), lost, peaks, design)
-
-    def extremes(self) -> Extremes:
-        first, second, third, fourth = lax.stop_gradient(self.peaks).max(axis=0)
-        if self.design.weighting == "self":
-            return Extremes(-fourth, third, jnp.zeros_like(first))
-        return Extremes(-second, first, -third * fourth)
-
-    def moved(self, delta: Array) -> Sums:
-        """The sums about `centre + delta`."""
-        t, scale = Totals(*(self.sums.totals + self.lost[0])), self.anchor.scale
-        step, controls = delta / scale, self.design.control_columns
+    def moved(self, delta: Array) -> "Tally":
+        """The same draws, about `centre + delta`."""
+        t, scale, (_, cross, batches) = self.totals, self.anchor.scale, self.settled().sums
+        xp, step, controls = namespace(t, delta), delta / scale, self.design.control_columns
         plain_change = 0 if self.design.weighting == "ratio" else step * (delta * t.mass - 2 * t.deviation)
         deviation_mass = t.deviation_mass - step * t.mass_square
         totals = t._replace(
             deviation=t.deviation - delta * t.mass,
             square=t.square - step * (t.deviation_mass + deviation_mass),
+            cube=t.cube - step * (3 * t.square - step * (2 * t.deviation_mass + deviation_mass)),
             plain_square=t.plain_square + plain_change,
             deviation_mass=deviation_mass,
         )
-        cross = self.sums.cross + self.lost[1]
-        cross -= jnp.outer(step, t.deviation_mass[controls]) + jnp.outer(deviation_mass, step[controls])
-        batches = self.sums.batches - self.sums.batches[:, -1:] * jnp.append(delta, 0)[None]
-        return Sums(jnp.stack(totals), cross, batches)
+        if cross is not None:
+            outer = lambda a, b: a[..., :, None] * b[..., None, controls]
+            cross = cross - outer(step, t.deviation_mass) - outer(deviation_mass, step)
+        if batches is not None:
+            masses = batches[..., -1:]
+            batches = xp.concatenate([batches[..., :-1] - masses * delta[..., None, :], masses], axis=-1)
+        anchor = self.anchor._replace(centre=self.anchor.centre + delta)
+        return replace(self, anchor=anchor, sums=Sums(xp.stack(totals, axis=-2), cross, batches), lost=None)
 
-    def _reweighted(self, log_offset: Array) -> "Tally":
-        factor = jnp.exp(self.anchor.log_offset - log_offset)
-        growth = _powers(factor, _WEIGHT_POWERS)
-        scale = jnp.maximum(self.anchor.scale * factor, jnp.finfo(factor.dtype).tiny)
+    def rescaled(self, scale: Array) -> "Tally":
+        """The same draws, in units of a larger scale."""
+        factor = self.anchor.scale / scale
+        return self._times(_powers(factor, _SCALE_POWERS), factor, self.anchor._replace(scale=scale))
+
+    def reweighted(self, log_offset: Array) -> "Tally":
+        """The same self-normalised draws, with a larger number taken from their log weights."""
+        xp = namespace(self, log_offset)
+        factor = xp.exp(self.anchor.log_offset - log_offset)[..., None]
+        scale = xp.maximum(self.anchor.scale * factor, np.finfo(float_dtype()).tiny)
         # Where the factor underflows, so must the sums that are in units of the scale.
         alive = self.anchor.scale * factor >= scale
-        growth = jnp.where((_SCALE_POWERS > 0) & ~alive[None], 0, growth)
-        is_weighted = np.arange(4)[None, :, None] < 2
-        both = jnp.outer(alive, alive[self.design.control_columns])
+        growth = xp.where((_SCALE_POWERS > 0) & ~alive[..., None, :], 0, _powers(factor, _WEIGHT_POWERS))
+        tally = self._times(growth, alive, self.anchor._replace(scale=scale, log_offset=log_offset))
+        shrunk = lambda maxima, by: xp.where(maxima == -np.inf, maxima, maxima * by)
         return replace(
-            self,
-            anchor=self.anchor._replace(scale=scale, log_offset=log_offset),
-            sums=Sums(self.sums.totals * growth, self.sums.cross * both, self.sums.batches * factor),
-            lost=(self.lost[0] * growth, self.lost[1] * both),
-            peaks=jnp.where(is_weighted & (self.peaks != -jnp.inf), self.peaks * factor, self.peaks),
+            tally,
+            sums=tally.sums._replace(batches=tally.sums.batches * factor[..., None]),
+            extremes=shrunk(self.extremes, xp.where(np.arange(4)[:, None] < 2, factor[..., None], 1)),
+            peaks=None if self.peaks is None else shrunk(self.peaks, factor[..., None, None]),
         )
 
-    def _rescaled(self, scale: Array) -> "Tally":
-        factor = self.anchor.scale / scale
-        growth = _powers(factor[None], _SCALE_POWERS)
-        both = jnp.outer(factor, factor[self.design.control_columns])
-        return replace(
-            self,
-            anchor=self.anchor._replace(scale=scale),
-            sums=self.sums._replace(totals=self.sums.totals * growth, cross=self.sums.cross * both),
-            lost=(self.lost[0] * growth, self.lost[1] * both),
-        )
+    def _times(self, growth: Array, factor: Array, anchor: Anchor) -> "Tally":
+        def grown(sums: Sums | None) -> Sums | None:
+            if sums is None:
+                return None
+            if (cross := sums.cross) is not None:
+                cross = cross * factor[..., :, None] * factor[..., None, self.design.control_columns]
+            return Sums(sums.totals * growth, cross, sums.batches)
+
+        return replace(self, anchor=anchor, sums=grown(self.sums), lost=grown(self.lost))
+
+    def settled(self) -> "Tally":
+        """With the lost digits put back."""
+        if self.lost is None:
+            return self
+        totals, cross, _ = jax.tree.map(operator.add, self.sums._replace(batches=None), self.lost)
+        return replace(self, sums=Sums(totals, cross, self.sums.batches), lost=None)
+
+    def lean(self) -> "Tally":
+        """What a result keeps: no peaks, and for a single output only as many batches as `merge` needs."""
+        design, batches = self.design, self.sums.batches
+        if batches is not None and not design.replicated:
+            is_small = design.outputs == 1 and design.controls <= 2
+            batches = folded(batches, _FEWEST_BATCHES if is_small else design.batches, 0).sum(axis=0)
+        return replace(self, sums=self.sums._replace(batches=batches), peaks=None).settled()
 
 
-def add_sums(sums: Sums, chunk: Chunk, anchor: Anchor, design: Design) -> Sums:
-    """Add a chunk about a fixed anchor. Reverse mode needs nothing from earlier chunks to undo this."""
-    totals, cross, batches = _chunk_sums(sums.batches, chunk, anchor, design)
-    return Sums(sums.totals + totals, sums.cross + cross, batches)
-
-
-def combine(parts: Tally, joins_streams: bool = False) -> Tally:
-    """One tally from several that are stacked along a first axis. They share their streams, or join them."""
-    design = parts.design
+def combine(parts: Tally, joins_batches: bool = False) -> Tally:
+    """One tally from several that are stacked along a first axis. They share their batches, or join them."""
+    xp, design, log_offset = namespace(parts), parts.design, parts.anchor.log_offset.max()
     if design.weighting == "self":
-        parts = jax.vmap(Tally._reweighted, (0, None))(parts, parts.anchor.log_offset.max())
-    mass = lax.stop_gradient(parts.sums.totals[:, Totals._fields.index("mass"), 0])
-    centre = jnp.asarray(parts.anchor.centre)[jnp.argmax(mass)]
-    deltas = jnp.where(mass[:, None] > 0, centre[None] - parts.anchor.centre, 0)
-    scale = jnp.maximum(parts.anchor.scale, jnp.abs(deltas) if design.weighting == "self" else 0).max(axis=0)
-    sums = jax.vmap(lambda part, delta: part._rescaled(scale).moved(delta))(parts, deltas)
-    batches = sums.batches.reshape(-1, design.columns + 1) if joins_streams else sums.batches.sum(axis=0)
-    sums = Sums(sums.totals.sum(axis=0), sums.cross.sum(axis=0), batches)
-    anchor = Anchor(centre, scale, parts.anchor.log_offset.max())
-    lost = (jnp.zeros_like(sums.totals), jnp.zeros_like(sums.cross))
-    return Tally(anchor, sums, lost, parts.peaks.max(axis=0), design)
+        parts = parts.reweighted(log_offset)
+    mass = stop_gradient(parts.totals.mass[:, :1])
+    centre = parts.anchor.centre[xp.argmax(mass[:, 0])]
+    deltas = xp.where(mass > 0, centre - parts.anchor.centre, 0)
+    scale = xp.maximum(parts.anchor.scale, xp.abs(deltas) if design.weighting == "self" else 0).max(axis=0)
+    each = parts.rescaled(scale).moved(deltas).sums
+    sums = jax.tree.map(lambda leaf: leaf.sum(axis=0), each)
+    if joins_batches and each.batches is not None:
+        sums = sums._replace(batches=each.batches.reshape(-1, design.columns + 1))
+    peaks = None if parts.peaks is None else parts.peaks.max(axis=0)
+    return Tally(Anchor(centre, scale, log_offset), sums, None, parts.extremes.max(axis=0), peaks, design)
 
 
-def stack(parts: list[Tally]) -> Tally:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+def joined(*parts: Tally) -> Tally:
+    """`combine`, of tallies that are not yet stacked."""
+    xp, settled = namespace(parts), [part.settled() for part in parts]
+    return combine(jax.tree.map(lambda *leaves: xp.stack(leaves), *settled))
 
 
-def _weighed(chunk: Chunk, anchor: Anchor, design: Design) -> tuple[Array, Array | None]:
-    """The values and a row of weights, both zero where a point does not count."""
-    used = jnp.tile(chunk.used, design.calls_per_index)[None]
-    if chunk.log_weights is None:
-        return jnp.where(used, chunk.values, 0), None
-    live = used & (chunk.log_weights != -jnp.inf)[None]
-    values, log_weights = chunk.values, chunk.log_weights[None]
-    if design.weighting == "self":
-        values, log_weights = (
-            jnp.vstack([values, jnp.ones_like(log_weights)]),
-            log_weights - anchor.log_offset,
-        )
-    return jnp.where(live, values, 0), jnp.where(live, jnp.exp(jnp.where(live, log_weights, 0)), 0)
-
-
-def _peak_terms(values: Array, weights: Array | None, centre: Array, used: Array, design: Design) -> Array:
-    """y and −y; then f and −f if self-normalised, and otherwise −|f| and the weight where f is not zero."""
-    weights = used[None].astype(values.dtype) if weights is None else weights
-    if design.weighting == "self":
-        y, counts, others = weights * (values - centre[:, None]), weights != 0, (values, -values)
-    else:
-        y, counts, others = weights * values, (weights != 0) & (values != 0), (-jnp.abs(values), weights)
-    rows = [jnp.where(used[None], row, -jnp.inf) for row in (y, -y)]
-    return jnp.stack(rows + [jnp.where(counts, row, -jnp.inf) for row in others])
-
-
-def _chunk_sums(batches: Array, chunk: Chunk, anchor: Anchor, design: Design) -> tuple[Array, Array, Array]:
-    """A chunk's totals and cross products, and `batches` with the chunk added."""
-    values, weights = _weighed(chunk, anchor, design)
-    used = jnp.tile(chunk.used, design.calls_per_index)[None].astype(values.dtype)
-    centre, unit = anchor.centre[:, None], 1 / anchor.scale[:, None]
-    if design.weighting == "ratio":
-        assert weights is not None
-        y = weights * values
-        deviation, mass, plain_square = y - used * centre, used, y * unit * values
-    else:
-        mass = used if weights is None else weights
-        deviation = mass * (values - centre)
-        y, plain_square = values if weights is None else deviation, deviation * unit * (values - centre)
-
-    def per_unit(terms: Array) -> Array:
-        halves = jnp.split(terms, design.calls_per_index, axis=-1)
-        return sum(halves[1:], halves[0]) / len(halves)
-
-    d, m, calls = per_unit(deviation), per_unit(mass), design.calls_per_index
-    is_broken = ~jnp.all(jnp.isfinite(y), axis=0, keepdims=True)
-    is_hit = (values != 0) if weights is None else (values != 0) & (weights != 0)
-    terms = {
-        "square": (d * unit) ** 2,
-        "plain_square": per_unit(plain_square),
-        "magnitude": per_unit(jnp.abs(y)),
-        "raw_square": per_unit((y * unit) ** 2),
-        "hits": calls * per_unit(is_hit.astype(d.dtype)),
-        "non_finite": calls * per_unit(is_broken.astype(d.dtype)),
-    }
-    if design.weighting == "self":
-        terms |= {"indices": per_unit(used), "mass_square": m * m, "deviation_mass": m * d * unit}
-    # Summed one by one, since a stack of them all would not fit in the cache.
-    groups = [term.reshape(len(term), len(chunk.lanes), -1).sum(axis=-1) for term in (d, m)]
-    summed = {name: jnp.broadcast_to(term.sum(axis=-1), len(d)) for name, term in terms.items()}
-    deviations, masses = (jnp.broadcast_to(group.sum(axis=-1), len(d)) for group in groups)
-    summed |= {"deviation": deviations, "mass": masses}
-    if design.weighting != "self":
-        summed |= {"indices": masses, "mass_square": masses, "deviation_mass": deviations * unit[:, 0]}
-    if design.replicated:
-        rows, additions = jnp.reshape(chunk.stream, 1), jnp.append(deviations, masses[0])[None]
-    else:
-        rows, additions = chunk.lanes, jnp.vstack(groups).T
-    cross = matmul(d * unit, (d * unit)[design.control_columns].T)
-    return jnp.stack(Totals(**summed)), cross, _scatter(lax.scatter_add, batches, rows, additions)
-
-
-def _scatter(operation: Any, table: Array, rows: Array, updates: Array) -> Array:
-    """Update rows of a table. Unlike `.at`, it spends no kernel on indices that are known to be in range."""
-    axes = lax.ScatterDimensionNumbers(tuple(range(1, table.ndim)), (0,), (0,))
-    return operation(table, rows[:, None], updates, axes, mode="promise_in_bounds")
-
-
-def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """a + b, and the error made in rounding it (Knuth)."""
-    total = a + b
-    from_b = total - a
-    return total, (a - (total - from_b)) + (b - from_b)
+def folded(rows: Array, count: int, fill: float) -> Array:
+    """With row i at `[i // count, i % count]`, so that reducing the first axis leaves `count` rows."""
+    if spare := -len(rows) % count:
+        xp = namespace(rows)
+        rows = xp.concatenate([rows, xp.full((spare, *rows.shape[1:]), fill, rows.dtype)])
+    return rows.reshape(-1, count, *rows.shape[1:])
 
 
 def _powers(factor: Array, exponents: np.ndarray) -> Array:
-    return jnp.where(exponents > 0, factor, 1) * jnp.where(exponents > 1, factor, 1)
+    """A row for each total."""
+    first, second, third = (namespace(factor).where(exponents > k, factor[..., None, :], 1) for k in range(3))
+    return first * second * third

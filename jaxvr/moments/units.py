@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from jaxvr._support.linalg import matmul, safe_divide
+from jaxvr._support.arrays import Array, assign, namespace, stop_gradient
+from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 from jaxvr.moments.tally import Tally, Totals
+from jaxvr.results.intervals import skewness_of
 
 
 class Units(NamedTuple):
@@ -17,34 +16,44 @@ class Units(NamedTuple):
     scale: Array
     number: Array  # of independent units
     variance: Array  # (columns,)
-    covariance: Array  # (columns, controls)
-    batch_errors: Array  # (batches, columns): what each independent batch adds to the means' errors
-    batch_shares: Array  # (batches,): its share of the mass
+    skewness: Array
+    covariance: Array | None  # (columns, controls)
+    batch_errors: Array | None  # (batches, columns): what each independent batch adds to the means' errors
+    batch_shares: Array | None  # (batches,): its share of the mass
     totals: Totals  # about the means
 
     @staticmethod
     def of(tally: Tally) -> "Units":
-        design, scale = tally.design, tally.anchor.scale
-        before = Totals(*(tally.sums.totals + tally.lost[0]))
-        offset = safe_divide(before.deviation, before.mass, jnp.nan)
+        xp, design, scale, before = namespace(tally), tally.design, tally.anchor.scale, tally.totals
+        offset = safe_divide(before.deviation, before.mass, xp.nan)
         # The weights' own column is not a weighted mean.
-        sums = tally.moved(offset.at[-1].set(0) if design.weighting == "self" else offset)
-        totals, mass = Totals(*sums.totals), before.mass[0]
-        shares = safe_divide(sums.batches[:, -1], sums.batches[:, -1].sum())
-        errors = safe_divide(sums.batches[:, :-1], mass) / scale[None]
-        errors -= shares[:, None] * errors.sum(axis=0, keepdims=True)
+        moved = tally.moved(assign(offset, -1, 0) if design.weighting == "self" else offset)
+        totals, (_, cross, batches), mass = moved.totals, moved.sums, before.mass[0]
+        errors = shares = None
+        if batches is not None:
+            shares = safe_divide(batches[:, -1], batches[:, -1].sum())
+            errors = safe_divide(batches[:, :-1], mass) / scale
+            errors = errors - shares[:, None] * errors.sum(axis=0)
+
         if design.replicated:
-            count = jnp.asarray(design.streams, mass.dtype)
+            assert errors is not None and shares is not None
+            count = xp.asarray(design.streams, mass.dtype)
             if design.weighting != "self":  # merged runs differ in length, and short streams count for less
-                count = jnp.round(safe_divide(1, jnp.sum(lax.stop_gradient(shares) ** 2), count))
-            square, cross = jnp.sum(errors**2, axis=0), matmul(errors.T, errors[:, design.control_columns])
+                count = xp.round(safe_divide(1, xp.sum(stop_gradient(shares) ** 2), count))
+            square = xp.sum(errors**2, axis=0)
+            cross = None if cross is None else matmul(errors.T, errors[:, design.control_columns])
         else:
-            count, square, cross = totals.indices[0], totals.square / mass / mass, sums.cross / mass / mass
+            count, square = totals.indices[0], totals.square / mass / mass
+            cross = None if cross is None else cross / mass / mass
+        if design.replicated or design.weighting == "self":
+            skewness = skewness_of(errors)
+        else:
+            skewness = stop_gradient(safe_divide(totals.cube, totals.square * safe_sqrt(totals.square)))
         bessel = safe_divide(count, count - 1)
-        variance = jnp.maximum(square * bessel, 0)
-        return Units(
-            tally.anchor.centre, offset, scale, count, variance, cross * bessel, errors, shares, totals
-        )
+        variance, covariance = xp.maximum(square * bessel, 0), None if cross is None else cross * bessel
+        skewness = xp.clip(skewness, -1, 1)  # rounding alone can take it further
+        centre = tally.anchor.centre
+        return Units(centre, offset, scale, count, variance, skewness, covariance, errors, shares, totals)
 
     @property
     def mean(self) -> Array:

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from jaxvr._support.checks import check_count, describe
 from jaxvr.plot.axes import axes_or_new
 from jaxvr.results import Estimate
+from jaxvr.results.tables import format_ratio, labels_of, numbers_of
 from jaxvr.studies import Comparison, Study
-from jaxvr.studies.tables import format_ratio, labels_of, numbers_of
 from jaxvr.tuning.parameters import ProposalFit
 from jaxvr.tuning.shift import ShiftFit
 

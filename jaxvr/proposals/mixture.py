@@ -1,20 +1,26 @@
 """A mixture of normals over the driving normals, for events with several regions."""
 
 import dataclasses
+from operator import itemgetter
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import (
+    Array,
+    logsumexp,
+    namespace,
+    stop_gradient,
+)
 from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import einsum, matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
 from jaxvr.proposals.base import Proposal
-from jaxvr.samplers.rotations import Rotation, as_rotation_matrix
+from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
 
 
 @pytree
@@ -56,7 +62,7 @@ class Mixture(Proposal):
         if len(lengths) != 1 or lengths & {(), (0,)}:
             raise ValueError(
                 "means must have a first axis that counts components, as in [[4.0], [-4.0]], but has shape "
-                f"{jax.tree.map(jnp.shape, means)}."
+                f"{jax.tree.map(np.shape, means)}."
             )
         (each,) = lengths
         weights = _checked("weights", 1.0 if self.weights is None else self.weights, each, may_be_zero=True)
@@ -91,75 +97,90 @@ class Mixture(Proposal):
             )
         if self.axes is not None and self.axes.shape[1] != space.dim:
             raise ValueError(f"axes has {self.axes.shape[1]:,} coordinates, but inputs has {space.dim:,}.")
-        means = jax.vmap(lambda mean: space.flatten("each of means", mean))(self.means)
+        means = self.means
+        if getattr(means, "shape", ())[1:] != (space.dim,):
+            count = len(jax.tree.leaves(means)[0])
+            rows = [space.flatten("each of means", jax.tree.map(itemgetter(k), means)) for k in range(count)]
+            means = namespace(rows).stack(rows)
         return replace(self, means=means)._completed()
 
     def _completed(self) -> Self:
         """With flat `means` given: every field a full array, and the defensive share a last component."""
-        count, dim = self.means.shape
+        xp, (count, dim) = namespace(self), self.means.shape
 
         def extended(values: Any, last: Any, *shape: int) -> Array:
-            parts = (jnp.broadcast_to(values, (count, *shape)), jnp.broadcast_to(last, (1, *shape)))
-            return jnp.concatenate(parts).astype(float_dtype())
+            parts = (xp.broadcast_to(values, (count, *shape)), xp.broadcast_to(last, (1, *shape)))
+            return xp.concatenate(parts).astype(float)
 
-        weights = jnp.broadcast_to(self.weights, count)
+        weights = xp.broadcast_to(self.weights, (count,))
         # The choice of a component has no derivative, so its probability must not have one either.
-        weights = lax.stop_gradient(extended(weights / weights.sum() * (1 - self.defensive), self.defensive))
+        weights = stop_gradient(extended(weights / weights.sum() * (1 - self.defensive), self.defensive))
         whole = replace(self, means=extended(self.means, 0, dim), weights=weights, defensive=0.0)
         whole = replace(whole, scales=extended(self.scales, 1))
         if self.axes is None:
             return whole
         rank = self.axes.shape[2]
-        axes = lax.stop_gradient(extended(self.axes, self.axes[0], dim, rank))
+        axes = stop_gradient(extended(self.axes, self.axes[0], dim, rank))
         along = whole.scales[:-1, None] if self.axis_scales is None else self.axis_scales
-        rotations = jax.vmap(lambda columns: Rotation.of(columns, dim))(axes)
-        return replace(whole, axes=axes, axis_scales=extended(along, 1, rank), _rotations=rotations)
-
-    def _is_valid(self) -> Any:
-        is_valid = jnp.all(jnp.isfinite(self.means)) & jnp.all((self.weights >= 0) & (self.scales > 0))
-        if self._rotations is None:
-            return is_valid
-        return (
-            is_valid & jnp.all(self.axis_scales > 0) & jnp.all(jax.vmap(Rotation.is_valid)(self._rotations))
+        return replace(
+            whole, axes=axes, axis_scales=extended(along, 1, rank), _rotations=Rotation.of(axes, dim)
         )
 
+    def _is_valid(self) -> Array:
+        is_valid = (
+            namespace(self).isfinite(self.means).all() & ((self.weights >= 0) & (self.scales > 0)).all()
+        )
+        if self.axes is None:
+            return is_valid
+        return is_valid & (self.axis_scales > 0).all() & is_orthonormal(self.axes)
+
     def _move(self, z: Array) -> tuple[Array, Array]:
-        points = self._place(z)
-        return points, -jax.nn.logsumexp(self._log_terms(points), axis=0)
+        uniforms = jnp.minimum(lax.erfc(-z[0] * 0.5**0.5) / 2, 1 - jnp.finfo(z.dtype).eps)
+        points = self._place(uniforms, z[1:])
+        return points, -logsumexp(self._log_terms(points), axis=0)
 
-    def _place(self, z: Array) -> Array:
-        """Points of the mixture, from standard normals with one more row."""
-        edges = jnp.cumsum(self.weights)
-        uniform = jnp.minimum(lax.erfc(-z[0] * 0.5**0.5) / 2, 1 - jnp.finfo(z.dtype).eps)
-        chosen = jnp.sum(uniform[None] * edges[-1] >= edges[:-1, None], axis=0)
-
-        def place(component: Array, normals: Array) -> Array:
-            own = lambda table: lax.dynamic_index_in_dim(table, component, keepdims=False)
-            if self._rotations is None:
-                return own(self.means) + own(self.scales) * normals
-            along = own(self.axis_scales)
-            scaled = jnp.concatenate(
-                [along * normals[: len(along)], own(self.scales) * normals[len(along) :]]
-            )
-            return own(self.means) + jax.tree.map(own, self._rotations).apply(scaled)
-
+    def _place(self, uniforms: Array, z: Array) -> Array:
+        """Points of the mixture, from a uniform that picks the component and a column of normals for each."""
+        xp = namespace(self, z)
+        if xp is np:
+            edges = np.cumsum(self.weights)
+            chosen = np.searchsorted(edges[:-1], uniforms * edges[-1], side="right")
+        else:  # a product compiles to less than a running sum, and comparisons to less than a search
+            edges = matmul(self.weights, xp.tri(len(self.weights)).T)
+            chosen = xp.sum(uniforms * edges[-1] >= edges[:-1, None], axis=0)
+        own = lambda table: xp.take(table, chosen, axis=0, mode="clip")
+        rows, scales = z.T, own(self.scales)[:, None]
+        if self._rotations is None:
+            return (own(self.means) + scales * rows).T
+        rank, (left, right) = self.axes.shape[2], self._rotations
+        scaled = xp.concatenate([own(self.axis_scales) * rows[:, :rank], scales * rows[:, rank:]], axis=1)
+        product = lambda table, vectors: einsum("nij,nj->ni", own(table), vectors)
+        turned = product(left, scaled) if right is None else scaled - product(left, product(right, scaled))
+        points = (own(self.means) + turned).T
         # Without the barrier, XLA folds the transpose into the density's matrix products, and in jax 0.10 on
         # a CPU that fusion gives wrong numbers for all but the first tile of a long batch.
-        return lax.optimization_barrier(jax.vmap(place, in_axes=-1, out_axes=-1)(chosen, z[1:]))
+        return np.ascontiguousarray(points) if xp is np else lax.optimization_barrier(points)
 
     def _log_terms(self, points: Array) -> Array:
         """log(weight · density / the inputs' density), with a row for each component."""
-        means, scales = self.means, self.scales[:, None]
-        constant = jnp.log(self.weights)[:, None] - len(points) * jnp.log(scales)
+        xp, means, scales = namespace(self, points), self.means, self.scales[:, None]
+        constant = xp.log(self.weights)[:, None] - len(points) * xp.log(scales)
         if self.axes is None:
             standard = (points[None] - means[:, :, None]) / scales[:, None]
-            return constant + jnp.sum((points[None] - standard) * (points[None] + standard), axis=1) / 2
+            return constant + xp.sum((points[None] - standard) * (points[None] + standard), axis=1) / 2
         # Expanded into matrix products, which are many times faster for a large mixture.
-        pull = matmul(means, points) - jnp.sum(means**2, axis=1, keepdims=True) / 2
-        isotropic = (1 - scales**-2) * jnp.sum(points**2, axis=0, keepdims=True) / 2 + pull / scales**2
-        along = einsum("kdr,dn->krn", self.axes, points) - einsum("kdr,kd->kr", self.axes, means)[:, :, None]
-        squeeze = jnp.sum((self.axis_scales**-2 - scales**-2)[:, :, None] * along**2, axis=1) / 2
-        return constant + isotropic - squeeze - jnp.sum(jnp.log(self.axis_scales / scales), 1, keepdims=True)
+        pull = matmul(means, points) - xp.sum(means**2, axis=1, keepdims=True) / 2
+        isotropic = (1 - scales**-2) * xp.sum(points**2, axis=0, keepdims=True) / 2 + pull / scales**2
+        along = offsets_along(self.axes, means, points)
+        squeeze = xp.sum((self.axis_scales**-2 - scales**-2)[:, :, None] * along**2, axis=1) / 2
+        return constant + isotropic - squeeze - xp.sum(xp.log(self.axis_scales / scales), 1, keepdims=True)
+
+
+def offsets_along(axes: Array, means: Array, points: Array) -> Array:
+    """(components, axes, points): how far each point lies from each mean, along its component's axes."""
+    count, dim, rank = axes.shape
+    along = matmul(axes.mT.reshape(count * rank, dim), points).reshape(count, rank, -1)
+    return along - einsum("kdr,kd->kr", axes, means)[:, :, None]
 
 
 def _checked(name: str, value: Any, shape: tuple[int, ...], may_be_zero: bool = False) -> Any:

@@ -3,10 +3,12 @@
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxvr._support.arrays import (
+    Array,
+    namespace,
+)
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
@@ -37,26 +39,26 @@ class Shift(Proposal):
         scale = None if self.scale is None else space.flatten("scale", self.scale)
         return replace(self, delta=space.flatten("delta", self.delta), scale=scale)
 
-    def _is_valid(self) -> Any:
-        return jnp.all(jnp.isfinite(self.delta) & (self.scale is None or self.scale > 0))
+    def _is_valid(self) -> Array:
+        return (namespace(self).isfinite(self.delta) & (self.scale is None or self.scale > 0)).all()
 
-    def _is_neutral(self) -> Any:
-        return self.scale is None and jnp.all(self.delta == 0)
+    def _is_neutral(self) -> Array:
+        return self.scale is None and (self.delta == 0).all()
 
     def _move(self, z: Array) -> tuple[Array, Array]:
         moved = (z if self.scale is None else self.scale[:, None] * z) + self.delta[:, None]
         if self.scale is None:  # written in z, so that XLA need not store the moved points first
-            return moved, shift_log_weights(self.delta, z) - jnp.sum(self.delta**2)
+            return moved, shift_log_weights(self.delta, z) - (self.delta**2).sum()
         return moved, self._log_weights(moved)
 
     def _log_weights(self, z: Array) -> Array:
         """log p/q at points `z`, wherever they came from."""
         if self.scale is None:
             return shift_log_weights(self.delta, z)
-        standard = (z - self.delta[:, None]) / self.scale[:, None]
-        return jnp.sum((standard - z) * (standard + z), axis=0) / 2 + jnp.sum(jnp.log(self.scale))
+        xp, standard = namespace(z), (z - self.delta[:, None]) / self.scale[:, None]
+        return xp.sum((standard - z) * (standard + z), axis=0) / 2 + xp.sum(xp.log(self.scale))
 
 
 def shift_log_weights(delta: Array, z: Array) -> Array:
     """The log of the standard normal density over that of N(delta, 1), at each column of `z`."""
-    return jnp.sum(delta**2) / 2 - matmul(delta, z)
+    return (delta**2).sum() / 2 - matmul(delta, z)

@@ -1,8 +1,9 @@
 """Results and their statuses."""
 
+from jaxvr._support.warning import StatusWarning, warn
 from jaxvr.results.count import Count
 from jaxvr.results.estimate import ControlFit, Diagnostics, Estimate, Plan
-from jaxvr.results.status import ADVICE, Result, Status, StatusError, StatusWarning, flag, union, warn
+from jaxvr.results.status import ADVICE, Result, Status, StatusError, flag, union
 
 __all__ = [
     "ADVICE",

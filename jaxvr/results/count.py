@@ -1,12 +1,9 @@
 """Counts that stay exact past 2³¹, although JAX's default integers have 32 bits."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.pytree import is_traced, pytree
 
 _BITS = 20
@@ -14,18 +11,18 @@ _BITS = 20
 
 @pytree
 class Count:
-    """The whole number `high · 2²⁰ + low`, from two int32 words."""
+    """The whole number `high · 2²⁰ + low`, from two int32s."""
 
-    high: ArrayLike
-    low: ArrayLike
+    high: Array
+    low: Array
 
     @staticmethod
-    def of(n: ArrayLike) -> "Count":
+    def of(n: Array) -> "Count":
         """From a Python integer, or an array of whole numbers of any dtype."""
         if isinstance(n, int):
             return Count(np.int32(n >> _BITS), np.int32(n % 2**_BITS))
-        high = jnp.floor_divide(n, 2**_BITS)
-        return Count(high.astype(jnp.int32), (n - high * 2**_BITS).astype(jnp.int32))
+        high = n // 2**_BITS
+        return Count(high.astype(np.int32), (n - high * 2**_BITS).astype(np.int32))
 
     def __add__(self, other: "Count") -> "Count":
         return _carried(self.high + other.high, self.low + other.low)
@@ -35,27 +32,30 @@ class Count:
         return _carried(self.high * factor, self.low * factor)
 
     def __lt__(self, other: "Count") -> Array:
-        return jnp.where(
-            self.high == other.high, jnp.less(self.low, other.low), jnp.less(self.high, other.high)
-        )
+        return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
+
+    def total(self) -> "Count":
+        """The sum of an array of counts. `low` is summed in halves, since the whole would overflow."""
+        upper, lower = ((half % 2**10).sum(dtype=np.int32) for half in (self.low >> 10, self.low))
+        return _carried(self.high.sum(dtype=np.int32) + (upper >> 10), ((upper % 2**10) << 10) + lower)
 
     def split(self, size: int) -> tuple[Array, Array]:
         """Quotient and remainder for a power of two up to 2²⁰."""
         bits = size.bit_length() - 1
-        high, low = jnp.asarray(self.high), jnp.asarray(self.low)
-        return (high << (_BITS - bits)) | (low >> bits), low & (size - 1)
+        return (self.high << (_BITS - bits)) | (self.low >> bits), self.low & (size - 1)
 
     def as_float(self) -> Array:
-        return jnp.asarray(self.high, float_dtype()) * 2**_BITS + self.low
+        high, low = (namespace(self).asarray(part, float) for part in (self.high, self.low))
+        return high * 2**_BITS + low
 
     def value(self) -> Array:
         """An exact int64 outside tracing or under float64; a float32 when traced without it."""
         if not is_traced(self):
             return np.asarray(self.high, np.int64) * 2**_BITS + np.asarray(self.low)
         if jax.dtypes.canonicalize_dtype(np.int64) == np.int64:
-            return jnp.asarray(self.high, jnp.int64) * 2**_BITS + self.low
+            return self.high.astype(np.int64) * 2**_BITS + self.low.astype(np.int64)
         return self.as_float()
 
 
-def _carried(high: ArrayLike, low: ArrayLike) -> Count:
-    return Count(high + (low >> _BITS), low & (2**_BITS - 1))  # type: ignore[operator]
+def _carried(high: Array, low: Array) -> Count:
+    return Count(high + (low >> _BITS), low & (2**_BITS - 1))

@@ -1,16 +1,18 @@
 """The result of every estimator."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxvr._support.pytree import pytree, static
+from jaxvr._support.arrays import Array, rounded, to_device
+from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr.results.count import Count
-from jaxvr.results.printing import format_intervals
+from jaxvr.results.printing import MOST_IN_A_LINE, format_intervals, format_outputs
 from jaxvr.results.status import ADVICE, Result, Status
+from jaxvr.results.transform import transformed
 
 
 @pytree
@@ -58,8 +60,8 @@ class Plan:
 class Estimate(Result):
     """An expectation with its error bar.
 
-    `value`, `stderr`, `low`, `high` and `variance_ratio` are shaped like the model's output. `status` is
-    one code for the whole estimate. Under `vmap` each gains a first axis.
+    `value`, `stderr`, `low`, `high`, `variance_ratio` and `output_status` are shaped like the model's
+    output. `status` is one code for the whole estimate. Under `vmap` each gains a first axis.
     """
 
     value: Any
@@ -74,7 +76,7 @@ class Estimate(Result):
     level: float = static(default=0.95)
     plan: Plan | None = None
     """What `auto_estimate` or `probability` chose."""
-    _record: Any = dataclasses.field(default=None)  # the sums that `merge` needs
+    _record: Any = dataclasses.field(default=None)  # what `merge` and `transform` need
     output_status: Any = None
     """Each output's own flags. `status` is their union."""
 
@@ -83,9 +85,47 @@ class Estimate(Result):
         """The model calls made, or the samples used."""
         return self._calls.value()
 
+    def transform(self, fn: Callable[[Any], Any]) -> "Estimate":
+        """`fn(value)`, with an interval that allows for how the outputs' errors move together.
+
+        Use it for a ratio, a variance, a correlation or the difference of two designs. `fn` is written in
+        JAX, and returns a number, an array or a pytree. The interval is by the delta method, and the value
+        has a bias of order 1/n. It is flagged `NOT_LINEAR` where `fn` bends too much within the error, and
+        keeps the flags of every output that it uses.
+
+        >>> import jax, jaxvr
+        >>> moments = jaxvr.estimate(jax.random.key(0), lambda z: (3 + z[0], (3 + z[0]) ** 2), 1, 100_000)
+        >>> variance = moments.transform(lambda m: m[1] - m[0] ** 2)
+        >>> bool(abs(variance.value - 1) < 4 * variance.stderr)
+        True
+        """
+        fields = transformed(self, fn)
+        diagnostics = Diagnostics(non_finite=self.diagnostics.non_finite, dof=fields.pop("dof"))
+        return Estimate(**fields, diagnostics=diagnostics, level=self.level, _calls=self._calls)._warn()
+
+    def __float__(self) -> float:
+        leaves = jax.tree.leaves(self.value)
+        if sum(map(np.size, leaves)) != 1:
+            shapes = jax.tree.map(np.shape, self.value)
+            raise TypeError(f"Only an estimate of one number is a float, and this value has shape {shapes}.")
+        return float(leaves[0].reshape(()) if is_traced(leaves) else np.asarray(leaves[0]).item())
+
+    def _with_flags(self, change: Callable[[Array], Array]) -> Self:
+        """With the status, and that of each output, changed alike."""
+        return replace(
+            self, status=change(self.status), output_status=jax.tree.map(change, self.output_status)
+        )
+
+    def _on_device(self, placement: Any = None) -> Self:
+        """From NumPy. What only the library reads stays there, since each array takes time to move."""
+        private = {"_calls": self._calls, "_record": rounded(self._record)}
+        return replace(to_device(replace(self, _calls=None, _record=None), placement), **private)
+
     def __repr__(self) -> str:
         if not self._is_printable():
             return f"Estimate(value={self.value!r}, stderr={self.stderr!r})"
+        if np.ndim(self.status) == 0 and sum(map(np.size, jax.tree.leaves(self.value))) > MOST_IN_A_LINE:
+            return format_outputs(self.value, self.low, self.high, self.output_status, self.level)
         intervals = format_intervals(self.value, self.low, self.high)
         return f"{intervals} ({100 * self.level:g}%){self._status_note()}"
 

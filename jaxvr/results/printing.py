@@ -6,6 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvr.results.status import Status
+from jaxvr.results.tables import format_table, labels_of, numbers_of
+
+MOST_IN_A_LINE = 12
+_ROWS_AT_EACH_END = 4
+
 
 def plus_minus(value: float, half_width: float) -> str:
     """`value ± half_width`, rounded to the half-width's first digit, or its second after a 1 or a 2.
@@ -31,22 +37,34 @@ def format_intervals(values: Any, lows: Any, highs: Any) -> str:
     return repr(jax.tree.map(lambda *leaves: _Verbatim(_format_array(*leaves)), values, lows, highs))
 
 
-def _format_array(value: Any, low: Any, high: Any) -> str:
-    values, lows, highs = (np.asarray(array, float).ravel() for array in (value, low, high))
+def format_outputs(values: Any, lows: Any, highs: Any, flags: Any, level: float) -> str:
+    """A table of the first and last few of many outputs."""
+    labels, codes = labels_of(values), numbers_of(flags).astype(int)
+    numbers = np.stack([numbers_of(tree) for tree in (values, lows, highs)], axis=1)
+    name = lambda code: Status(int(code)).name if code else ""
+    row = lambda at: (labels[at], _format_interval(*numbers[at].tolist()), name(codes[at]))
+    rows = [*map(row, range(_ROWS_AT_EACH_END)), ("...", "", ""), *map(row, range(-_ROWS_AT_EACH_END, 0))]
+    note = f" [{name(np.bitwise_or.reduce(codes))} in {np.count_nonzero(codes):,}]" if codes.any() else ""
+    table = format_table(("output", "value", "flags"), rows, left=("output", "flags"))
+    return f"{len(codes):,} outputs ({100 * level:g}%){note}\n{table}"
 
-    def entry(index: Any) -> str:
-        centre, below, above = values[index].item(), lows[index].item(), highs[index].item()
-        reaches = sorted([centre - below, above - centre])
-        if reaches[1] > 2 * reaches[0]:  # too lopsided for one half-width to describe
-            relative = abs(centre) / reaches[1]
-            digits = math.ceil(math.log10(relative)) + 2 if 10 < relative < math.inf else 3
-            return f"{centre:.{digits}g} in [{below:.{digits}g}, {above:.{digits}g}]"
-        return plus_minus(centre, (above - below) / 2)
 
-    indices = np.arange(values.size).reshape(np.shape(value))
+def _format_array(*arrays: Any) -> str:
+    numbers = np.stack([np.asarray(array, float).ravel() for array in arrays], axis=1)
+    indices = np.arange(len(numbers)).reshape(np.shape(arrays[0]))
+    formatter: Any = {"int": lambda index: _format_interval(*numbers[index].tolist())}
     return np.array2string(
-        indices, formatter={"int": entry}, separator=", ", threshold=12, max_line_width=100
+        indices, formatter=formatter, separator=", ", threshold=MOST_IN_A_LINE, max_line_width=100
     )
+
+
+def _format_interval(centre: float, low: float, high: float) -> str:
+    reaches = sorted([centre - low, high - centre])
+    if reaches[1] > 2 * reaches[0]:  # too lopsided for one half-width to describe
+        relative = abs(centre) / reaches[1]
+        digits = math.ceil(math.log10(relative)) + 2 if 10 < relative < math.inf else 3
+        return f"{centre:.{digits}g} in [{low:.{digits}g}, {high:.{digits}g}]"
+    return plus_minus(centre, (high - low) / 2)
 
 
 class _Verbatim(str):

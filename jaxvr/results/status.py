@@ -1,15 +1,14 @@
 """What can go wrong at run time, and how a result says so."""
 
 import enum
-import os
-import sys
-import warnings
 from typing import Any, Self
 
 import numpy as np
 
 from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.pytree import is_traced
+from jaxvr._support.warning import warn
+from jaxvr.results.plain import plain, public_fields
 
 
 class Status(enum.IntFlag):
@@ -38,6 +37,7 @@ class Status(enum.IntFlag):
     SHARED_KEY = 1 << 15
     BOUND_TOO_LOW = 1 << 16
     TRIALS_EXHAUSTED = 1 << 17
+    NOT_LINEAR = 1 << 20
 
 
 ADVICE = {
@@ -101,11 +101,11 @@ ADVICE = {
     Status.TRIALS_EXHAUSTED: (
         "The trials ran out before enough were accepted. Allow more trials or gaps, or tighten the bound."
     ),
+    Status.NOT_LINEAR: (
+        "The function is far from linear, or has no derivative, within the means' own error, as when a "
+        "denominator may be zero. So its interval does not hold. Use more draws."
+    ),
 }
-
-
-class StatusWarning(UserWarning):
-    """A result that is not ok was returned outside tracing."""
 
 
 class StatusError(RuntimeError):
@@ -120,16 +120,6 @@ def flag(status: Status, condition: Array) -> Array:
 def union(flags: Array, axis: int | None = None) -> Array:
     """The flags that any entry has."""
     return namespace(flags).bitwise_or.reduce(flags, axis=axis)
-
-
-def warn(message: str) -> None:
-    """Issue a `StatusWarning` that points at the user's line."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame: Any = sys._getframe()
-    depth = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, StatusWarning, stacklevel=depth)
 
 
 class Result:
@@ -149,6 +139,23 @@ class Result:
         if message := self._explain():
             raise StatusError(message)
         return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as plain numbers, lists and dicts, for `json.dumps` or `pandas.DataFrame`.
+
+        NaN and infinity become `None`. `flags` names the bits of `status`.
+        """
+        if is_traced(self):
+            raise TypeError("to_dict() cannot run under jit or vmap. Return the result, then convert it.")
+        codes = np.asarray(self.status)
+        names = np.vectorize(lambda code: Status(int(code)).name if code else "", otypes=[object])(codes)
+        calls = {"n": self.n} if hasattr(self, "n") else {}
+        return plain(self._figures() | calls | {"status": codes, "ok": codes == 0, "flags": names.tolist()})
+
+    def _figures(self) -> dict[str, Any]:
+        """The answer, without the evidence and the methods behind it."""
+        left_out = ("diagnostics", "plan", "history", "estimates")
+        return {name: value for name, value in public_fields(self).items() if name not in left_out}
 
     def _warn(self) -> Self:
         """Warn, outside tracing, unless the result is ok. Public functions end with this."""

@@ -3,10 +3,12 @@
 import dataclasses
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxvr._support.arrays import (
+    Array,
+    namespace,
+)
 from jaxvr.inputs import InputSpace
 from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 
@@ -24,12 +26,13 @@ class Block:
     segment: tuple[Any, Any] = (0, 0)
 
     def rows(self, count: int) -> Array:
-        return lax.broadcasted_iota(jnp.uint32, (count, 1), 0)
+        return namespace(self.words).arange(count, dtype=np.uint32)[:, None]
 
     def indices(self) -> Array:
         """The points' indices in the stream, modulo 2³², as a row."""
-        first = jnp.asarray(self.number).astype(jnp.uint32) * np.uint32(self.size)
-        return first + lax.broadcasted_iota(jnp.uint32, (1, self.size), 1)
+        xp = namespace(self.words)
+        first = xp.asarray(self.number).astype(np.uint32) * np.uint32(self.size)
+        return first + xp.arange(self.size, dtype=np.uint32)[None]
 
 
 class Sampler:
@@ -54,7 +57,7 @@ class Sampler:
         """A copy fitted to these inputs, which follow `extra` coordinates that the proposal uses."""
         return self
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Array:
         return True
 
     def _prepare(self, first: Block, streams: int) -> Any:

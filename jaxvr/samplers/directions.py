@@ -2,19 +2,20 @@
 
 import functools
 from importlib import resources
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxvr._support.arrays import (
+    Array,
+    namespace,
+)
 from jaxvr.samplers.base import Block
 
 MAX_SOBOL_DIMENSION = 21_201
 _BITS = 32
 
 
-def reverse_bits(x: Any) -> Any:
+def reverse_bits(x: Array) -> Array:
     for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> width) & np.uint32(mask)) | ((x & np.uint32(mask)) << width)
     return (x >> 16) | (x << 16)
@@ -23,10 +24,11 @@ def reverse_bits(x: Any) -> Any:
 def reversed_sobol_bits(block: Block) -> Array:
     """Sobol points in Gray-code order, with the most significant digit in the lowest bit."""
     # The sequence is linear in its index, so a block is the first block, XOR one column.
-    first = block.indices()[0, 0]
+    xp = namespace(block.words)
+    first = xp.asarray(block.number).astype(np.uint32) * np.uint32(block.size)
     digits = ((first ^ (first >> 1)) >> np.arange(_BITS, dtype=np.uint32)) & 1
-    offset = lax.reduce(_directions(block.dim) * digits[None], np.uint32(0), lax.bitwise_xor, (1,))
-    return jnp.bitwise_xor(_first_block(block.dim, block.size), offset[:, None])
+    offset = xp.bitwise_xor.reduce(_directions(block.dim) * digits[None], axis=1)
+    return xp.bitwise_xor(_first_block(block.dim, block.size), offset[:, None])
 
 
 @functools.lru_cache(maxsize=8)

@@ -10,9 +10,14 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import (
+    Array,
+    float_dtype,
+    jit_if_traced,
+    namespace,
+)
 
 # Least-squares rational fits of Φ⁻¹(1 − q/2) / (1 − q) in s = √(1 − log(q(2 − q))), for 2⁻³³ ≤ q ≤ 1.
 # fmt: off
@@ -40,17 +45,17 @@ def tails_from_bits(bits: Array) -> Array:
 
     Unlike a uniform, it cannot round to 1, and keeps its precision in the upper tail.
     """
-    signed = lax.bitcast_convert_type(bits, jnp.int32).astype(float_dtype())
+    signed = bits.view(np.int32).astype(float_dtype())
     return (signed + 0.5) * -(2.0**-32)
 
 
-@jax.jit
+@jit_if_traced
 def normal_from_tail(tail: Array) -> Array:
     """The inverse normal CDF at the points of `tails_from_bits`. It reaches ±6.34."""
-    numerator, denominator = _QUANTILE_FITS[tail.dtype.name]
-    q = 2 * jnp.abs(tail)
-    s = jnp.sqrt(1 - _log(q * (2 - q)))
-    return jnp.where(tail > 0, 1 - q, q - 1) * _polynomial(numerator, s) / _polynomial(denominator, s)
+    xp, (numerator, denominator) = namespace(tail), _QUANTILE_FITS[tail.dtype.name]
+    q = 2 * xp.abs(tail)
+    s = xp.sqrt(1 - _log(q * (2 - q)))
+    return xp.where(tail > 0, 1 - q, q - 1) * _polynomial(numerator, s) / _polynomial(denominator, s)
 
 
 @jax.jit
@@ -69,8 +74,12 @@ def box_muller(radius_bits: Array, angle_bits: Array) -> tuple[Array, Array]:
 
 def _log(x: Array) -> Array:
     """The logarithm of a positive normal number."""
-    if x.dtype != np.float64:
-        return jnp.log(x)
+    if (xp := namespace(x)) is np or x.dtype != np.float64:
+        return xp.log(x)
+    return lax.platform_dependent(x, cpu=_log_from_bits, default=jnp.log)  # a TPU cannot bitcast 64 bits
+
+
+def _log_from_bits(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)  # in [√½, √2)
@@ -81,7 +90,7 @@ def _log(x: Array) -> Array:
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, lowest power first. `jnp.polyval` is a loop, which does not fuse."""
-    total = jnp.full_like(x, coefficients[-1])
+    total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
-        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
+        total = total * x + coefficient
     return total

@@ -1,18 +1,21 @@
 """Rotations that put a model's main directions first. The model stays written in time order."""
 
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import (
+    Array,
+    float_dtype,
+    namespace,
+    stop_gradient,
+)
 from jaxvr._support.checks import check_count
 from jaxvr._support.data import as_floats
-from jaxvr._support.linalg import matmul
-from jaxvr._support.pytree import is_traced, pytree
+from jaxvr._support.linalg import each_matrix, matmul
+from jaxvr._support.pytree import is_traced
 
 _ORTHOGONALITY_TOLERANCE = 1e-4  # loose enough for a matrix made in float32
 
@@ -90,34 +93,32 @@ def as_rotation_matrix(rotation: Any) -> Any:
     return matrix
 
 
-@pytree
-class Rotation:
-    """An orthogonal map that sends coordinate j to ±`columns[:, j]`."""
+def is_orthonormal(columns: Array) -> Array:
+    """Of a matrix, or of all in a stack."""
+    xp, gram = namespace(columns), matmul(columns.mT, columns)
+    return xp.max(xp.abs(gram - xp.eye(gram.shape[-1]))) <= _ORTHOGONALITY_TOLERANCE
 
-    columns: Array
+
+class Rotation(NamedTuple):
+    """An orthogonal map that sends coordinate j to ±column j of a matrix; or a stack of such maps."""
+
     left: Array
     right: Array | None  # if given, the map is I − left·right; if not, it is `left`
 
     @staticmethod
-    def of(matrix: Any, dim: int) -> "Rotation":
-        columns = lax.stop_gradient(jnp.asarray(matrix, float_dtype()))  # no expectation depends on it
-        rows, rank = columns.shape
+    def of(columns: Array, dim: int) -> "Rotation":
+        xp, columns = namespace(columns), stop_gradient(columns)  # no expectation depends on it
+        rows, rank = columns.shape[-2:]
         if rows != dim:
             raise ValueError(f"rotation has {rows:,} rows, but inputs has {dim:,} coordinates.")
         if rank == dim:
             # One Newton step toward orthogonality, so that a matrix made in float32 leaves no bias.
-            polished = 1.5 * columns - 0.5 * matmul(columns, matmul(columns.T, columns))
-            return Rotation(columns, polished, None)
+            return Rotation(1.5 * columns - 0.5 * matmul(columns, matmul(columns.mT, columns)), None)
         # Householder reflections, in their compact form, complete the columns with no dim × dim matrix.
-        packed, scales = jnp.linalg.qr(columns, mode="raw")
-        vectors = jnp.tril(packed.T, -1) + jnp.eye(dim, rank)
-        coupling = scales[:, None] * jnp.triu(matmul(vectors.T, vectors), 1)
-        right = jax.scipy.linalg.solve_triangular(coupling, scales[:, None] * vectors.T, unit_diagonal=True)
-        return Rotation(columns, vectors, right)
-
-    def is_valid(self) -> Array:
-        gram = matmul(self.columns.T, self.columns)
-        return jnp.max(jnp.abs(gram - jnp.eye(len(gram)))) <= _ORTHOGONALITY_TOLERANCE
+        packed, scales = each_matrix(lambda matrix: xp.linalg.qr(matrix, mode="raw"), columns)
+        vectors = xp.tril(packed.mT, -1) + xp.eye(dim, rank)
+        coupling = scales[..., None] * xp.triu(matmul(vectors.mT, vectors), 1) + xp.eye(rank)
+        return Rotation(vectors, matmul(each_matrix(xp.linalg.inv, coupling), scales[..., None] * vectors.mT))
 
     def apply(self, z: Array) -> Array:
         return matmul(self.left, z) if self.right is None else z - matmul(self.left, matmul(self.right, z))

@@ -1,17 +1,21 @@
 """Scrambled Sobol points."""
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxvr._support.arrays import (
+    Array,
+    namespace,
+)
 from jaxvr._support.pytree import pytree, replace
 from jaxvr._support.threefry import materialize, threefry
 from jaxvr.inputs import InputSpace
 from jaxvr.samplers.base import Block, Sampler
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION, reverse_bits, reversed_sobol_bits
-from jaxvr.samplers.rotations import Rotation, as_rotation_matrix
+from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
 
 
 @pytree
@@ -27,11 +31,12 @@ class Sobol(Sampler):
     """
 
     rotation: Any = None
+    _turn: Rotation | None = dataclasses.field(default=None, init=False, repr=False)  # once bound
     _replicated: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if self.rotation is not None:
-            self.__dict__["rotation"] = as_rotation_matrix(self.rotation)
+        rotation = None if self.rotation is None else as_rotation_matrix(self.rotation)
+        self.__dict__.update(rotation=rotation, _turn=None)
 
     @property
     def _has_bits(self) -> bool:
@@ -43,26 +48,26 @@ class Sobol(Sampler):
                 f"Sobol is limited to {MAX_SOBOL_DIMENSION:,} dimensions, but inputs needs "
                 f"{space.dim + extra:,}. Use LatinHypercube or Stratified."
             )
-        return (
-            self if self.rotation is None else replace(self, rotation=Rotation.of(self.rotation, space.dim))
-        )
+        return self if self.rotation is None else replace(self, _turn=Rotation.of(self.rotation, space.dim))
 
-    def _is_valid(self) -> Any:
-        return self.rotation is None or self.rotation.is_valid()
+    def _is_valid(self) -> Array:
+        return self.rotation is None or is_orthonormal(self.rotation)
 
     def _bits(self, block: Block) -> Array:
         return scrambled_sobol_bits(block)
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
         z = super()._normals(block)
-        if self.rotation is None:
+        if self._turn is None:
             return z
-        extra = block.dim - len(self.rotation.columns)
-        rotated = self.rotation.apply(z[extra:])
+        extra = block.dim - len(self.rotation)
+        rotated = self._turn.apply(z[extra:])
         return jnp.concatenate([z[:extra], rotated]) if extra else rotated
 
 
 def scrambled_sobol_bits(block: Block) -> Array:
+    """If the block's stream is an array, its axes come first."""
+
     def scramble() -> Array:
         # A hash in which each bit depends on the lower ones alone is a nested scramble of the reversed
         # digits (Laine and Karras, 2011; Burley, 2020). The constants are Nathan Vegdahl's. Adding a
@@ -75,4 +80,4 @@ def scrambled_sobol_bits(block: Block) -> Array:
         x ^= x * np.uint32(0x53A22864)
         return reverse_bits(x)
 
-    return materialize(scramble)
+    return scramble() if namespace(block.words) is np else materialize(scramble)

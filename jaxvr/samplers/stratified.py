@@ -4,10 +4,13 @@ import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxvr._support.arrays import (
+    Array,
+    namespace,
+    stop_gradient,
+)
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr._support.threefry import for_purpose
@@ -39,12 +42,13 @@ class Stratified(Sampler):
         return False
 
     def _bind(self, space: InputSpace, extra: int) -> Self:
-        vector = lax.stop_gradient(space.flatten("direction", self.direction))
-        vector = jnp.pad(vector / jnp.max(jnp.abs(vector)), (extra, 0))
-        return replace(self, direction=vector / jnp.linalg.norm(vector))
+        vector = stop_gradient(space.flatten("direction", self.direction))
+        xp = namespace(vector)
+        vector = xp.pad(vector / xp.max(xp.abs(vector)), (extra, 0))
+        return replace(self, direction=vector / xp.linalg.norm(vector))
 
-    def _is_valid(self) -> Any:
-        return jnp.all(jnp.isfinite(self.direction))
+    def _is_valid(self) -> Array:
+        return namespace(self).isfinite(self.direction).all()
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
         # The first Sobol coordinate is stratified at every power of two, so a run can be extended.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvr._support.checks import check_count, check_fraction
-from jaxvr.moments.intervals import normal_quantile, t_quantile
 from jaxvr.results import Count, Diagnostics, Estimate
+from jaxvr.results.intervals import normal_quantile, t_quantile
 
 # Resampled numbers in memory at once: few enough to stay in a core's cache.
 BLOCK = 2**17

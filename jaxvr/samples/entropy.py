@@ -1,17 +1,14 @@
 """Maximum-entropy weights for stored samples."""
 
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxvr._support.arrays import Array, library_settings, namespace, to_device, to_host
 from jaxvr._support.data import as_per_column, as_samples, as_weights, check_same_length
-from jaxvr._support.descent import check_optimizer
-from jaxvr._support.pytree import pytree
+from jaxvr._support.pytree import is_traced, pytree
 from jaxvr.controls.entropy import solve_entropy
+from jaxvr.descent import check_optimizer
 from jaxvr.results import ADVICE, Result, Status
 
 
@@ -60,12 +57,15 @@ def max_entropy_weights(x: Any, mean: Any, *, weights: Any = None, optimizer: An
     x = as_samples("x", x, least=2)
     weights = None if weights is None else as_weights("weights", weights)
     check_same_length(x=x, weights=weights)
-    centred = x.reshape(len(x), -1) - as_per_column("mean", mean, x)[None]  # on the host, before any rounding
-    return _fit(centred, weights, optimizer)._warn()
+    given = (x, as_per_column("mean", mean, x), weights)
+    with library_settings():
+        fit = _fit(*(given if is_traced(given) else to_host(given)), optimizer)
+    return to_device(fit)._warn()
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
-def _fit(x: Array, base: Array | None, optimizer: Any) -> EntropyFit:
-    base = jnp.ones_like(x[:, 0]) if base is None else base
-    weights, multipliers, residual, status = solve_entropy(x, base / base.sum(), optimizer)
-    return EntropyFit(weights, multipliers, residual, 1 / jnp.sum(weights**2), status)
+def _fit(x: Array, mean: Array, base: Array | None, optimizer: Any) -> EntropyFit:
+    centred = x.reshape(len(x), -1) - mean  # on the host where it can be, before any rounding
+    xp = namespace(centred, base)
+    base = xp.ones(len(x)) if base is None else xp.asarray(base)
+    weights, multipliers, residual, status = solve_entropy(xp.asarray(centred), base / base.sum(), optimizer)
+    return EntropyFit(weights, multipliers, residual, 1 / xp.sum(weights**2), status)

@@ -18,8 +18,8 @@ from jaxvr._support.data import as_samples, check_same_length
 from jaxvr._support.linalg import full_precision
 from jaxvr._support.threefry import key_words, materialize, threefry
 from jaxvr._support.tracing import StaticFunction
-from jaxvr.moments.intervals import normal_quantile
 from jaxvr.results import Diagnostics, Estimate, Status, flag, warn
+from jaxvr.results.intervals import normal_quantile
 from jaxvr.samples import coverage
 from jaxvr.samples.blocks import even_blocks, map_blocks
 from jaxvr.samples.spread import USE_FLOAT64, spread, to_device, too_coarse

@@ -14,8 +14,8 @@ from jaxvr._support.data import as_floats, as_samples, as_weights, check_same_le
 from jaxvr._support.linalg import safe_divide
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import key_words
-from jaxvr.moments.intervals import t_quantile
 from jaxvr.results import Diagnostics, Estimate, Status, flag
+from jaxvr.results.intervals import t_quantile
 from jaxvr.samples import coverage
 from jaxvr.samples.blocks import map_blocks
 from jaxvr.samples.spread import equal_weights, magnitude, spread, to_device

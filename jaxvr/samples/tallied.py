@@ -1,67 +1,80 @@
 """Stored samples as one chunk of draws, through the same tally and intervals as `estimate`."""
 
-import dataclasses
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace, stop_gradient, to_host
 from jaxvr._support.data import host_offset
-from jaxvr._support.pytree import replace
+from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls.correction import ControlCorrection
+from jaxvr.moments.chunks import Chunk, add, add_sums
 from jaxvr.moments.outputs import Outputs
 from jaxvr.moments.summary import Record, summarize
-from jaxvr.moments.tally import LANES, Chunk, Design, Tally, add_sums
+from jaxvr.moments.tails import Tail, binning
+from jaxvr.moments.tally import Design, Tally
 from jaxvr.results import Count, Estimate
+from jaxvr.tracing import compiled
+
+_BATCHES_OF_CONTROLS = 1024
 
 
 def mean_of_rows(
-    y: Any, x: Any, weights: Array | None, correction: ControlCorrection | None, level: float
+    y: Array, x: Array | None, weights: Array | None, correction: ControlCorrection | None, level: float
 ) -> Estimate:
-    epsilon = float(jnp.finfo(float_dtype()).eps)
+    epsilon = float(np.finfo(float_dtype()).eps)
     outputs = Outputs(jax.tree.structure(0), (y.shape[1:],), (False,), (False,), epsilon)
-    y = y.reshape(len(y), -1)
+    if not is_traced((y, x, weights, correction)):
+        with library_settings():
+            return _estimate(*to_host((y, x, weights, correction)), outputs, level)._on_device()
+    # Host data is centred before it is rounded, unless a ratio makes the result depend on where zero is.
     origin = host_offset(y) * (correction is None or correction.method in ("regression", "entropy"))
-    return _summarize(y - origin[None], x, weights, origin, correction, outputs, level)
+    if not origin.any():
+        return _compiled(y, x, weights, correction, outputs, level)
+    result = _compiled(y - origin, x, weights, correction, outputs, level)
+    with library_settings():
+        value, rounding = result.value + origin, 2 * epsilon * np.abs(origin)
+        low, high = (
+            jnp.minimum(result.low + origin, value - rounding),
+            jnp.maximum(result.high + origin, value + rounding),
+        )
+    return replace(result, value=value, low=low, high=high)
 
 
-@functools.partial(jax.jit, static_argnames=("outputs", "level"))
-def _summarize(
+def _estimate(
     y: Array,
     x: Array | None,
     weights: Array | None,
-    origin: Array,
-    correction: Any,
+    correction: ControlCorrection | None,
     outputs: Outputs,
     level: float,
 ) -> Estimate:
-    count, values = len(y), y.T if x is None else jnp.vstack([y.T, x.T])
+    xp, count = namespace(y), len(y)
+    values = xp.concatenate([rows.reshape(count, -1).T for rows in (y, x) if rows is not None])
     design = Design(outputs.size, len(values) - outputs.size, "none" if weights is None else "self")
-    if correction is not None and correction.method == "entropy":  # a weight for every sample
-        design = dataclasses.replace(design, lanes=max(count, LANES))
     log_weights = None
     if weights is not None:
-        log_weights = jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))
-    chunk = Chunk(
-        values, log_weights, np.ones(count, bool), 0, jnp.arange(count, dtype=jnp.int32) % design.lanes
-    )
-
-    # Sum about the mean that a first pass finds. Only this second pass is differentiated.
-    empty = Tally.empty(design)
-    first = empty.add(lax.stop_gradient(chunk))
-    anchor = first.anchor
-    if weights is None:
-        anchor = anchor._replace(
-            centre=jnp.clip(lax.stop_gradient(values).mean(axis=1), *first.extremes()[:2])
+        log_weights = xp.where(weights == 0, -np.inf, xp.log(xp.where(weights == 0, 1, weights)))
+    # Each row is a group by itself, so that sorted rows are dealt evenly to the bins and batches.
+    chunk = Chunk(values, log_weights, np.ones((count, 1), bool))
+    empty = Tally.empty(design, binning(design, count, count * count)[0], values.dtype)
+    if correction is not None:  # entropy weights are one for each sample
+        rows = count if correction.method == "entropy" else _BATCHES_OF_CONTROLS
+        empty = replace(
+            empty, sums=empty.sums._replace(batches=np.zeros((rows, design.columns + 1), values.dtype))
         )
-    tally = replace(first, anchor=anchor, sums=add_sums(empty.sums, chunk, anchor, design), lost=empty.lost)
-    origin = jnp.pad(origin, (0, design.columns - outputs.size))
-    no_keys = jnp.zeros((0, 2), jnp.uint32)
+
+    tally = add(empty, stop_gradient(chunk))
+    if xp is not np:  # sum again about the mean, for float32's sake. Only this pass is differentiated
+        anchor = tally.anchor
+        if weights is None:
+            anchor = anchor._replace(centre=xp.clip(stop_gradient(values).mean(axis=1), *tally.range()))
+        tally = replace(tally, anchor=anchor, sums=add_sums(empty.sums, chunk, anchor, design), lost=None)
+    is_weighted = xp.asarray(weights is not None)
     record = Record(
-        tally, Count.of(count), correction, 0, no_keys, weights is not None, outputs, level, False, origin
+        tally, Tail.of(tally), Count.of(count), correction, np.int32(0), None, is_weighted, outputs, level
     )
-    return replace(summarize(record).estimate, _record=None)
+    return summarize(record).estimate(record)
+
+
+_compiled = compiled(_estimate, static_argnums=(4, 5))

@@ -1,6 +1,5 @@
 """Running an estimator over many keys, a few at a time, on one device or on a mesh."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,32 +9,31 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxvr._support.checks import describe
-from jaxvr._support.pytree import replace
-from jaxvr._support.tracing import StaticFunction
 from jaxvr.results import Estimate
+from jaxvr.tracing import Traced, compiled, trace
 
 
 def map_keys(
     key: Array, estimator: Callable[..., Any], args: tuple[Any, ...], runs: int, batch_size: int, mesh: Any
 ) -> Estimate:
     """The estimates for `jax.random.split(key, runs)`, along a first axis."""
-    return _map_keys(key, StaticFunction(estimator, _one_estimate), args, runs, batch_size, mesh)
+    traced = trace("estimator", estimator, key, *args)
+    _check_one_estimate(traced.program.returns)
+    return _compiled(key, traced, args, runs, batch_size, mesh)
 
 
-def _one_estimate(result: Any) -> Estimate:
+def _check_one_estimate(result: Any) -> None:
     if not isinstance(result, Estimate):
         raise TypeError(f"estimator must return an Estimate, not {describe(result)}.")
-    if jnp.ndim(result.status):
+    if result.status.ndim:
         raise ValueError(
             f"estimator must return one Estimate, not a batch of shape {result.status.shape}. Let the "
             "model return an array instead."
         )
-    return replace(result, _record=None)  # far larger than the rest, and only `merge` reads it
 
 
-@functools.partial(jax.jit, static_argnames=("runs", "batch_size", "mesh"))
 def _map_keys(
-    key: Array, estimator: StaticFunction, args: tuple[Any, ...], runs: int, batch_size: int, mesh: Any
+    key: Array, estimator: Traced, args: tuple[Any, ...], runs: int, batch_size: int, mesh: Any
 ) -> Estimate:
     devices = 1 if mesh is None else mesh.size
     batch_size = min(batch_size, -(-runs // devices))
@@ -59,3 +57,6 @@ def _map_keys(
         spread = jax.shard_map(on_each_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
         padded = spread(keys, args)
     return jax.tree.map(lambda leaf: leaf[:runs], padded)
+
+
+_compiled = compiled(_map_keys, static_argnums=(3, 4, 5))

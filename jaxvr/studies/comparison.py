@@ -11,9 +11,10 @@ from jax import Array
 from jaxvr._support.checks import check_count, check_key, describe
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr.results import Estimate, Result
+from jaxvr.results.plain import public_fields
 from jaxvr.results.printing import plus_minus
+from jaxvr.results.tables import format_ratio, format_table, labels_of, numbers_of
 from jaxvr.studies.methods import Method
-from jaxvr.studies.tables import format_ratio, format_table, labels_of, numbers_of
 
 PLAIN = "plain"
 _ENOUGH_HITS = 1000  # to know plain Monte Carlo's variance within a few percent
@@ -57,6 +58,18 @@ class Comparison(Result):
             for name, row in zip(self.names, self.rows, strict=True)
         ]
         return format_table(_HEADER, lines, left=("output", "method", "flags"))
+
+    def _figures(self) -> dict[str, Any]:
+        """A column for each figure, with an entry for each method."""
+        own = {
+            name: [getattr(row, name) for row in self.rows] for name in list(public_fields(self.rows[0]))[1:]
+        }
+        names = ("value", "stderr", "low", "high", "n")
+        return (
+            {"method": self.names}
+            | {name: [getattr(row.estimate, name) for row in self.rows] for name in names}
+            | own
+        )
 
     def _explain(self) -> str:
         causes = {name: self[name].estimate._explain() for name in self.names}

@@ -12,9 +12,10 @@ from jaxvr._support.checks import check_args, check_callable, check_count, check
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import is_traced, pytree
 from jaxvr.results import Estimate, Result
+from jaxvr.results.plain import plain
 from jaxvr.results.printing import plus_minus
+from jaxvr.results.tables import format_table, labels_of, numbers_of
 from jaxvr.studies.batches import map_keys
-from jaxvr.studies.tables import format_table, labels_of, numbers_of
 
 _MOST_RUNS = 2**30
 _ACCELERATOR_BATCH = 16
@@ -48,6 +49,10 @@ class Study(Result):
     def status(self) -> Array:  # type: ignore[override]
         """One code for each run."""
         return self.estimates.status
+
+    def to_dict(self) -> dict[str, Any]:
+        """The study's figures, and its number of runs. `estimates.to_dict()` has a row for each run."""
+        return plain(self._figures() | {"runs": self.status.shape[-1]})
 
     def __repr__(self) -> str:
         if not self._is_printable() or np.ndim(self.status) != 1:

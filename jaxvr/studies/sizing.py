@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_fraction, describe
 from jaxvr._support.pytree import is_traced
-from jaxvr.moments.intervals import normal_quantile
+from jaxvr.results.intervals import normal_quantile
 
 
 def required_n(stdev: ArrayLike, half_width: ArrayLike, level: float = 0.95) -> Array:

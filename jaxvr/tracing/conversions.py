@@ -10,7 +10,7 @@ import weakref
 import jax
 import numpy as np
 
-from jaxvr.results import warn
+from jaxvr._support.warning import warn
 
 _sources: dict[int, "weakref.ref[np.ndarray] | None"] = {}  # by the id of each live copy that was looked up
 

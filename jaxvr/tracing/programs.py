@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxvr._support.pytree import pytree, static
@@ -49,8 +50,22 @@ class Traced:
     constants: list[Array]
     program: Program = static()
 
+    @staticmethod
+    def of(closed: Jaxpr, returns: Any) -> "Traced":
+        """With a program of its own, which holds copies of any arrays that are written into it."""
+        jaxpr = reading.opened(
+            closed.replace(consts=[None] * len(closed.consts))
+        )  # newer versions attach them
+        program = Program(rewriting.without_mesh(rewriting.with_arrays(jaxpr, np.array)), returns)
+        return Traced(constants_of(closed), program)
+
     def __call__(self, *args: Any, on_cpu: bool = False) -> Any:
         """`args` must have the shapes and dtypes that it was traced with."""
         jaxpr = self.program.cpu_jaxpr if on_cpu else self.program.jaxpr
         leaves = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.structure(self.program.returns).unflatten(leaves)
+
+
+def constants_of(closed: Jaxpr) -> list[Array]:
+    """Copies, since holding JAX's own would freeze an array for the user's other traces too."""
+    return [np.array(value) if isinstance(value, np.ndarray) else value for value in closed.consts]

@@ -20,13 +20,13 @@ from jaxvr._support.arrays import is_staging
 from jaxvr._support.checks import describe
 from jaxvr._support.linalg import full_precision
 from jaxvr._support.pytree import is_traced
-from jaxvr.results import warn
+from jaxvr._support.warning import warn
 from jaxvr.tracing.compiling import forget
 from jaxvr.tracing.conversions import outdated
 from jaxvr.tracing.fingerprint import Fingerprint, contents
-from jaxvr.tracing.programs import Program, Traced
+from jaxvr.tracing.programs import Program, Traced, constants_of
 from jaxvr.tracing.reading import Jaxpr, opened
-from jaxvr.tracing.rewriting import with_arrays, without_mesh
+from jaxvr.tracing.rewriting import with_arrays
 
 CALLERS_ORDER = 2
 """The derivatives that a caller may take of a traced call, as far as they are told apart: `jax.hessian`."""
@@ -84,16 +84,13 @@ def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int) 
     key: Hashable = (found.key, structure, tuple(map(type_of, outputs)))
     if found.has_rules:
         key = (key, _rules(closed, max(order, CALLERS_ORDER * is_traced(closed.consts))))
-    # Copies, since holding JAX's own would freeze the array for the user's other traces too.
-    constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in closed.consts]
     if (program := _programs.get(key)) is None:
-        jaxpr = opened(closed.replace(consts=[None] * len(constants)))  # newer versions attach them
-        new = Program(without_mesh(with_arrays(jaxpr, np.array)), returns)
+        new = Traced.of(closed, returns).program
         with _lock:
             program = _programs.setdefault(key, new)
         if found.holds_data and program is new:
             _forget_with(getattr(f, "__self__", f), program)
-    return Traced(constants, program)
+    return Traced(constants_of(closed), program)
 
 
 def _as_it_is_now(name: str, f: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Jaxpr, Any, Fingerprint]:

@@ -1,17 +1,16 @@
 """A rotation learnt from a model's gradients."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxvr._support.linalg import matmul, unit
+from jaxvr._support.arrays import (
+    Array,
+    float_dtype,
+    namespace,
+)
+from jaxvr._support.linalg import each_matrix, matmul, unit
 
 _MOST_DENSE = 128
 _LOW_RANK = 32
-
-
-def rotation_rank(dim: int) -> int:
-    return dim if dim <= _MOST_DENSE else _LOW_RANK
 
 
 def learn_rotation(gradients: Array, shift: Array, trend: Array) -> Array:
@@ -20,20 +19,20 @@ def learn_rotation(gradients: Array, shift: Array, trend: Array) -> Array:
     They are the eigenvectors of Σ ∇f ∇fᵀ, the active subspace. The shift and the linear trend stand in
     where gradients are missing.
     """
-    dim = len(shift)
-    rank = rotation_rank(dim)
-    has_gradients = jnp.any(gradients != 0)
-    stand_ins = jnp.stack([shift * jnp.where(has_gradients, 0.1, 1), unit(trend) * ~has_gradients], axis=1)
+    xp, dim = namespace(shift), len(shift)
+    rank = dim if dim <= _MOST_DENSE else _LOW_RANK
+    has_gradients = xp.any(gradients != 0)
+    stand_ins = xp.stack([shift * xp.where(has_gradients, 0.1, 1), unit(trend) * ~has_gradients], axis=1)
     # Directions that nothing speaks for could be in any order. Slow waves first suits inputs that are steps
     # in time, as with a barrier, whose jump no gradient sees.
-    faint = 3e-5 if shift.dtype == np.float64 else 3e-3
-    columns = jnp.hstack(
+    faint = 3e-5 if float_dtype() == np.float64 else 3e-3
+    columns = xp.hstack(
         [unit(gradients, axis=None), stand_ins, (faint * _waves(dim, rank)).astype(shift.dtype)]
     )
     if dim <= _MOST_DENSE:
-        return jnp.linalg.eigh(matmul(columns, columns.T))[1][:, ::-1]
-    mixtures = jnp.linalg.eigh(matmul(columns.T, columns))[1][:, : -rank - 1 : -1]
-    return jnp.linalg.qr(matmul(columns, mixtures))[0]
+        return each_matrix(xp.linalg.eigh, matmul(columns, columns.T))[1][:, ::-1]
+    mixtures = each_matrix(xp.linalg.eigh, matmul(columns.T, columns))[1][:, : -rank - 1 : -1]
+    return each_matrix(xp.linalg.qr, matmul(columns, mixtures))[0]
 
 
 def _waves(dim: int, count: int) -> np.ndarray:

@@ -10,9 +10,9 @@ from jax import Array
 from jaxvr._support.pytree import replace
 from jaxvr.dist import Distribution, Exponential, TruncatedNormal, Uniform
 from jaxvr.dist.foreign import is_distribution
+from jaxvr.engine.problem import each_point
 from jaxvr.inputs import InputSpace
 from jaxvr.proposals import Shift, Substitute
-from jaxvr.tuning.pilot import each_point
 
 _LEAST_SCALE = 0.75
 _GUARD_HITS = 20

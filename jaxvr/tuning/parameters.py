@@ -1,27 +1,39 @@
 """Tuning the parameters of any proposal, by the descent that tunes a shift."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxvr._support.arrays import select
+from jaxvr._support.arrays import (
+    Array,
+    assign,
+    finite_or_zero,
+    float_dtype,
+    logsumexp,
+    namespace,
+    repeat,
+    select,
+    to_device,
+    to_host,
+)
 from jaxvr._support.checks import check_count, describe
-from jaxvr._support.descent import check_optimizer, descend
 from jaxvr._support.pytree import pytree, replace
-from jaxvr._support.threefry import for_purpose
+from jaxvr.descent import check_optimizer, descend, run, with_optimizer
 from jaxvr.engine.problem import Problem
+from jaxvr.inputs import InputSpace
 from jaxvr.proposals import Shift, Substitute
 from jaxvr.results import ADVICE, Count, Result, Status, flag
 from jaxvr.tuning.families import shift_family, substitute_family
-from jaxvr.tuning.pilot import each_point, finite_or_zero, pilot_normals
+from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.shift import LEAST_DRAWS, MOST_DRAWS, STEPS_PER_STAGE, brief
 from jaxvr.tuning.stage import log_sizes_of, variance_ratios
 
 _STAGES = 6
+_LEAST_HITS = 20
+_SLOPE = 1e-4  # of the log second moment, at which a descent ends
 
 
 @pytree
@@ -85,45 +97,63 @@ def optimize_proposal(
     check_optimizer(optimizer)
     if not isinstance(proposal, Shift | Substitute):
         raise TypeError(f"proposal must be a jaxvr.Shift or a jaxvr.Substitute, not {describe(proposal)}.")
-    return _fit(Problem.of(key, f, inputs, args), proposal, draws, optimizer)._warn()
-
-
-@functools.partial(jax.jit, static_argnames=("draws", "optimizer"))
-def _fit(problem: Problem, start: Any, draws: int, optimizer: Any) -> ProposalFit:
-    problem, start = lax.stop_gradient((problem, start))
-    space, outputs, words = problem.space, problem.model.outputs, for_purpose(problem.words, "proposal")
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start._bind(space))
+    pilot = Pilot.of(Problem.of(key, f, inputs, args), "proposal", draws)
+    space, like = pilot.problem.space, lambda rows: jax.ShapeDtypeStruct((rows, draws), float_dtype())
+    start = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, float_dtype()), proposal._bind(space))
     if isinstance(start, Shift) and start.scale is None:
-        start = replace(start, scale=jnp.ones_like(start.delta))
-    family_of = shift_family if isinstance(start, Shift) else substitute_family
+        start = replace(start, scale=np.ones(space.dim, float_dtype()))
+    improve = with_optimizer(_improved, optimizer, start, space, like(space.dim), like(pilot.outputs))
+    return to_device(tune(_fit, None, pilot, start, improve))._warn()
 
-    def stage(proposal: Any, number: Array) -> tuple[Any, Any]:
-        z = pilot_normals(words, number, space.dim, draws)
-        x, log_weights = proposal._draw(z, space)
-        raw = jnp.where(log_weights[None] > -jnp.inf, each_point(problem.values, x), 0)
-        values = finite_or_zero(raw)
-        log_sizes, _ = log_sizes_of(values, log_weights, jnp.zeros_like(values[:, 0]))
-        is_hit = log_sizes > -jnp.inf
-        # Only hits count. Standing one in for each miss keeps NaN out of the gradient.
-        hits = jnp.where(is_hit, jnp.arange(draws), jnp.argmax(is_hit))
-        family = family_of(proposal, space, z, x, is_hit, hits)
-        log_terms = 2 * log_sizes + log_weights
-        log_terms -= jax.nn.logsumexp(log_terms + jnp.where(is_hit, log_weights, 0))
-        objective = lambda params: jax.nn.logsumexp(log_terms + family.log_weights(family.build(params)))
-        descent = descend(objective, family.params, optimizer, STEPS_PER_STAGE, 1e-4)
-        status = (
-            flag(Status.NO_HITS, ~jnp.any(is_hit))
-            | flag(Status.FEW_HITS, jnp.any(is_hit) & (is_hit.sum() < 20))
-            | flag(Status.MISSED_REGION, family.cuts_hits)
-            | flag(Status.NON_FINITE, ~jnp.all(jnp.isfinite(raw)))
+
+def _fit(_: None, pilot: Pilot, start: Shift | Substitute, improve: Callable[..., Any]) -> ProposalFit:
+    xp, space, outputs = pilot.xp, pilot.problem.space, pilot.problem.model.outputs
+    own_space = to_host(space) if xp is np else space
+
+    def stage(number: Array, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        proposal, history, _ = state
+        z = pilot.normals(number, pilot.batch)
+        better, ratios, status = run(
+            improve, proposal, own_space, z, replace(pilot, proposal=proposal).values(z)
         )
-        moves = jnp.isfinite(descent.value) & (number < _STAGES)  # the last stage only measures
-        report = (variance_ratios(values, log_weights), status)
-        return select(moves, family.build(descent.params), proposal), report
+        # The last stage only measures.
+        return select(number < _STAGES, better, proposal), assign(history, number, ratios), status
 
-    tuned, (ratios, statuses) = lax.scan(stage, start, jnp.arange(_STAGES + 1, dtype=jnp.int32))
-    status = statuses[-1] | flag(Status.BAD_PARAMETER, ~(space.is_valid() & start._is_valid()))
+    first = (start, xp.zeros((_STAGES + 1, outputs.size)), np.int32(0))
+    tuned, history, status = repeat(_STAGES + 1, stage, first)
     if isinstance(tuned, Shift):
         tuned = replace(tuned, delta=space.unflatten(tuned.delta), scale=space.unflatten(tuned.scale))
-    history = jax.vmap(outputs.unflatten)(ratios)
-    return ProposalFit(tuned, outputs.unflatten(ratios[-1]), history, status, Count.of((_STAGES + 1) * draws))
+    return ProposalFit(
+        proposal=tuned,
+        variance_ratio=outputs.unflatten(history[-1]),
+        history=jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), outputs.unflatten(history.T)),
+        status=status | flag(Status.BAD_PARAMETER, ~pilot.problem.is_valid(start)),
+        _calls=Count.of((_STAGES + 1) * pilot.batch),
+    )
+
+
+def _improved(
+    optimizer: Any, proposal: Shift | Substitute, space: InputSpace, z: Array, raw: Array
+) -> tuple[Shift | Substitute, Array, Array]:
+    """From the model's values at a stage's draws: a better proposal, this one's variance ratios, and flags."""
+    x, log_weights = proposal._draw(z, space)
+    raw = jnp.where(log_weights > -jnp.inf, raw, 0)
+    values = finite_or_zero(raw)
+    log_sizes, _ = log_sizes_of(values, log_weights, jnp.zeros_like(values[:, 0]))
+    is_hit = log_sizes > -jnp.inf
+    # Only hits count. Standing one in for each miss keeps NaN out of the gradient.
+    hits = jnp.where(is_hit, jnp.arange(len(is_hit)), jnp.argmax(is_hit))
+    family_of: Any = shift_family if isinstance(proposal, Shift) else substitute_family
+    family = family_of(proposal, space, z, x, is_hit, hits)
+    log_terms = 2 * log_sizes + log_weights
+    log_terms -= logsumexp(log_terms + jnp.where(is_hit, log_weights, 0))
+    objective = lambda params: logsumexp(log_terms + family.log_weights(family.build(params)))
+    descent = descend(objective, family.params, optimizer, STEPS_PER_STAGE, _SLOPE)
+    status = (
+        flag(Status.NO_HITS, ~jnp.any(is_hit))
+        | flag(Status.FEW_HITS, jnp.any(is_hit) & (is_hit.sum() < _LEAST_HITS))
+        | flag(Status.MISSED_REGION, family.cuts_hits)
+        | flag(Status.NON_FINITE, ~jnp.all(jnp.isfinite(raw)))
+    )
+    better = select(jnp.isfinite(descent.value), family.build(descent.params), proposal)
+    return better, variance_ratios(values, log_weights), status

@@ -1,39 +1,244 @@
-"""Pilot draws, and a model's values and gradients on them. Points are the columns of a matrix."""
+"""All that a tuner may know of a model: it asks for points, and is told their values. Points are columns.
 
-from collections.abc import Callable
-from typing import Any
+In a direct call they are NumPy arrays, and one small program evaluates them, so a tuner compiles nothing
+of its own. Under a trace they are JAX's.
+"""
+
+import zlib
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import lax
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import (
+    Array,
+    finite_or_zero,
+    float_dtype,
+    library_settings,
+    namespace,
+    rounded,
+    to_host,
+)
+from jaxvr._support.pytree import is_traced, pytree, replace, static
+from jaxvr._support.threefry import for_purpose
+from jaxvr.engine.batching import bounded, members_at_once
+from jaxvr.engine.problem import Problem, each_point
+from jaxvr.proposals import Proposal
 from jaxvr.samplers import Block
-from jaxvr.samplers.iid import random_normals
+from jaxvr.samplers.iid import random_bits, random_normals
+from jaxvr.tracing import compiled, type_of
+from jaxvr.tracing.compiling import FAST_TO_COMPILE
+
+T = TypeVar("T")
+
+_BLOCK = 64  # points that a direct call evaluates at once: enough to vectorise, and few to pad
+_MOST_SENT = 2**19  # numbers that it sends to the device at once
+_MOST_NUMBERS = 2**24  # in one value of the model, over the points that are evaluated at once
 
 
-def pilot_normals(words: Array, stage: Any, dim: int, count: int) -> Array:
-    """Standard normals of shape (dim, count), independent from stage to stage."""
-    size = 1 << (count - 1).bit_length()
-    return random_normals(Block(words, 0, stage, size, dim))[:, :count]
+@pytree
+class Pilot:
+    """A problem's model as a function of standard normals, and a source of pilot draws.
+
+    Values have a row for each output, then for each control. Gradients are of the outputs alone.
+    """
+
+    problem: Problem
+    words: Array
+    proposal: Proposal | None  # what the normals pass through on their way to the inputs
+    batch: int = static()  # points that the tuner usually asks for
+    chunk: int = static()  # the most that are evaluated at once
+    has_gradient: bool = static()
+
+    @staticmethod
+    def of(
+        problem: Problem, purpose: str, batch: int, *, wants_gradient: bool = False, chunk: int | None = None
+    ) -> "Pilot":
+        chunk = chunk or max(_MOST_NUMBERS // problem.width, 1)
+        words = for_purpose(problem.words if is_traced(problem.words) else np.asarray(problem.words), purpose)
+        pilot = Pilot(problem, words, None, batch, chunk, False)
+        return replace(pilot, has_gradient=wants_gradient and _is_differentiable(problem, min(_BLOCK, chunk)))
+
+    @property
+    def dim(self) -> int:
+        return self.problem.space.dim + (0 if self.proposal is None else self.proposal._extra)
+
+    @property
+    def outputs(self) -> int:
+        return self.problem.model.outputs.size
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.words)
+
+    def normals(self, stage: Array, count: int, rows: int | None = None, purpose: str = "") -> Array:
+        """Standard normals, independent for each stage and purpose. By default a column is a point."""
+        shape = (rows or self.dim, count)
+        if self.xp is np:
+            return self._generator(stage, purpose).standard_normal(shape)
+        return random_normals(self._block(stage, purpose, *shape))[:, :count]
+
+    def uniforms(self, stage: Array, count: int, rows: int, purpose: str) -> Array:
+        if self.xp is np:
+            return self._generator(stage, purpose).random((rows, count))
+        bits = random_bits(self._block(stage, purpose, rows, count))[:, :count]
+        return (bits >> 8).astype(float_dtype()) * 2.0**-24
+
+    def values(self, points: Array) -> Array:
+        return self._evaluate(points, None)[0]
+
+    def values_and_gradients(self, points: Array, factors: Array) -> tuple[Array, Array]:
+        """The gradient at each point is that of Σ factor · output. One that is missing or not finite is 0."""
+        if not self.has_gradient:
+            return self.values(points), self.xp.zeros_like(points)
+        values, gradients = self._evaluate(points, factors)
+        return values, finite_or_zero(gradients)
+
+    def _generator(self, stage: int, purpose: str) -> np.random.Generator:
+        return np.random.Generator(
+            np.random.SFC64([*self.words.tolist(), int(stage), zlib.crc32(purpose.encode())])
+        )
+
+    def _block(self, stage: Array, purpose: str, rows: int, count: int) -> Block:
+        """Each stage has a stream of its own."""
+        words, stream = for_purpose(self.words, f"pilot {purpose}"), jnp.asarray(stage, jnp.int32)
+        return Block(words, stream, 0, 1 << (count - 1).bit_length(), rows)
+
+    def _evaluate(self, points: Array, factors: Array | None) -> tuple[Array, Array | None]:
+        if self.xp is np:
+            return self._from_host(points, factors)
+        if points.shape[1] <= self.chunk:
+            return _at(self.problem, self.proposal, points, factors)
+        one = lambda pair: _at(self.problem, self.proposal, *jax.tree.map(lambda row: row[:, None], pair))
+        rows = lax.map(one, jax.tree.map(jnp.transpose, (points, factors)), batch_size=self.chunk)
+        return jax.tree.map(lambda part: part[..., 0].T, rows)
+
+    def _from_host(self, points: Array, factors: Array | None) -> tuple[Array, Array | None]:
+        """Every request has one shape, so that one program serves them all. But a callback gets no padding."""
+        most = min(self.batch, max(_MOST_SENT // self.dim, _BLOCK))
+        block = min(_BLOCK, self.chunk)
+        blocks, parts, proposal = -(-most // block), [], rounded(self.proposal)
+        jitted = _compiled_blocks.jitted_for(self.problem)
+        for start in range(0, points.shape[1], blocks * block):
+            own = slice(start, start + blocks * block)
+            count = points[:, own].shape[1]
+            shape = (1, count) if self.problem.has_callback else (blocks, block)
+            weights = None
+            if self.has_gradient:
+                weights = _in_blocks(
+                    np.zeros((self.outputs, 1)) if factors is None else factors[:, own], *shape
+                )
+            wishes = np.array([-(-count // shape[1]), factors is not None], np.int32)
+            parts.append(
+                (count, jitted(self.problem, proposal, _in_blocks(points[:, own], *shape), weights, wishes))
+            )
+        joined = lambda which: np.hstack(
+            [_from_blocks(part[which], count) for count, part in parts], dtype=float
+        )
+        return joined(0), None if factors is None else joined(1)
 
 
-def each_point(function: Callable[[Array], Any], points: Array) -> Any:
-    """`function` at each column. The points stay along the last axis of every output."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1)(points)
+def tune(search: Callable[..., T], settings: Hashable, pilot: Pilot, *args: Any) -> T:
+    """`search(settings, pilot, *args)`: in NumPy for a direct call, or as one program under a trace.
+
+    Derivatives hold its result fixed, since no expectation depends on how it is sampled.
+    """
+    if is_traced((pilot, args)):
+        return _compiled_search(search, settings, pilot, args)
+    with library_settings():
+        return search(settings, pilot, *to_host(args))
 
 
-def has_gradient(function: Callable[[Array], Array], dim: int) -> bool:
-    """Whether reverse mode goes through a scalar function. A `while_loop` or a callback stops it.
+def _traced_search(search: Callable[..., T], settings: Hashable, pilot: Pilot, args: tuple[Any, ...]) -> T:
+    problem = pilot.problem
+    most = 1 if problem.has_callback else members_at_once(pilot.batch * problem.width, problem.platform)
+    whole = library_settings()(lambda pilot, args: search(settings, pilot, *args))
+    return bounded(whole, most)(*lax.stop_gradient((pilot, args)))
+
+
+_compiled_search = compiled(_traced_search, static_argnums=(0, 1))
+
+
+def _at(
+    problem: Problem, proposal: Proposal | None, points: Array, factors: Array | None, wanted: Array = None
+) -> tuple[Array, Array | None]:
+    """The values, and the gradients if there are `factors` and they are `wanted`."""
+    space, on_cpu = problem.space, problem.platform == "cpu"
+
+    def outputs(points: Array) -> tuple[Array, Any]:
+        x = each_point(space.from_normal, points) if proposal is None else proposal._draw(points, space)[0]
+        return each_point(lambda point: problem.model(point, on_cpu), x), x
+
+    if factors is None:
+        (values, x), gradients = outputs(points), None
+    else:
+        values, pull_back, x = jax.vjp(outputs, points, has_aux=True)
+        backward = lambda: pull_back(factors)[0]
+        gradients = (
+            backward() if wanted is None else lax.cond(wanted, backward, lambda: jnp.zeros_like(points))
+        )
+    if (controls := problem.controls) is not None:
+        values = jnp.concatenate([values, each_point(lambda point: controls(point, on_cpu), x)])
+    return values, gradients
+
+
+_compiled_at = compiled(_at)
+
+
+def _on_blocks(
+    problem: Problem, proposal: Proposal | None, points: Array, factors: Array | None, wishes: Array
+) -> tuple[Array, Array | None]:
+    """`wishes` are how many of the blocks to evaluate, and whether to take gradients."""
+
+    def advance(block: Array, tables: Any) -> Any:
+        own = jax.tree.map(
+            lambda table: lax.dynamic_index_in_dim(table, block, keepdims=False), (points, factors)
+        )
+        new = _compiled_at(problem, proposal, *own, wishes[1] > 0)
+        return jax.tree.map(
+            lambda table, part: lax.dynamic_update_index_in_dim(table, part, block, 0), tables, new
+        )
+
+    values = jnp.zeros((len(points), problem.model.outputs.size + problem.control_count, points.shape[2]))
+    tables = (values, None if factors is None else points)
+    return lax.fori_loop(np.uint32(0), wishes[0].astype(np.uint32), advance, tables)
+
+
+_compiled_blocks = compiled(_on_blocks, options=FAST_TO_COMPILE)
+
+
+def _in_blocks(columns: np.ndarray, blocks: int, block: int) -> np.ndarray:
+    """The last point fills its block, since the model may not end at an arbitrary one."""
+    (rows, count), table = columns.shape, np.zeros((blocks, len(columns), block), float_dtype())
+    full, rest = divmod(count, block)
+    table[:full] = columns[:, : full * block].reshape(rows, full, block).swapaxes(0, 1)
+    if rest:
+        table[full, :, :rest], table[full, :, rest:] = columns[:, -rest:], columns[:, -1:]
+    return table
+
+
+def _from_blocks(table: Array, count: int) -> np.ndarray:
+    used = np.asarray(table)[: -(-count // table.shape[2])]
+    return used.swapaxes(0, 1).reshape(table.shape[1], -1)[:, :count]
+
+
+def _is_differentiable(problem: Problem, block: int) -> bool:
+    """Whether reverse mode goes through the model. A `while_loop` or a callback stops it.
 
     A gradient that exists may still be zero, NaN or misleading.
     """
-    try:
-        jax.eval_shape(jax.grad(function), jax.ShapeDtypeStruct((dim,), float_dtype()))
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True
+    leaves, structure = jax.tree.flatten(problem)
 
+    def probe() -> bool:
+        like = lambda rows: jax.ShapeDtypeStruct((rows, block), float_dtype())
+        args = (like(problem.space.dim), like(problem.model.outputs.size), jax.ShapeDtypeStruct((), bool))
+        try:  # the evaluation then reuses this trace
+            _compiled_at.jitted_for(problem).trace(structure.unflatten(map(type_of, leaves)), None, *args)
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
 
-def finite_or_zero(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
+    return problem.model.program.memo(("is differentiable", jax.tree.structure(problem.space)), probe)

@@ -1,28 +1,35 @@
 """Tuning an importance shift by gradient descent on the variance."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxvr._support.arrays import (
+    Array,
+    float_dtype,
+    to_device,
+)
 from jaxvr._support.checks import check_count
-from jaxvr._support.descent import check_optimizer, descend
-from jaxvr._support.pytree import pytree
-from jaxvr.engine import compiling
-from jaxvr.engine.model import Model, trace_model
+from jaxvr._support.pytree import pytree, replace
+from jaxvr.descent import check_optimizer, descend, run, with_optimizer
+from jaxvr.engine.model import trace_model
 from jaxvr.engine.problem import Problem
+from jaxvr.moments.outputs import Outputs
 from jaxvr.proposals import Shift
 from jaxvr.results import ADVICE, Count, Result, Status, flag
-from jaxvr.tuning.search import Budget, search_shift
-from jaxvr.tuning.stage import is_differentiable
+from jaxvr.tuning.pilot import Pilot, tune
+from jaxvr.tuning.search import Minimizer, log_second_moment, search_shift
+from jaxvr.tuning.stage import Budget
 
 LEAST_DRAWS = 100
 MOST_DRAWS = 2**24  # a stage is held in memory
 STEPS_PER_STAGE = 200
 _MOST_STAGES = 30
+_MOST_GRADIENTS = 256
+_SLOPE = 1e-3  # of the log second moment, below which the shift is within its sampling error
 
 
 @pytree
@@ -91,42 +98,49 @@ def optimize_is_shift(
     """
     draws = check_count("n", n, LEAST_DRAWS, MOST_DRAWS)
     check_optimizer(optimizer)
-    problem = Problem.of(key, f, inputs, args)
-    score_model = None if score is None else trace_model("score", score, problem.space, args)
-    if score_model is not None and score_model.outputs.size != 1:
-        raise ValueError(f"score must return one number, but returns {score_model.outputs.size}.")
-    return _fit(draws, optimizer, problem, score_model)._warn()
+    problem = Problem.of(key, f, inputs, args, order=1)
+    guided = problem
+    if score is not None:
+        guided = replace(
+            problem, model=trace_model("score", score, problem.space, args, 1), controls=problem.model
+        )
+        if guided.model.outputs.size != 1:
+            raise ValueError(f"score must return one number, but returns {guided.model.outputs.size}.")
+    pilot = Pilot.of(guided, "shift", draws, wants_gradient=True)
+    like = lambda *shape: jax.ShapeDtypeStruct(shape, float_dtype())
+    minimize = with_optimizer(_minimize, optimizer, like(draws), like(pilot.dim, draws), like(pilot.dim))
+    budget = Budget(draws, min(draws, _MOST_GRADIENTS) * pilot.has_gradient, _MOST_STAGES, score is not None)
+    return to_device(tune(_fit, (budget, problem.model.outputs), pilot, minimize))._warn()
 
 
-def _fit_shift(draws: int, optimizer: Any, problem: Problem, score: Model | None) -> ShiftFit:
-    problem, score = lax.stop_gradient((problem, score))  # no expectation depends on the shift
-    has_gradient = is_differentiable(problem, problem.model if score is None else score)
-    budget = Budget(draws, min(draws, 256) * has_gradient, _MOST_STAGES)
-    minimize = lambda objective, start: descend(objective, start, optimizer, STEPS_PER_STAGE, 1e-3).params
-    found = search_shift(problem, score, budget, minimize, "shift")
+def _minimize(optimizer: Any, log_terms: Array, points: Array, start: Array) -> Array:
+    objective = lambda shift: log_second_moment(shift, log_terms, points)
+    return descend(objective, start, optimizer, STEPS_PER_STAGE, _SLOPE).params
 
+
+def _fit(settings: tuple[Budget, Outputs], pilot: Pilot, minimize: Minimizer) -> ShiftFit:
+    (budget, outputs), xp, space = settings, pilot.xp, pilot.problem.space
+    found = search_shift(pilot, budget, functools.partial(run, minimize))
+    descent, stages = found.descent, found.progress.stages
     # Where the mean dwarfs the spread, the least error in a shift does harm.
-    helps = ~found.is_common | (jnp.mean(1 / jnp.maximum(found.ratios, 1e-30)) < 1)
+    helps = ~found.is_common | (xp.mean(1 / xp.maximum(descent.ratios, 1e-30)) < 1)
     status = (
         flag(Status.NO_HITS, ~found.has_hits)
         | flag(Status.MISSED_REGION, found.is_lost | found.misses_a_region)
-        | flag(Status.NOT_CONVERGED, found.has_hits & ~found.is_lost & ~found.is_settled)
-        | flag(Status.NON_FINITE, found.non_finite > 0)
-        | flag(Status.BAD_PARAMETER, ~problem.space.is_valid())
+        | flag(Status.NOT_CONVERGED, found.has_hits & ~found.is_lost & ~descent.is_settled)
+        | flag(Status.NON_FINITE, found.progress.non_finite > 0)
+        | flag(Status.BAD_PARAMETER, ~pilot.problem.is_valid())
     )
-    shift = jnp.where(helps, found.shift, 0)
-    history = jnp.where(jnp.arange(budget.stages)[:, None] >= found.stage - 1, shift[None], found.shifts)
+    shift = xp.where(helps, descent.shift, 0)
+    history = xp.where(xp.arange(budget.stages)[:, None] >= stages - 1, shift, descent.history)
     return ShiftFit(
-        problem.space.unflatten(shift),
-        problem.model.outputs.unflatten(jnp.where(helps, found.ratios, 1)),
-        jax.vmap(problem.space.unflatten)(history),
-        found.stage,
-        status,
-        Count.of(found.stage * budget.calls_per_stage),
+        shift=space.unflatten(shift),
+        variance_ratio=outputs.unflatten(xp.where(helps, descent.ratios, 1)),
+        history=space.unflatten(history),
+        stages=stages.astype(np.int32),
+        status=status,
+        _calls=Count.of(stages * (budget.draws + budget.gradients)),
     )
-
-
-_fit = compiling.TunedJit(_fit_shift, compiling.FOR_PILOTS, static_argnums=(0, 1))
 
 
 def brief(tree: Any) -> str:

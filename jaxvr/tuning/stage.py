@@ -1,16 +1,27 @@
-"""One stage of pilot draws, and what a tuner reads from it."""
+"""One stage of a search for a shift: its draws, and what can be read from them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxvr._support.arrays import Array, finite_or_zero, logsumexp, namespace
 from jaxvr._support.linalg import matmul, safe_divide, unit
-from jaxvr._support.threefry import for_purpose
-from jaxvr.engine.model import Model
-from jaxvr.engine.problem import Problem
-from jaxvr.tuning.pilot import each_point, finite_or_zero, has_gradient, pilot_normals
+from jaxvr.tuning.pilot import Pilot
+
+
+class Budget(NamedTuple):
+    draws: int  # in a stage
+    gradients: int  # in a stage; 0 if the model has none
+    stages: int
+    has_score: bool = False  # then the pilot's one output is the score, and the model stands as its controls
+
+
+class Progress(NamedTuple):
+    """What each stage hands to the next, whatever its phase."""
+
+    stages: Array  # so far
+    norms: Array  # each output's mean magnitude; 0 until it has a hit
+    non_finite: Array
 
 
 class Stage(NamedTuple):
@@ -20,50 +31,72 @@ class Stage(NamedTuple):
     points: Array
     log_weights: Array
     values: Array  # (outputs, draws), with zero for any that is not finite
-    non_finite: Array
-    norms: Array
     log_sizes: Array  # of the outputs together, each over its norm
     scores: Array | None
     gradients: Array  # of the score, or of the outputs' size
 
     @property
     def is_hit(self) -> Array:
-        return self.log_sizes > -jnp.inf
+        return self.log_sizes > -np.inf
 
     @property
     def log_mass(self) -> Array:
-        return self.log_sizes + self.log_weights - jnp.log(len(self.log_weights))
-
-    @property
-    def unit_slope(self) -> Array:
-        return self.slope(self.is_hit.astype(self.points.dtype))
+        return self.log_sizes + self.log_weights - np.log(len(self.log_weights)).item()
 
     def slope(self, shares: Array) -> Array:
         """A weighted sum of the unit gradients."""
-        return matmul(unit(self.gradients), shares[: self.gradients.shape[1]])
+        return matmul(unit(self.gradients), shares[: self.gradients.shape[1]].astype(self.points.dtype))
 
     def weighted_gradients(self) -> Array:
-        log_weights = self.log_weights[: self.gradients.shape[1]]
+        xp, log_weights = namespace(self), self.log_weights[: self.gradients.shape[1]]
         # Only a point with a gradient may set the scale: a miss can have an enormous weight.
-        log_weights = jnp.where(jnp.any(self.gradients != 0, axis=0), log_weights, -jnp.inf)
-        weights = finite_or_zero(jnp.exp(log_weights - jnp.max(log_weights, initial=-jnp.inf)))
-        return unit(self.gradients * weights[None], axis=None)
+        log_weights = xp.where(xp.any(self.gradients != 0, axis=0), log_weights, -np.inf)
+        weights = finite_or_zero(xp.exp(log_weights - xp.max(log_weights, initial=-np.inf)))
+        return unit(self.gradients * weights, axis=None)
 
     def trend(self) -> Array:
         """The direction of the first output's linear part, which needs no gradient."""
         return unit(matmul(self.noise, self.values[0] - self.values[0].mean()))
 
-    def variance_ratios(self) -> Array:
-        return variance_ratios(self.values, self.log_weights)
+
+def draw_stage(
+    pilot: Pilot, budget: Budget, progress: Progress, centres: Array, width: Array, is_ordinary: Array
+) -> tuple[Stage, Progress]:
+    """Draw point j from N(centres[:, j], width²).
+
+    An overflow far out says nothing about the model where it will be used, so only one at an ordinary
+    point is counted.
+    """
+    xp, noise, count = pilot.xp, pilot.normals(progress.stages, budget.draws), budget.gradients
+    points = centres + width * noise
+    log_weights = xp.sum((noise - points) * (noise + points), axis=0) / 2 + pilot.dim * xp.log(width)
+    raw, scores = pilot.values(points), None
+    if budget.has_score:
+        raw, scores = raw[1:], xp.nan_to_num(raw[0], nan=-np.inf)
+    raw = raw[: len(progress.norms)]
+    values = finite_or_zero(raw)
+    log_sizes, norms = log_sizes_of(values, log_weights, progress.norms)
+
+    factors = xp.ones((1, count))
+    if not budget.has_score and count:
+        factors = safe_divide(1, norms)[:, None] * factors
+        if len(values) > 1:  # random signs cover every output with one gradient a point
+            factors *= xp.sign(pilot.normals(progress.stages, count, len(values), "signs"))
+        factors *= xp.sign(xp.sum(factors * values[:, :count], axis=0))
+    gradients = pilot.values_and_gradients(points[:, :count], factors)[1] if count else points[:, :0]
+    non_finite = progress.non_finite + xp.sum(~xp.isfinite(raw).all(axis=0) & is_ordinary)
+    stage = Stage(noise, points, log_weights, values, log_sizes, scores, gradients)
+    return stage, Progress(progress.stages + 1, norms, non_finite)
 
 
 def variance_ratios(values: Array, log_weights: Array) -> Array:
     """Each output's plain variance over its variance with these weights; 1 where it has none."""
-    y = jnp.where(values != 0, values * jnp.exp(log_weights)[None], 0)
-    scale = jnp.max(jnp.abs(y), axis=1)
+    xp = namespace(values)
+    y = xp.where(values != 0, values * xp.exp(log_weights), 0)
+    scale = xp.max(xp.abs(y), axis=1)
     y = safe_divide(y, scale[:, None])
-    plain = jnp.mean(y * values, axis=1) - scale * jnp.mean(y, axis=1) ** 2
-    return safe_divide(plain, jnp.var(y, axis=1) * scale, 1)
+    plain = xp.mean(y * values, axis=1) - scale * xp.mean(y, axis=1) ** 2
+    return safe_divide(plain, xp.var(y, axis=1) * scale, 1)
 
 
 def log_sizes_of(values: Array, log_weights: Array, norms: Array) -> tuple[Array, Array]:
@@ -71,56 +104,11 @@ def log_sizes_of(values: Array, log_weights: Array, norms: Array) -> tuple[Array
 
     Dividing by the norms gives every output the same relative accuracy.
     """
-    log_values = jnp.log(jnp.abs(values))
+    xp = namespace(values)
+    log_values = xp.log(xp.abs(values))
     if len(values) == 1:
-        return log_values[0], jnp.maximum(norms, jnp.any(values != 0))
-    means = jnp.exp(jax.nn.logsumexp(log_values + log_weights[None], axis=1)) / len(log_weights)
-    norms = jnp.where(norms > 0, norms, means)
-    relative = jnp.where(norms[:, None] > 0, log_values - jnp.log(norms)[:, None], -jnp.inf)
-    return jax.nn.logsumexp(2 * relative, axis=0) / 2, norms
-
-
-def run_stage(
-    problem: Problem,
-    score: Model | None,
-    words: Array,
-    number: Array,
-    centres: Array,
-    width: Array,
-    norms: Array,
-    gradient_count: int,
-) -> Stage:
-    """Draw point j from N(centres[:, j], width²)."""
-    dim, count = centres.shape
-    noise = pilot_normals(words, number, dim, count)
-    points = centres + width * noise
-    log_weights = jnp.sum((noise - points) * (noise + points), axis=0) / 2 + dim * jnp.log(width)
-    raw = each_point(_at_normal(problem, problem.model), points)
-    values, non_finite = finite_or_zero(raw), jnp.sum(~jnp.isfinite(raw).all(axis=0), dtype=raw.dtype)
-    log_sizes, norms = log_sizes_of(values, log_weights, norms)
-
-    scores, guide = None, _at_normal(problem, problem.model if score is None else score)
-    if score is not None:
-        scores = jnp.nan_to_num(each_point(guide, points)[0], nan=-jnp.inf)
-        factors = jnp.ones_like(points[:1, :gradient_count])
-    else:
-        factors = safe_divide(1, norms)[:, None] * jnp.ones_like(values[:, :gradient_count])
-        if len(values) > 1 and gradient_count:  # random signs cover every output with one gradient a point
-            factors *= jnp.sign(
-                pilot_normals(for_purpose(words, "signs"), number, len(values), gradient_count)
-            )
-        factors *= jnp.sign(jnp.sum(factors * values[:, :gradient_count], axis=0, keepdims=True))
-    gradients = points[:, :0]
-    if gradient_count:
-        gradient = jax.grad(lambda z, factor: jnp.sum(factor * guide(z)))
-        gradients = finite_or_zero(jax.vmap(gradient, -1, -1)(points[:, :gradient_count], factors))
-    return Stage(noise, points, log_weights, values, non_finite, norms, log_sizes, scores, gradients)
-
-
-def is_differentiable(problem: Problem, model: Model) -> bool:
-    """Whether `model` has a gradient in the driving normals."""
-    return has_gradient(lambda z: _at_normal(problem, model)(z).sum(), problem.space.dim)
-
-
-def _at_normal(problem: Problem, model: Model) -> Any:
-    return lambda z: model(problem.space.from_normal(z), problem.platform == "cpu")
+        return log_values[0], xp.maximum(norms, xp.any(values != 0))
+    means = xp.exp(logsumexp(log_values + log_weights, axis=1)) / len(log_weights)
+    norms = xp.where(norms > 0, norms, means)
+    relative = xp.where(norms[:, None] > 0, log_values - xp.log(norms)[:, None], -np.inf)
+    return logsumexp(2 * relative, axis=0) / 2, norms

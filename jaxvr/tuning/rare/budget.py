@@ -23,11 +23,10 @@ class Budget:
     rank: int  # scaled axes of each component
     regions: int  # that get a most likely point
     has_gradient: bool
-    chunk_size: int
 
     @staticmethod
-    def of(n: int, dim: int, width: int, has_gradient: bool, chunk_size: int | None) -> "Budget":
-        """For `n` calls in all, of a score whose largest value has `width` numbers."""
+    def of(n: int, dim: int, has_gradient: bool) -> "Budget":
+        """For `n` calls in all, of a score with `dim` inputs."""
         calls = int(min(_PILOT_SHARE * min(n, max(DEFAULT_CALLS, n / 4)), _MOST_PILOT_CALLS))
         batch = min(calls // 12, max(_MOST_NUMBERS // dim, 32))
         rank = dim if dim <= 8 else 6 if dim <= 256 else 3
@@ -39,8 +38,7 @@ class Budget:
         steps = min(max(math.isqrt(left // 15), 10), 60)
         chains = min(left // (steps + 2 * has_gradient), batch // 2)
         memory = min(steps, 2 * _MOST_NUMBERS // (chains * dim)) if rank < dim else 0
-        chunk_size = chunk_size or max(2 * _MOST_NUMBERS // width, 1)
-        return Budget(batch, chains, steps, memory, components, rank, regions, has_gradient, chunk_size)
+        return Budget(batch, chains, steps, memory, components, rank, regions, has_gradient)
 
     @property
     def calls(self) -> int:

@@ -1,34 +1,41 @@
 """`probability`: search, then estimate on fresh draws."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.tree_util import Partial
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import (
+    Array,
+    float_dtype,
+    namespace,
+    rounded,
+    to_device,
+)
 from jaxvr._support.checks import check_count, describe
 from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import is_traced, replace
-from jaxvr._support.threefry import for_purpose
-from jaxvr.engine import compiling
-from jaxvr.engine.model import Model, trace_model
+from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
-from jaxvr.moments.intervals import binomial_interval
-from jaxvr.results import Estimate, Plan, Status, flag
+from jaxvr.moments.summary import Record, Summary
+from jaxvr.results import Plan, Status, flag
+from jaxvr.results.intervals import binomial_interval
 from jaxvr.samplers import Sampler, Sobol, Stratified
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
-from jaxvr.tuning.pilot import has_gradient
+from jaxvr.tracing import compiled
+from jaxvr.tracing.compiling import FAST_TO_COMPILE
+from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.rare.budget import DEFAULT_CALLS, LEAST_CALLS, Budget
-from jaxvr.tuning.rare.event import Event
 from jaxvr.tuning.rare.result import Probability
-from jaxvr.tuning.rare.search import Findings, search
+from jaxvr.tuning.rare.search import search, within
+
+_HEAVIEST_SHARE = 0.1
 
 
 def probability(
@@ -68,33 +75,41 @@ def probability(
     """
     planned = DEFAULT_CALLS if n is None else check_count("n", n, least=LEAST_CALLS)
     request = Request.of(planned if rtol is None else n, rtol, None, level, mesh, chunk_size, progress)
-    problem = Problem.of(key, score, inputs, args, None, mesh, name="score")
+    problem = Problem.of(key, score, inputs, args, None, mesh, name="score", order=1)
     if problem.model.outputs.size != 1:
         raise ValueError(
             f"score must return one number, but returns {problem.model.outputs.size:,}. For the event that "
             "any of them exceeds the threshold, return their maximum."
         )
     threshold, space = _as_threshold(threshold), problem.space
-    width = max(space.dim, problem.model.program.width)
-    budget = Budget.of(planned, space.dim, width, _is_differentiable(problem), request.chunk_size)
-    findings = search(
-        Event(replace(problem, words=for_purpose(problem.words, "rare search")), threshold, budget)
+    batch = Budget.of(planned, space.dim, False).batch
+    pilot = Pilot.of(
+        within(problem, np.inf), "rare search", batch, wants_gradient=True, chunk=request.chunk_size
     )
+    budget = Budget.of(planned, space.dim, pilot.has_gradient)
+    findings = tune(search, budget, pilot, threshold)
 
     # Each component lays the first coordinates along its own axes, so the sampler needs no rotation.
     sampler: Sampler = Sobol() if space.dim < MAX_SOBOL_DIMENSION else Stratified(np.eye(1, space.dim)[0])
-    counted = replace(problem, model=trace_model("score", _indicator, space, (problem.model, threshold)))
-    request = dataclasses.replace(request, n=request.n - budget.calls)
+    plan, model = Plan(sampler, rounded(findings.mixture)), problem.model
+    counted = replace(problem, model=model.derived(_indicator, space, model, threshold), is_event=True)
     estimate = run(
-        counted, request, sampler, findings.mixture, None, spent=budget.calls, status=findings.status
+        within(counted, findings.reach),
+        dataclasses.replace(request, n=request.n - budget.calls),
+        plan,
+        spent=budget.calls,
+        status=findings.status,
+        review=Partial(_review, findings.log_heaviest),
     )
-    fields = estimate.__dict__ | _verdict(estimate, findings, budget.calls)
-    fields |= {
-        "plan": Plan(sampler, findings.mixture),
-        "_points": findings.points,
-        "_shares": findings.shares,
-    }
-    return Probability(**fields)._warn()
+    points = rounded(findings.points.T)
+    points = (
+        space.unflatten(points) if all(dist is None for dist in space.dists) else _to_inputs(space, points)
+    )
+    found = to_device({"plan": plan, "_points": points, "_shares": findings.shares})
+    return Probability(**vars(estimate) | found)._warn()
+
+
+_to_inputs = compiled(lambda space, rows: jax.vmap(space.from_normal)(rows), options=FAST_TO_COMPILE)
 
 
 def _as_threshold(threshold: Any) -> Any:
@@ -108,50 +123,24 @@ def _as_threshold(threshold: Any) -> Any:
     return value.astype(float_dtype())
 
 
-def _is_differentiable(problem: Problem) -> bool:
-    leaves, structure = jax.tree.flatten(problem)
-    types = tuple(
-        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in map(jax.typeof, leaves)
-    )
-    return _has_gradient(structure, types)
-
-
-@functools.lru_cache(maxsize=128)
-def _has_gradient(structure: Any, types: tuple[Any, ...]) -> bool:
-    """Cached by the problem's types, because tracing a gradient takes longer than a warm run."""
-    answers = []
-
-    def probe(problem: Problem) -> None:
-        answers.append(has_gradient(lambda z: problem.values_at_normal(z)[0], problem.space.dim))
-
-    jax.eval_shape(probe, structure.unflatten(types))
-    return answers[0]
-
-
 def _indicator(x: Any, score: Model, threshold: Array) -> Array:
     """1 or 0, or NaN where the comparison means nothing."""
     value = score(x)[0]
     return jnp.where(value > threshold, 1, jnp.where(value <= threshold, 0, jnp.nan)).astype(value.dtype)
 
 
-_HEAVIEST_SHARE = 0.1
-
-
-def _judge(estimate: Estimate, findings: Findings, spent: int) -> dict[str, Any]:
-    """The fields that change once it is known that the estimate is a probability, and how it was found."""
-    value, diagnostics, draws = estimate.value, estimate.diagnostics, estimate._calls.as_float() - spent
-    assert diagnostics.non_finite is not None
+def _review(log_heaviest: Array, summary: Summary, record: Record, _: Array) -> Summary:
+    """What changes once it is known that the estimate is a probability, and how it was found."""
+    xp, value, draws = namespace(summary), summary.value, record.tally.totals.indices
     # A failure that a chain reached, and that one draw could not hit without upsetting the estimate.
-    is_missed = (value > 0) & (findings.log_heaviest > jnp.log(value) + jnp.log(_HEAVIEST_SHARE * draws))
+    is_missed = (value > 0) & (log_heaviest > xp.log(value) + xp.log(_HEAVIEST_SHARE * draws))
     # If every draw failed, the scrambles agree exactly, yet a rare safe region cannot be ruled out.
-    surely_above = binomial_interval(jnp.ones_like(value), draws, estimate.level)[0]
-    low = jnp.where(diagnostics.hits == draws, jnp.minimum(estimate.low, value * surely_above), estimate.low)
-    return {
-        "low": jnp.maximum(low, 0),
-        "high": jnp.minimum(estimate.high, jnp.maximum(value, 1)),
-        "status": estimate.status | flag(Status.MISSED_REGION, is_missed),
-        "diagnostics": replace(diagnostics, non_finite=diagnostics.non_finite + findings.nans),
-    }
-
-
-_verdict = compiling.TunedJit(_judge, compiling.FAST_TO_COMPILE, static_argnums=2)
+    surely_above = binomial_interval(xp.ones_like(value), draws, record.level)[0]
+    low = xp.where(
+        summary.diagnostics.hits == draws, xp.minimum(summary.low, value * surely_above), summary.low
+    )
+    return summary._replace(
+        low=xp.maximum(low, 0),
+        high=xp.minimum(summary.high, xp.maximum(value, 1)),
+        flags=summary.flags | flag(Status.MISSED_REGION, is_missed),
+    )

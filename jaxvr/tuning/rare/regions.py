@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxvr._support.linalg import matmul, safe_divide, unit
+from jaxvr._support.arrays import (
+    Array,
+    repeat,
+    top_indices,
+)
+from jaxvr._support.linalg import matmul, safe_divide, squared_lengths, unit
 from jaxvr.tuning.rare.budget import DESCENT_STEPS
-from jaxvr.tuning.rare.event import Event, squared_lengths
+from jaxvr.tuning.rare.event import Event
 from jaxvr.tuning.rare.refine import Fit
 
-_RAY_STEPS = 6
+_RAY_STEPS, _FIRST_STRIDE, _SHRINKAGE = 6, 0.25, 0.6
 _OVERSHOOT = 1e-3  # so that a step to the boundary ends inside the region
 _SAME_REGION = 4.0  # a squared distance
 _LEAST_SHARE = 1e-4
@@ -22,46 +25,48 @@ class Regions(NamedTuple):
 
     points: Array
     shares: Array
-    nans: Array
 
 
 def find_regions(event: Event, fit: Fit) -> Regions:
-    sample, components = fit.sample, fit.components
-    shares, chosen = lax.top_k(components.shares, event.budget.regions)
+    xp, sample, components = event.pilot.xp, fit.sample, fit.components
+    padded = xp.pad(components.shares, (0, event.budget.regions))  # there may be fewer components
+    largest = top_indices(padded, event.budget.regions)
+    shares, chosen = padded[largest], xp.minimum(largest, len(components.shares) - 1)
     means = components.means[chosen].T
     # Start from failures already seen, so that the answer fails even if the descent goes astray.
     distances = squared_lengths(sample.points)[None] - matmul(means.T, sample.points)
     is_own = sample.fails[None] & (sample.members[chosen] > 0.1)
     seen = sample.points[
-        :, jnp.argmin(jnp.where(is_own, distances, jnp.where(sample.fails, 1e30, jnp.inf)[None]), axis=1)
+        :, xp.argmin(xp.where(is_own, distances, xp.where(sample.fails, 1e30, xp.inf)[None]), axis=1)
     ]
-    points, nans = _descend(event, means, seen)
+    points = _descend(event, means, seen)
 
-    lengths = jnp.where(shares > 0, squared_lengths(points), jnp.inf)
+    lengths = xp.where(shares > 0, squared_lengths(points), xp.inf)
     gaps = lengths[:, None] + lengths[None] - 2 * matmul(points.T, points)
-    leaders = jnp.argmin(jnp.where(gaps < _SAME_REGION, lengths[None], jnp.inf), axis=1)
+    leaders = xp.argmin(xp.where(gaps < _SAME_REGION, lengths[None], xp.inf), axis=1)
     pooled = matmul(leaders[leaders][None] == np.arange(len(shares))[:, None], shares)
-    shares, order = lax.top_k(jnp.where(pooled >= _LEAST_SHARE, pooled, 0), len(shares))
-    return Regions(points[:, order], shares, nans)
+    order = top_indices(pooled, len(shares))
+    return Regions(points[:, order], xp.where(pooled >= _LEAST_SHARE, pooled, 0)[order])
 
 
-def _descend(event: Event, starts: Array, failures: Array) -> tuple[Array, Array]:
+def _descend(event: Event, starts: Array, failures: Array) -> Array:
     """Bisect along each ray, then follow the gradient if there is one. Return the nearest failures met."""
 
-    def advance(step: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        points, best, nans, stride = carry
-        scores, new_nans, gradients = event.scores_and_gradients(points)
+    xp = event.pilot.xp
+
+    def advance(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        points, best, stride = carry
+        scores, gradients = event.scores_and_gradients(points)
         fails = scores > event.threshold
-        best = jnp.where((fails & (squared_lengths(points) < squared_lengths(best)))[None], points, best)
-        on_ray = points * jnp.where(fails, 1 - stride, 1 + stride)[None]
+        best = xp.where((fails & (squared_lengths(points) < squared_lengths(best)))[None], points, best)
+        on_ray = points * xp.where(fails, 1 - stride, 1 + stride)[None]
 
         # The step of Hasofer, Lind, Rackwitz and Fiessler, halved along the boundary so that it settles.
         normals = unit(gradients)
-        slopes, height = jnp.sum(normals * gradients, axis=0), jnp.sum(normals * points, axis=0)
-        shortfall = safe_divide(event.threshold - scores, slopes, jnp.inf)
+        slopes, height = xp.sum(normals * gradients, axis=0), xp.sum(normals * points, axis=0)
+        shortfall = safe_divide(event.threshold - scores, slopes, xp.inf)
         stepped = points / 2 + normals * (height / 2 + shortfall + _OVERSHOOT)[None]
-        follows = (step >= _RAY_STEPS) & (jnp.abs(shortfall) < 1)
-        return jnp.where(follows[None], stepped, on_ray), best, nans + new_nans, 0.6 * stride
+        follows = (step >= _RAY_STEPS) & (xp.abs(shortfall) < 1)
+        return xp.where(follows[None], stepped, on_ray), best, _SHRINKAGE * stride
 
-    start = (starts, failures, np.int32(0), jnp.asarray(0.25, starts.dtype))
-    return lax.fori_loop(0, DESCENT_STEPS, advance, start)[1:3]
+    return repeat(DESCENT_STEPS, advance, (starts, failures, _FIRST_STRIDE))[1]

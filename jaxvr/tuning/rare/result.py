@@ -61,16 +61,19 @@ class Probability(Estimate):
         """Each region's part of the probability, largest first, as the search estimated it."""
         return self._without_spares(self._shares)
 
+    def _figures(self) -> dict[str, Any]:
+        return super()._figures() | {"failure_points": self.failure_points, "shares": self.shares}
+
     def _without_spares(self, values: Array) -> Array:
         if is_traced(self._shares) or self._shares.ndim > 1:
             return values
-        return values[: np.count_nonzero(self._shares)]
+        return jax.device_put(np.asarray(values)[: np.count_nonzero(self._shares)])
 
     def _advice(self, status: Status) -> str:
         if status == Status.NON_FINITE:
             return (
                 f"The score was NaN in {int(np.asarray(self.diagnostics.non_finite)):,} of {self.n:,} calls, "
-                "which count as neither safe nor failed. The search goes far into the tails: make the score "
-                "a number there, or ±inf."
+                "which count as neither safe nor failed, and are too likely to pass over. Make the score a "
+                "number there, or ±inf."
             )
         return _ADVICE.get(status) or super()._advice(status)

@@ -7,15 +7,19 @@ of points. So in many dimensions a plain fit is useless.
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxvr._support.linalg import einsum, matmul, safe_divide, unit
-from jaxvr.tuning.rare.clusters import normalized
-from jaxvr.tuning.rare.event import squared_lengths
+from jaxvr._support.arrays import (
+    Array,
+    namespace,
+    repeat,
+    top_indices,
+)
+from jaxvr._support.linalg import each_matrix, einsum, matmul, normalized, safe_divide, squared_lengths, unit
+from jaxvr.proposals.mixture import offsets_along
 from jaxvr.tuning.rare.explore import Exploration
 
+_POWER_STEPS = 6
 _CAPPING_STEPS = 8
 _DEEPEST_CAP = 16.0  # below the largest log weight
 _THINNEST = 1e-4
@@ -41,18 +45,18 @@ class Shape(NamedTuple):
 def active_basis(found: Exploration, rank: int) -> Array:
     """The leading directions of the gradients, filled up with the coordinates that look least normal."""
     points, weights = found.chains.points, normalized(found.weights)
-    dim = len(points)
+    xp, dim = namespace(found), len(points)
     if rank == dim:
-        return jnp.eye(dim)
+        return xp.eye(dim)
     squares = matmul(points**2, weights)
-    unusual = lax.top_k(jnp.abs(jnp.log(squares / squares.mean())), rank)[1]
+    unusual = top_indices(xp.abs(xp.log(squares / squares.mean())), rank)
     start = (np.arange(dim)[:, None] == unusual[None]).astype(points.dtype)
 
     def iterate(_: Array, basis: Array) -> Array:
         pulled = matmul(found.normals, weights[:, None] * matmul(found.normals.T, basis))
-        return jnp.linalg.qr(pulled + 1e-3 * basis)[0]
+        return each_matrix(xp.linalg.qr, pulled + 1e-3 * basis)[0]
 
-    return lax.fori_loop(0, 6, iterate, start)
+    return repeat(_POWER_STEPS, iterate, start)
 
 
 def capped(members: Array, log_weights: Array) -> Array:
@@ -60,68 +64,72 @@ def capped(members: Array, log_weights: Array) -> Array:
 
     Raising them to a power instead would favour the far, unlikely failures, and each round would drift on.
     """
-    logs = jnp.log(members) + log_weights[None]
-    weights = jnp.exp(logs - jnp.max(logs, axis=1, keepdims=True, initial=-1e30))
+    xp = namespace(members)
+    logs = xp.log(members) + log_weights[None]
+    weights = xp.exp(logs - xp.max(logs, axis=1, keepdims=True, initial=-1e30))
     total = members.sum(axis=1)
-    wanted = jnp.minimum(0.7 * total, 3 * jnp.sqrt(total))
-    cut = lambda depths: normalized(jnp.minimum(weights, jnp.exp(-depths)[:, None]))
+    wanted = xp.minimum(0.7 * total, 3 * xp.sqrt(total))
+    cut = lambda depths: xp.minimum(weights, xp.exp(-depths)[:, None])
 
     def bisect(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         depths, step = carry
-        return jnp.where(effective_sizes(cut(depths - step)) >= wanted, depths - step, depths), step / 2
+        return xp.where(effective_sizes(cut(depths - step)) >= wanted, depths - step, depths), step / 2
 
-    start = (jnp.full_like(total, _DEEPEST_CAP), jnp.asarray(_DEEPEST_CAP / 2, total.dtype))
-    return cut(lax.fori_loop(0, _CAPPING_STEPS, bisect, start)[0])
+    start = (xp.full_like(total, _DEEPEST_CAP), xp.asarray(_DEEPEST_CAP / 2, total.dtype))
+    return normalized(cut(repeat(_CAPPING_STEPS, bisect, start)[0]))
 
 
 def effective_sizes(weights: Array) -> Array:
-    """Of weights that sum to 1 along the last axis."""
-    return safe_divide(1, jnp.sum(weights**2, axis=-1))
+    """Along the last axis."""
+    return safe_divide(weights.sum(axis=-1) ** 2, einsum("...n,...n->...", weights, weights))
 
 
 def locate(points: Array, weights: Array, basis: Array, normals: Array) -> Location:
     """Weighted means. Outside `basis` and each component's normal they are shrunk, after James and Stein."""
-    dim, rank = basis.shape
-    raw, size = matmul(weights, points.T), jnp.maximum(effective_sizes(weights), 1)
+    xp, (dim, rank) = namespace(points), basis.shape
+    raw, size = matmul(weights, points.T), xp.maximum(effective_sizes(weights), 1)
     variance = (matmul(weights, squared_lengths(points)) - squared_lengths(raw.T)) / dim
     if rank == dim:
         return Location(raw, raw, dim * variance / size)
-    error = jnp.maximum(variance / jnp.maximum(size - 1, 1), 1 / size)  # squared, of one coordinate
-    along = normals * jnp.sum(normals * raw, axis=1, keepdims=True)
+    error = xp.maximum(variance / xp.maximum(size - 1, 1), 1 / size)  # squared, of one coordinate
+    along = normals * xp.sum(normals * raw, axis=1, keepdims=True)
     within = matmul(matmul(raw - along, basis), basis.T)
-    cores = along + jnp.where((squared_lengths(within.T) > 2 * rank * error)[:, None], within, 0)
+    cores = along + xp.where((squared_lengths(within.T) > 2 * rank * error)[:, None], within, 0)
     rest = raw - cores
     stands_out = rest**2 > (2 * math.log(dim) + 4) * error[:, None]
     noise = (dim - rank) * error
-    signal = squared_lengths(jnp.where(stands_out, 0, rest).T)
-    kept = jnp.maximum(1 - safe_divide(noise * (1 + 2 * (2 / dim) ** 0.5), signal, 1), 0)
-    means = cores + jnp.where(stands_out, 1, kept[:, None]) * rest
+    signal = squared_lengths(xp.where(stands_out, 0, rest).T)
+    kept = xp.maximum(1 - safe_divide(noise * (1 + 2 * (2 / dim) ** 0.5), signal, 1), 0)
+    means = cores + xp.where(stands_out, 1, kept[:, None]) * rest
     return Location(means, cores, rank * variance / size + kept * noise)
 
 
 def spread(points: Array, weights: Array, means: Array, basis: Array) -> Shape:
     """Principal axes within the span of each mean and `basis`, narrowest first, and one scale across them."""
-    (dim, rank), count = basis.shape, len(means)
-    size = jnp.maximum(effective_sizes(weights), 1)
-    frames = jnp.broadcast_to(basis, (count, dim, rank))
+    xp, (dim, rank), count = namespace(points), basis.shape, len(means)
+    size = xp.maximum(effective_sizes(weights), 1)
+    frames = xp.broadcast_to(basis, (count, dim, rank))
     if rank < dim:
-        frames = jnp.linalg.qr(jnp.concatenate([unit(means.T).T[:, :, None], frames[:, :, :-1]], 2))[0]
-    offsets = einsum("kdr,dn->krn", frames, points) - einsum("kdr,kd->kr", frames, means)[:, :, None]
-    variances, turns = jnp.linalg.eigh(einsum("krn,ksn->krs", offsets * weights[:, None], offsets))
+        frames = each_matrix(
+            xp.linalg.qr, xp.concatenate([unit(means.T).T[:, :, None], frames[:, :, :-1]], 2)
+        )[0]
+    offsets = offsets_along(frames, means, points)
+    variances, turns = each_matrix(xp.linalg.eigh, matmul(offsets * weights[:, None], offsets.mT))
 
-    scales = jnp.ones(count)
+    scales = xp.ones(count)
     if rank < dim:
         total = matmul(weights, squared_lengths(points))
-        total += jnp.sum(means * (means - 2 * matmul(weights, points.T)), axis=1)
+        total += xp.sum(means * (means - 2 * matmul(weights, points.T)), axis=1)
         across = (total - variances.sum(axis=1)) / (dim - rank)
-        scales = jnp.maximum(_shrunk(across, 1, (2 / (dim - rank) / size) ** 0.5), _THINNEST_ACROSS)
-        scales = jnp.where(size > 2, scales, 1)
+        scales = xp.maximum(_shrunk(across, 1, (2 / (dim - rank) / size) ** 0.5), _THINNEST_ACROSS)
+        scales = xp.where(size > 2, scales, 1)
     # By chance alone, principal deviations spread over 1 ± √(rank / size) (Marchenko and Pastur).
-    axis_scales = _shrunk(variances, scales[:, None], jnp.sqrt((rank + 2) / size)[:, None])
+    axis_scales = _shrunk(variances, scales[:, None], xp.sqrt((rank + 2) / size)[:, None])
     return Shape(matmul(frames, turns), axis_scales, scales)
 
 
 def _shrunk(variances: Array, usual: Array | int, error: Array) -> Array:
     """Deviations moved toward `usual` by their relative `error`. Too narrow is worse than too wide."""
-    deviations = jnp.sqrt(jnp.maximum(variances, _THINNEST**2))
-    return jnp.clip(usual, deviations / (1 + error / 2), deviations / jnp.maximum(1 - error, _THINNEST))
+    xp = namespace(variances)
+    deviations = xp.sqrt(xp.maximum(variances, _THINNEST**2))
+    return xp.clip(usual, deviations / (1 + error / 2), deviations / xp.maximum(1 - error, _THINNEST))

@@ -1,16 +1,20 @@
 """Minimisation by `jax.grad` and any optax optimiser."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxvr._support.arrays import select
+from jaxvr._support.arrays import library_settings, namespace, rounded, select, to_host
 from jaxvr._support.checks import describe
+from jaxvr.tracing import compiled, trace
+from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
 _PATIENCE = 3  # steps with no gain, after which the default optimiser has reached rounding error
 
@@ -28,6 +32,27 @@ def check_optimizer(optimizer: Any) -> None:
         raise TypeError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {describe(optimizer)}."
         )
+
+
+def with_optimizer(fit: Callable[..., Any], optimizer: Any, *args: Any) -> Callable[..., Any]:
+    """`fit(optimizer, *args)` as a pytree that `run` takes, for arguments of these shapes.
+
+    An optimiser is a pair of new closures each time that it is written, so it is known by its trace.
+    """
+    if optimizer is None:
+        return jax.tree_util.Partial(fit, None)
+    with library_settings():
+        return trace("optimizer", functools.partial(fit, optimizer), *args)
+
+
+def run(fit: Callable[..., Any], *args: Any) -> Any:
+    """A result of `with_optimizer`, compiled. NumPy arguments give NumPy results."""
+    if namespace(args) is np:
+        return to_host(_compiled(fit, *rounded(args)))
+    return _compiled(fit, *args)
+
+
+_compiled = compiled(lambda fit, *args: fit(*args), options=FAST_TO_COMPILE)
 
 
 def descend(

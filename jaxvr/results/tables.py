@@ -1,4 +1,4 @@
-"""Laying out a study's figures as text."""
+"""Laying out figures as text."""
 
 from collections.abc import Sequence
 from typing import Any

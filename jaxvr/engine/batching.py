@@ -1,0 +1,71 @@
+"""Bounded memory under `vmap`: a long batch is run a few members at a time."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+# Numbers in the widest value of all the members that run at once.
+_CPU_ROOM, _ACCELERATOR_ROOM = 2**18, 2**25
+
+
+def members_at_once(numbers: int, platform: str) -> int:
+    """For members whose widest value has so many `numbers`."""
+    return max((_CPU_ROOM if platform == "cpu" else _ACCELERATOR_ROOM) // numbers, 1)
+
+
+def bounded(function: Callable[..., T], most: int) -> Callable[..., T]:
+    """`function`, of which any nest of `vmap`s runs at most `most` members at once."""
+    function = jax.jit(function)  # so that it is traced once
+    outer = jax.custom_jvp(_in_batches(function, most))
+    outer.defjvp(lambda primals, tangents: jvp_of_moving(function, primals, tangents), symbolic_zeros=True)
+    return outer
+
+
+def jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
+    """`jax.jvp`, in only those leaves whose tangents are not known to be zero."""
+    leaves, structure = jax.tree.flatten(primals)
+    directions = jax.tree.leaves(tangents, is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
+    moving = {
+        index: direction
+        for index, direction in enumerate(directions)
+        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
+    }
+    at = lambda moved: function(*structure.unflatten([moved.get(*entry) for entry in enumerate(leaves)]))
+    return jax.jvp(at, ({index: leaves[index] for index in moving},), (moving,))
+
+
+def _in_batches(function: Callable[..., T], most: int) -> Callable[..., T]:
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(count: int, is_batched: Any, *args: Any) -> tuple[T, Any]:
+        marks, structure = jax.tree.leaves(is_batched), jax.tree.structure(args)
+        batches = max(-(-count // most), 1)
+        size = -(-count // batches)
+        of_leaves = lambda *leaves: function(*structure.unflatten(leaves))
+        several = jax.vmap(of_leaves, [0 if mark else None for mark in marks])
+
+        def whole(*leaves: Any) -> T:
+            if batches == 1:
+                return several(*leaves)
+            take = lambda rows: [
+                leaf[rows] if mark else leaf for leaf, mark in zip(leaves, marks, strict=True)
+            ]
+            if size == 1:  # so that branches stay branches, and each loop ends in its own time
+                return lax.map(lambda row: of_leaves(*take(row)), jnp.arange(count))
+            # The last member pads the final batch, which would otherwise compile a second program.
+            rows = jnp.minimum(jnp.arange(batches * size), np.int32(count - 1)).reshape(batches, size)
+            padded = lax.map(lambda rows: several(*take(rows)), rows)
+            return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], padded)
+
+        results = _in_batches(whole, max(most // max(size, 1), 1))(*jax.tree.leaves(args))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
