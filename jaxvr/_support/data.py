@@ -1,38 +1,111 @@
-"""The one place where a user's lists, NumPy arrays and pandas objects become JAX arrays."""
+"""The one place where a user's lists, arrays, columns and data frames become arrays of floats."""
 
+import datetime
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace
 from jaxvr._support.pytree import is_traced
+from jaxvr._support.warning import warn
 
 
-def as_floats(name: str, data: Any) -> Array | np.ndarray:
-    """Real numbers of any shape. Host data stays in float64, so that it can be centred before rounding."""
+def as_floats(name: str, data: Any) -> Array:
+    """Real numbers of any shape, with NaN for what is missing.
+
+    Host data stays in float64, so that it can be centred before rounding.
+    """
     if isinstance(data, jax.Array) or (isinstance(data, list | tuple) and is_traced(data)):
         array = jnp.asarray(data)
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must be real, but is complex.")
         return array.astype(float_dtype())
     try:
-        if data is None or isinstance(data, str) or np.iscomplexobj(data):
+        if data is None or isinstance(data, str):
             raise TypeError(f"got {type(data).__name__}")
-        if hasattr(data, "to_numpy"):  # pandas, whose missing values NumPy cannot convert
-            return data.to_numpy(dtype=np.float64, na_value=np.nan)
-        if np.ma.isMaskedArray(data):
-            return np.ma.filled(data.astype(np.float64), np.nan)
-        return np.asarray(data, dtype=np.float64)
+        if not (columns := columns_of(data)):
+            return _numbers(name, data)
+        parts = (
+            [data.iloc[:, i] for i in range(len(columns))] if is_pandas(data) else _frame(data).iter_columns()
+        )
+        return np.stack([_numbers(name, part) for part in parts], axis=1)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers ({error}).") from None
 
 
-def as_samples(name: str, data: Any, least: int = 1) -> Array | np.ndarray:
+def is_pandas(data: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame | pandas.Index)
+
+
+def columns_of(data: Any) -> list[Any] | None:
+    """The column labels of a data frame of any library, and `None` for anything else."""
+    if not hasattr(data, "columns"):
+        return None
+    frame = (
+        data if is_pandas(data) else _frame(data)
+    )  # narwhals refuses the repeated labels that pandas allows
+    return None if frame is None else list(frame.columns)
+
+
+def _frame(data: Any) -> Any:
+    import narwhals  # here, so that `import jaxvr` does not wait for it
+
+    frame = narwhals.from_native(data, eager_only=True, pass_through=True)
+    return frame if isinstance(frame, narwhals.DataFrame) else None
+
+
+def _numbers(name: str, data: Any) -> np.ndarray:
+    dtype: Any = getattr(data, "dtype", None)
+    is_zoned = is_pandas(data) and hasattr(dtype, "tz")  # without a dtype, each would become an object
+    array = np.asarray(data, f"datetime64[{dtype.unit}]" if is_zoned else None)
+    if array.dtype == object:
+        array = _from_objects(array)
+    if array.dtype.kind == "c":
+        raise TypeError(f"got {type(data).__name__}")
+    numbers = array.astype(np.float64, copy=False)
+    if array.dtype.kind in "mM":
+        origin = " since 1970" if array.dtype.kind == "M" else ""
+        example = f"({name} - start)" if origin else name
+        warn(
+            f"{name} holds {array.dtype}, which was read as ticks of {np.datetime_data(array.dtype)[0]!r}"
+            f"{origin}. Convert it to the unit you mean, such as days by {example} / np.timedelta64(1, 'D')."
+        )
+        numbers = np.where(np.isnat(array), np.nan, numbers)
+    return np.where(np.ma.getmaskarray(data), np.nan, numbers) if np.ma.isMaskedArray(data) else numbers
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """With `None`, which NumPy can convert, for what is missing, and Python's times as NumPy's."""
+    if pandas := sys.modules.get("pandas"):
+        array = np.where(pandas.isna(array), np.array(None), array)
+    first = next((item for item in array.flat if item is not None), None)
+    if getattr(first, "tzinfo", None):
+        in_utc = lambda time: time and time.astimezone(datetime.UTC).replace(tzinfo=None)
+        array = np.vectorize(in_utc, [object])(array)
+    if isinstance(first, datetime.date | np.datetime64):
+        return array.astype("datetime64")
+    return array.astype("timedelta64") if isinstance(first, datetime.timedelta | np.timedelta64) else array
+
+
+def is_local(tree: Any) -> bool:
+    """Whether NumPy can read every leaf: none is traced, or spread over several processes."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return not is_traced(arrays) and all(array.is_fully_addressable for array in arrays)
+
+
+def as_local(name: str, data: Any) -> Array:
+    """`as_floats`, in NumPy wherever it can be, since any operation on a JAX array compiles for its shape."""
+    is_real = isinstance(data, jax.Array) and not jnp.iscomplexobj(data)
+    return as_floats(name, np.asarray(data) if is_real and is_local(data) else data)
+
+
+def as_samples(name: str, data: Any, least: int = 1) -> Array:
     """Samples along the first axis. An (n, 1) column becomes a vector."""
-    array = as_floats(name, data)
+    array = as_local(name, data)
     if array.ndim == 0:
         raise ValueError(f"{name} must have a first axis that counts samples, but is a single number.")
     if array.size == 0:
@@ -42,7 +115,7 @@ def as_samples(name: str, data: Any, least: int = 1) -> Array | np.ndarray:
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
-def host_offset(samples: Array | np.ndarray) -> np.ndarray:
+def host_offset(samples: Array) -> np.ndarray:
     """What to subtract from each column so that rounding to float32 keeps its variation.
 
     It is zero unless host data lies far from zero. It is exact in float32, so adding it back is harmless.
@@ -63,25 +136,24 @@ def check_same_length(**arrays: Any) -> None:
         raise ValueError(f"{' and '.join(lengths)} must have the same number of samples: {found}.")
 
 
-def as_weights(name: str, weights: Any) -> Array:
-    """One non-negative weight a sample, scaled so that the largest is 1."""
+def as_weights(name: str, weights: Any, scale: bool = True) -> Array:
+    """One non-negative weight a sample. With `scale` the largest is 1."""
     array = as_samples(name, weights)
     if array.ndim != 1:
         raise ValueError(f"{name} must hold one number for each sample, but has shape {array.shape}.")
-    if not is_traced(array):
-        host = np.asarray(array)
-        if (host < 0).any():
-            raise ValueError(f"{name} must not be negative, but the smallest is {np.nanmin(host):g}.")
-        if (host == 0).all():
+    if isinstance(array, np.ndarray):
+        if (array < 0).any():
+            raise ValueError(f"{name} must not be negative, but the smallest is {np.nanmin(array):g}.")
+        if (array == 0).all():
             raise ValueError(f"{name} are all zero.")
-    with np.errstate(invalid="ignore"):
-        scaled = jnp.asarray(array / array.max(), float_dtype())
-    return jnp.where(scaled < 0, jnp.nan, scaled)  # when traced, a negative weight is flagged as a NaN is
+    with library_settings():  # when traced, a negative weight is flagged as a NaN is
+        valid = namespace(array).where((array < 0) | (array.max() == 0), np.nan, array)
+        return valid / array.max() if scale else valid
 
 
-def as_per_column(name: str, value: Any, samples: Array | np.ndarray) -> Array | np.ndarray:
+def as_per_column(name: str, value: Any, samples: Array) -> Array:
     """A flat vector with one number for each column of `samples`, from those numbers or from one for all."""
-    array, columns = as_floats(name, value), samples[:1].size
+    array, columns = as_local(name, value), samples.size // len(samples)
     if array.size not in (1, columns):
         raise ValueError(f"{name} has shape {array.shape}, but each sample has shape {samples.shape[1:]}.")
     if not is_traced(array) and not np.isfinite(array).all():

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxvr._support.data import as_per_column, as_samples, as_weights, check_same_length
+from jaxvr._support.arrays import Array
+from jaxvr._support.data import as_per_column, as_weights
 from jaxvr.plot.axes import axes_or_new
 from jaxvr.samples.entropy import EntropyFit
 from jaxvr.samples.kernels import kde, nadaraya_watson
+from jaxvr.samples.tables import by_columns, read_rows
 
 _MOST_DOTS = 2000
 _CURVE_POINTS, _CONTOUR_POINTS = 256, 64
@@ -19,11 +21,11 @@ def control(y: Any, x: Any, mean: Any = None, *, ax: Axes | None = None) -> Axes
 
     Given the control's true `mean`, it marks the corrected estimate: the line's height there.
     """
-    y, x = _vectors(y=y, x=x)
+    table, (y, x, _) = x, _vectors({"y": y, "x": x})
     for name, column in {"y": y, "x": x}.items():
         if np.ptp(column) == 0:
             raise ValueError(f"{name} is constant, so there is no correlation to show.")
-    mean = None if mean is None else float(as_per_column("mean", mean, x)[0])
+    mean = None if mean is None else float(as_per_column("mean", by_columns("mean", mean, table), x)[0])
     correlation = np.corrcoef(x, y)[0, 1]
     line = lambda at: y.mean() + correlation * y.std() / x.std() * (at - x.mean())
     with np.errstate(divide="ignore"):
@@ -45,8 +47,11 @@ def weights(weights: Any, x: Any = None, *, ax: Axes | None = None) -> Axes:
     The legend gives the effective sample size. A few weights far above the rest make it small.
     """
     weights = weights.weights if isinstance(weights, EntropyFit) else weights
-    weights, *against = _vectors(weights=weights) if x is None else _vectors(weights=weights, x=x)
-    relative = np.asarray(as_weights("weights", weights), float)
+    if x is None:
+        against, (weights, _) = [], _vectors({"weights": weights})
+    else:
+        *against, weights = _vectors({"x": x}, weights)
+    relative = as_weights("weights", weights)
     relative /= relative.mean()
     count = len(relative)
     label = f"effective size {count / np.mean(relative**2):,.0f} of {count:,}"
@@ -75,7 +80,9 @@ def density(
     ax: Axes | None = None,
 ) -> Axes:
     """The `kde` of `samples`: a curve in one dimension, or contours in two. The options are `kde`'s."""
-    samples = _finite("samples", samples)
+    table, (samples, weights) = samples, _finite({"samples": samples}, weights)
+    if not isinstance(bandwidth, str):
+        bandwidth = by_columns("bandwidth", bandwidth, table, symmetric=True)
     if samples.shape[1:] not in ((), (2,)):
         raise ValueError(f"samples must have one or two columns, but has shape {samples.shape}.")
     at = lambda points: np.asarray(kde(samples, points, kernel=kernel, bandwidth=bandwidth, weights=weights))
@@ -103,7 +110,7 @@ def regression(
     ax: Axes | None = None,
 ) -> Axes:
     """Samples of `y` against `x`, and the curve E[y | x] from `nadaraya_watson`, whose options these are."""
-    x, y = _vectors(x=x, y=y)
+    x, y, weights = _vectors({"x": x, "y": y}, weights)
     # The curve is worked out at samples, so every point is within a kernel's reach.
     ordered = np.sort(x)
     by_value = np.searchsorted(ordered, np.linspace(ordered[0], ordered[-1], _CURVE_POINTS // 2))
@@ -117,21 +124,21 @@ def regression(
     return ax
 
 
-def _finite(name: str, data: Any) -> np.ndarray:
-    """matplotlib would leave out a NaN in silence."""
-    array = np.asarray(as_samples(name, data, least=2), float)
-    if count := np.count_nonzero(~np.isfinite(array)):
-        raise ValueError(f"{name} must be finite, but {count:,} of its values are NaN or infinite.")
-    return array
+def _finite(data: dict[str, Any], weights: Any) -> list[Array]:
+    """The arrays, then the weights or `None`. matplotlib would leave out a NaN in silence."""
+    arrays = read_rows(data, weights, least=2)
+    for name, array in zip([*data, "weights"], arrays, strict=True):
+        if array is not None and (count := np.count_nonzero(~np.isfinite(array))):
+            raise ValueError(f"{name} must be finite, but {count:,} of its values are NaN or infinite.")
+    return arrays
 
 
-def _vectors(**data: Any) -> list[np.ndarray]:
-    arrays = {name: _finite(name, column) for name, column in data.items()}
-    for name, array in arrays.items():
+def _vectors(data: dict[str, Any], weights: Any = None) -> list[Array]:
+    arrays = _finite(data, weights)
+    for name, array in zip(data, arrays, strict=False):
         if array.ndim != 1:
             raise ValueError(f"{name} must hold one number for each sample, but has shape {array.shape}.")
-    check_same_length(**arrays)
-    return list(arrays.values())
+    return arrays
 
 
 def _grid(column: np.ndarray, size: int) -> np.ndarray:

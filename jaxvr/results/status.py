@@ -37,6 +37,8 @@ class Status(enum.IntFlag):
     SHARED_KEY = 1 << 15
     BOUND_TOO_LOW = 1 << 16
     TRIALS_EXHAUSTED = 1 << 17
+    SERIAL_CORRELATION = 1 << 18
+    CHAINS_DISAGREE = 1 << 19
     NOT_LINEAR = 1 << 20
 
 
@@ -100,6 +102,15 @@ ADVICE = {
     ),
     Status.TRIALS_EXHAUSTED: (
         "The trials ran out before enough were accepted. Allow more trials or gaps, or tighten the bound."
+    ),
+    Status.SERIAL_CORRELATION: (
+        "Neighbouring rows are correlated, as in a Markov chain or a time series, so the interval is too "
+        "narrow. Pass chains= to sample_mean or control_variates; elsewhere, thin the rows. If they are "
+        "independent and only their order is not, shuffle them."
+    ),
+    Status.CHAINS_DISAGREE: (
+        "The chains, or the halves of one, differ in mean or spread, so they have not converged. Drop the "
+        "warm-up, and run them for longer."
     ),
     Status.NOT_LINEAR: (
         "The function is far from linear, or has no derivative, within the means' own error, as when a "

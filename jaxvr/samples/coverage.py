@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxvr._support.arrays import Array, float_dtype, namespace
 from jaxvr._support.checks import check_count, check_fraction
-from jaxvr.results import Count, Diagnostics, Estimate
+from jaxvr.results import Count, Diagnostics, Estimate, union
 from jaxvr.results.intervals import normal_quantile, t_quantile
 
 # Resampled numbers in memory at once: few enough to stay in a core's cache.
@@ -32,22 +32,23 @@ def student_stretch(level: float, dof: Array) -> Array:
 
 
 def quantiles(replicates: Array, shares: Array) -> tuple[Array, Array]:
-    """The replicates that a new one falls below with chances `shares[0]` and `shares[1]`.
+    """In each column, the replicates that a new one falls below with chances `shares[0]` and `shares[1]`.
 
     The r-th of B has chance r / (B + 1). Each end then moves half way to the next distinct replicate,
     which is the continuity correction for a count, and next to nothing otherwise.
     """
-    ranks = shares * (len(replicates) + 1) - 1
-    ordered = jnp.sort(replicates)
-    low, high = ordered[jnp.clip(jnp.round(ranks).astype(int), 0, len(ordered) - 1)]
-    below = ordered[jnp.maximum((ordered < low).sum() - 1, 0)]
-    above = ordered[jnp.minimum((ordered <= high).sum(), len(ordered) - 1)]
+    xp, last = namespace(replicates, shares), len(replicates) - 1
+    ordered = xp.sort(replicates, axis=0)
+    at = lambda ranks: xp.take_along_axis(ordered, xp.clip(ranks, 0, last)[None], axis=0)[0]
+    ranks = xp.broadcast_to(xp.round(shares * (last + 2) - 1).astype(np.int32), (2, ordered.shape[1]))
+    low, high = at(ranks[0]), at(ranks[1])
+    below, above = at((ordered < low).sum(axis=0) - 1), at((ordered <= high).sum(axis=0))
     return low + (below - low) / 2, high + (above - high) / 2
 
 
 def rounding(value: Array) -> Array:
     """The error that a few roundings leave in `value`."""
-    return 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return 4 * float(np.finfo(float_dtype()).eps) * abs(value)
 
 
 def as_estimate(
@@ -55,19 +56,21 @@ def as_estimate(
     stderr: Any,
     low: Any,
     high: Any,
-    status: Array,
+    flags: Any,
     diagnostics: Diagnostics,
     n: int,
     level: float,
 ) -> Estimate:
     """An `Estimate` from `n` stored samples. Its interval holds the value and its rounding error."""
+    xp = namespace(value)
     return Estimate(
         value=value,
         stderr=stderr,
-        low=jax.tree.map(lambda v, end: jnp.minimum(end, v - rounding(v)), value, low),
-        high=jax.tree.map(lambda v, end: jnp.maximum(end, v + rounding(v)), value, high),
-        variance_ratio=jax.tree.map(jnp.ones_like, value),
-        status=status,
+        low=jax.tree.map(lambda v, end: xp.minimum(end, v - rounding(v)), value, low),
+        high=jax.tree.map(lambda v, end: xp.maximum(end, v + rounding(v)), value, high),
+        variance_ratio=jax.tree.map(xp.ones_like, value),
+        status=union(xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(flags)])),
+        output_status=flags,
         diagnostics=diagnostics,
         _calls=Count.of(n),
         level=level,

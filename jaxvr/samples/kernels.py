@@ -4,18 +4,19 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxvr._support.arrays import Array, float_dtype, namespace, stop_gradient, to_device
 from jaxvr._support.checks import check_choice
-from jaxvr._support.data import as_floats, as_samples, as_weights, check_same_length, host_offset
+from jaxvr._support.data import host_offset
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced
 from jaxvr.results import warn
 from jaxvr.samples.bandwidth import METHODS, as_bandwidth, chosen_root, given_root
+from jaxvr.samples.blocks import numpy_or_jit
 from jaxvr.samples.kernel_sums import KERNELS, kernel_sums
-from jaxvr.samples.spread import equal_weights, magnitude, to_device, whiten
+from jaxvr.samples.spread import equal_weights, less, magnitude, whiten
+from jaxvr.samples.tables import by_columns, read_rows
 
 
 class _Data(NamedTuple):
@@ -32,8 +33,8 @@ class _Faults(NamedTuple):
     non_finite: Array
     no_bandwidth: Array
     no_optimum: Array
-    bad_points: Array | int = 0
-    unreached: Array | int = 0
+    bad_points: Array = 0
+    unreached: Array = 0
 
 
 def kde(
@@ -48,7 +49,7 @@ def kde(
     >>> kde([0.0, 1.0, 1.5, 4.0], [1.0, 9.0], kernel="box", bandwidth=2.0).tolist()
     [0.1875, 0.0]
     """
-    return _smooth("samples", samples, None, points, kernel, bandwidth, weights)
+    return _smooth({"samples": samples}, points, kernel, bandwidth, weights)
 
 
 def nadaraya_watson(
@@ -63,7 +64,7 @@ def nadaraya_watson(
     >>> nadaraya_watson([0, 1, 5], [2, 4, 8], [0.5, 5.5], kernel="box", bandwidth=1.0).tolist()
     [3.0, 8.0]
     """
-    return _smooth("x", x, as_samples("y", y), points, kernel, bandwidth, weights)
+    return _smooth({"x": x, "y": y}, points, kernel, bandwidth, weights)
 
 
 def kernel_bandwidth(
@@ -79,17 +80,18 @@ def kernel_bandwidth(
     """
     check_choice("method", method, METHODS)
     check_choice("kernel", kernel, tuple(KERNELS))
-    data, _, _ = _as_data("x", x, None if y is None else as_samples("y", y), weights)
+    data, _, _ = _as_data({"x": x} if y is None else {"x": x, "y": y}, weights)
     matrix, faults = _bandwidth_matrix(data, kernel, method)
     _report(faults, "x", method)
-    return matrix
+    return to_device(matrix)
 
 
-def _smooth(name: str, x: Any, y: Any, points: Any, kernel: str, bandwidth: Any, weights: Any) -> Array:
+def _smooth(named: dict[str, Any], points: Any, kernel: str, bandwidth: Any, weights: Any) -> Array:
     check_choice("kernel", kernel, tuple(KERNELS))
-    data, x_offset, y_offset = _as_data(name, x, y, weights)
+    name, table = next(iter(named.items()))
+    data, x_offset, y_offset = _as_data(named, weights)
     d = data.x.shape[1]
-    points = as_floats("points", points)
+    points = by_columns("points", points, table)
     if d > 1 and points.shape[-1:] != (d,):
         raise ValueError(
             f"points must have a last axis of {d}, as {name} does, but has shape {points.shape}."
@@ -97,68 +99,68 @@ def _smooth(name: str, x: Any, y: Any, points: Any, kernel: str, bandwidth: Any,
     if points.size == 0:
         raise ValueError(f"points is empty (shape {points.shape}).")
     shape = points.shape[:-1] if d > 1 or (points.ndim > 1 and points.shape[-1] == 1) else points.shape
-    method, given = as_bandwidth(bandwidth, d)
-    rows = to_device(points.reshape(-1, d), x_offset)
-    result, faults = _evaluate(data, rows, to_device(y_offset), given, kernel, method)
+    method, given = as_bandwidth(bandwidth, table, d)
+    rows = less(points.reshape(-1, d), x_offset)
+    result, faults = _evaluate(data, rows, y_offset.ravel(), given, kernel, method)
     _report(faults, name, method)
-    return result.reshape(shape if y is None else shape + y.shape[1:])
+    return to_device(result.reshape(shape + y_offset.shape))
 
 
-def _as_data(name: str, x: Any, y: Any, weights: Any) -> tuple[_Data, np.ndarray, np.ndarray]:
-    """The checked samples, and the offsets taken from x and from y."""
-    x = as_samples(name, x)
+def _as_data(named: dict[str, Any], weights: Any) -> tuple[_Data, np.ndarray, np.ndarray]:
+    """The checked samples, and the offsets taken from x and from any y. The last is shaped like one y."""
+    x, *rest, weights = read_rows(named, weights)
     if x.ndim > 2:
+        name = next(iter(named))
         raise ValueError(f"{name} must have shape (samples,) or (samples, dimensions), not {x.shape}.")
-    weights = None if weights is None else as_weights("weights", weights)
-    check_same_length(**{name: x}, y=y, weights=weights)
-    x = x.reshape(len(x), -1)
+    x, y = x.reshape(len(x), -1), None
     x_offset, y_offset = host_offset(x), np.zeros(())
-    if y is not None:
-        y = y.reshape(len(y), -1)
-        y_offset = host_offset(y)
-        y = to_device(y, y_offset)
-    return _Data(to_device(x, x_offset), y, weights), x_offset, y_offset
+    if rest:
+        y_offset = host_offset(rest[0])
+        y = less(rest[0], y_offset).reshape(len(x), -1)
+    return _Data(less(x, x_offset), y, weights), x_offset, y_offset
 
 
 def _fit(data: _Data, given: Array | None, kernel: str, method: str) -> tuple[Array, Array, _Faults]:
     """Each sample's share of the weight, and the bandwidth's root."""
-    weights = equal_weights(len(data.x)) if data.weights is None else data.weights
+    xp = namespace(data)
+    weights = equal_weights(data.x) if data.weights is None else data.weights
     shares = weights / weights.sum()
     if given is None:
         root, no_optimum = chosen_root(method, KERNELS[kernel], data.x, data.y, shares)
     else:
-        root, no_optimum = given_root(given, data.x.shape[1]), jnp.asarray(False)
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(data)]).all()
-    return shares, root, _Faults(~finite, ~jnp.isfinite(root).all(), no_optimum)
+        root, no_optimum = given_root(given, data.x.shape[1]), np.False_
+    finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(data)]).all()
+    return shares, root, _Faults(~finite, ~xp.isfinite(root).all(), no_optimum)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@numpy_or_jit(1)
 def _bandwidth_matrix(data: _Data, kernel: str, method: str) -> tuple[Array, _Faults]:
     _, root, faults = _fit(data, None, kernel, method)
-    return jnp.where(faults.non_finite, jnp.nan, matmul(root, root.T)), faults
+    return namespace(root).where(faults.non_finite, np.nan, matmul(root, root.T)), faults
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@numpy_or_jit(4)
 def _evaluate(
     data: _Data, points: Array, y_offset: Array, given: Array | None, kernel: str, method: str
 ) -> tuple[Array, _Faults]:
     shares, root, faults = _fit(data, given, kernel, method)
-    centre = jax.lax.stop_gradient(data.x[shares.argmax()])  # a sample, so that whole numbers stay exact
+    xp = namespace(data)
+    centre = stop_gradient(data.x[shares.argmax()])  # a sample, so that whole numbers stay exact
     sums = functools.partial(
         kernel_sums, KERNELS[kernel], whiten(points - centre, root), whiten(data.x - centre, root)
     )
-    finite = jnp.isfinite(points).all(axis=1, keepdims=True)
+    finite = xp.isfinite(points).all(axis=1, keepdims=True)
     faults = faults._replace(bad_points=(~finite).sum())
     valid = finite & ~faults.non_finite & ~faults.no_bandwidth
     if data.y is None:
-        log_volume = KERNELS[kernel].log_volume(len(root)) + jnp.log(jnp.diagonal(root)).sum()
-        return jnp.where(valid, sums(shares[:, None]) * jnp.exp(-log_volume), jnp.nan), faults
+        log_volume = KERNELS[kernel].log_volume(len(root)) + xp.log(xp.diagonal(root)).sum()
+        return xp.where(valid, sums(shares[:, None]) * xp.exp(-log_volume), np.nan), faults
     unit = magnitude(data.y)
-    totals = sums(jnp.column_stack([shares, shares[:, None] * (data.y / unit)]))
-    info = jnp.finfo(totals.dtype)
+    totals = sums(xp.column_stack([shares, shares[:, None] * (data.y / unit)]))
+    info = np.finfo(float_dtype())
     reached = totals[:, :1] > info.tiny / info.eps**2  # below this, underflow has dropped terms that matter
-    means = totals[:, 1:] / jnp.where(reached, totals[:, :1], 1) * unit + y_offset
-    return jnp.where(valid & reached, means, jnp.nan), faults._replace(unreached=(valid & ~reached).sum())
+    means = totals[:, 1:] / xp.where(reached, totals[:, :1], 1) * unit + y_offset
+    return xp.where(valid & reached, means, np.nan), faults._replace(unreached=(valid & ~reached).sum())
 
 
 def _report(faults: _Faults, name: str, method: str) -> None:

@@ -4,25 +4,25 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxvr._support.arrays import float_dtype
-from jaxvr._support.data import as_floats, as_samples, host_offset
+from jaxvr._support.arrays import Array, float_dtype, namespace, to_device
+from jaxvr._support.data import as_samples, columns_of, host_offset
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 from jaxvr._support.pytree import is_traced
 from jaxvr.results import warn
+from jaxvr.samples.blocks import numpy_or_jit
 from jaxvr.samples.spread import (
     USE_FLOAT64,
     cholesky,
     covariance_root,
     deviations,
+    less,
     spread,
-    to_device,
     too_coarse,
     whiten,
 )
+from jaxvr.samples.tables import by_columns
 
 _ERRORS = {
     "mean": "mean must be finite.",
@@ -57,59 +57,61 @@ def match_moments(x: Any, mean: Any, *, cov: Any = None, multiplicative: bool = 
     """
     if multiplicative and cov is not None:
         raise ValueError("cov cannot be matched with multiplicative=True. Match the logarithms of x instead.")
-    x = as_samples("x", x, least=2)
+    table, x = x, as_samples("x", x, least=2)
     columns = x.shape[1:] or (1,)
-    mean = _as_target("mean", as_floats("mean", mean), columns)
+    is_frame, mean = bool(columns_of(mean)), by_columns("mean", mean, table)
+    mean = _as_target("mean", mean[0] if is_frame and len(mean) == 1 else mean, columns)  # as polars gives it
     if cov is not None:
-        cov = as_floats("cov", cov)
+        is_frame, cov = bool(columns_of(cov)), by_columns("cov", cov, table, symmetric=True)
+        cov = cov[0] if is_frame and len(cov) == 1 else cov
         cov = _as_target("cov", cov, columns if cov.ndim < 2 else (*columns, columns[-1]))
     offset = host_offset(x)
-    matched, faults = _match(to_device(x, offset), to_device(offset), mean, cov, bool(multiplicative))
+    matched, faults = _match(less(x, offset), offset, mean, cov, bool(multiplicative))
     if not is_traced(faults):
-        if not (isinstance(x, np.ndarray) and float_dtype() == np.float32):
+        if isinstance(table, jax.Array) or float_dtype() == np.float64:
             del faults["coarse"]  # x had no more digits than the result has
         found = [name for name, present in faults.items() if present]
         if errors := [message for name, message in _ERRORS.items() if name in found]:
             raise ValueError(errors[0])
         for name in found:
             warn(_WARNINGS[name])
-    return matched
+    return to_device(matched)
 
 
-def _as_target(name: str, target: Array | np.ndarray, shape: tuple[int, ...]) -> Array:
+def _as_target(name: str, target: Array, shape: tuple[int, ...]) -> Array:
     """`target`, broadcast along leading axes only, so that a matrix is never made from a row."""
     if target.shape != shape[len(shape) - target.ndim :]:
         raise ValueError(f"{name} must have shape {shape} to suit x, but has shape {target.shape}.")
-    return jnp.broadcast_to(to_device(target), shape)
+    return namespace(target).broadcast_to(target, shape)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@numpy_or_jit(4)
 def _match(
     x: Array, offset: Array, mean: Array, cov: Array | None, multiplicative: bool
 ) -> tuple[Array, dict[str, Array]]:
-    samples = x.reshape(len(x), *mean.shape)
+    xp, samples = namespace(x), x.reshape(len(x), *mean.shape)
     centred = deviations(samples)
-    finite = jnp.isfinite(samples).all(axis=0)
-    faults = {"mean": ~jnp.isfinite(mean)}
+    finite = xp.isfinite(samples).all(axis=0)
+    faults = {"mean": ~xp.isfinite(mean)}
     if multiplicative:
-        ratio = safe_divide(mean, samples.mean(axis=0) + offset, jnp.where(mean == 0, 1, -1))
+        ratio = safe_divide(mean, samples.mean(axis=0) + offset, xp.where(mean == 0, 1, -1))
         faults["sign"] = finite & (ratio <= 0)
         centred *= ratio
     elif cov is not None and cov.shape == mean.shape:
         stdev = spread(samples).stdev
-        faults.update(cov=~jnp.isfinite(cov) | (cov < 0), singular=(stdev == 0) & (cov > 0))
+        faults.update(cov=~xp.isfinite(cov) | (cov < 0), singular=(stdev == 0) & (cov > 0))
         centred *= safe_divide(safe_sqrt(cov), stdev)
     elif cov is not None:
-        recolour = jnp.vectorize(_recolour, signature="(n,d),(d,d)->(n,d),(),()")
-        moved, bad_cov, singular = recolour(jnp.moveaxis(centred, 0, -2), cov)
+        recolour = xp.vectorize(_recolour, signature="(n,d),(d,d)->(n,d),(),()")
+        moved, bad_cov, singular = recolour(xp.moveaxis(centred, 0, -2), cov)
         finite = finite.all(axis=-1, keepdims=True)
         faults.update(cov=bad_cov[..., None], singular=finite & singular[..., None])
-        centred = jnp.moveaxis(moved, -2, 0)
+        centred = xp.moveaxis(moved, -2, 0)
     # A product keeps the sign and the digits of a value far below the mean.
     matched = (samples + offset) * ratio if multiplicative else mean + centred
     faults["non_finite"] = ~finite
-    matched = jnp.where(functools.reduce(jnp.logical_or, faults.values()), jnp.nan, matched)
-    faults["coarse"] = jnp.asarray(too_coarse(jnp.abs(mean), spread(centred).stdev))
+    matched = xp.where(functools.reduce(xp.logical_or, faults.values()), np.nan, matched)
+    faults["coarse"] = xp.asarray(too_coarse(xp.abs(mean), spread(centred).stdev))
     return matched.reshape(x.shape), {name: where.any() for name, where in faults.items()}
 
 
@@ -118,6 +120,7 @@ def _recolour(centred: Array, cov: Array) -> tuple[Array, Array, Array]:
 
     Both roots are triangular, so a date is adjusted by earlier dates only.
     """
-    own, target = covariance_root(centred, jnp.full(len(centred), 1 / len(centred))), cholesky(cov)
-    singular = jnp.isnan(own).any() | (len(centred) <= len(cov))
-    return matmul(whiten(centred, own), target.T), jnp.isnan(target).any(), singular
+    xp = namespace(centred)
+    own, target = covariance_root(centred, xp.full(len(centred), 1 / len(centred))), cholesky(cov)
+    singular = xp.isnan(own).any() | (len(centred) <= len(cov))
+    return matmul(whiten(centred, own), target.T), xp.isnan(target).any(), singular

@@ -1,38 +1,36 @@
 """The bootstrap of any statistic."""
 
-import functools
+import math
 import numbers
-from collections.abc import Callable
+import statistics
+from collections.abc import Callable, Sized
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr, ndtri
 
-from jaxvr._support.arrays import float_dtype
-from jaxvr._support.checks import check_args, check_callable, check_choice, check_key, describe
-from jaxvr._support.data import as_samples, check_same_length
-from jaxvr._support.linalg import full_precision
-from jaxvr._support.threefry import key_words, materialize, threefry
-from jaxvr._support.tracing import StaticFunction
-from jaxvr.results import Diagnostics, Estimate, Status, flag, warn
+from jaxvr._support.arrays import Array, float_dtype, namespace, rounded, stop_gradient, to_device
+from jaxvr._support.checks import check_args, check_callable, check_choice, check_key
+from jaxvr._support.linalg import safe_divide
+from jaxvr.results import Diagnostics, Estimate, Status, flag, union, warn
 from jaxvr.results.intervals import normal_quantile
 from jaxvr.samples import coverage
-from jaxvr.samples.blocks import even_blocks, map_blocks
-from jaxvr.samples.spread import USE_FLOAT64, spread, to_device, too_coarse
+from jaxvr.samples.blocks import numpy_or_jit
+from jaxvr.samples.replicates import Replicates, group_size, replicate
+from jaxvr.samples.serial import serial_flags
+from jaxvr.samples.spread import USE_FLOAT64, magnitude, spread, too_coarse
+from jaxvr.samples.tables import read_rows
 
-# The jackknife deletes at most this many groups in turn, so its cost is linear in n.
-_GROUPS = 256
-# Rows are drawn from at most this many neighbours.
-_STRETCH = 2**15
 # Below these, simulated intervals miss too often. A count of k hits has skewness 1/√k.
 _LEAST_SAMPLES = 20
 _MOST_SKEWNESS = 0.55
 # Each method's two-sided error grows as the squared skewness; these factors of it were fitted by simulation.
 _SKEW_COST = {"percentile": 2.0, "basic": 4.0, "bca": 1.0}
+# A smooth statistic's median bias is of order 1/√n standard errors. More suggests a bound or a fold.
+_MOST_BIAS = 0.25
+_CDF = np.vectorize(statistics.NormalDist().cdf)
+_INVERSE_CDF = np.vectorize(statistics.NormalDist().inv_cdf)
 
 
 def bootstrap(
@@ -44,6 +42,7 @@ def bootstrap(
     level: float = 0.95,
     method: str = "bca",
     args: tuple[Any, ...] = (),
+    paired: bool | None = None,
 ) -> Estimate:
     """`statistic(data, *args)`, with an error bar from resampling independent samples with replacement.
 
@@ -51,9 +50,13 @@ def bootstrap(
     or a tuple or dict of arrays whose rows are resampled together. `statistic` is written in JAX and returns
     a number, an array or a pytree. The value keeps the statistic's own bias.
 
+    If their lengths differ, or with `paired=False`, the entries of the tuple or dict are independent samples,
+    and each is resampled by itself. `paired=True` refuses lengths that differ.
+
     `method` is "bca", "percentile" or "basic". Each interval is widened for a small or skewed sample, and
     flagged where a few samples decide the statistic.
 
+    >>> import jax, jax.numpy as jnp
     >>> x = jax.random.exponential(jax.random.key(0), (500,))
     >>> result = bootstrap(jax.random.key(1), jnp.std, x)
     >>> bool(result.low < 1 < result.high)
@@ -63,12 +66,17 @@ def bootstrap(
     check_callable("statistic", statistic)
     resamples, level = coverage.check_resampling(resamples, level)
     method = check_choice("method", method.lower() if isinstance(method, str) else method, tuple(_SKEW_COST))
-    args, statistic = check_args(args), StaticFunction(statistic, _as_reals)
-    return _bootstrap(key, _as_data(data), args, statistic, resamples, level, method)._warn()
+    if paired is not None and not isinstance(paired, bool):
+        raise TypeError(f"paired must be True, False or None, got {paired!r}.")
+    samples, structure = _as_samples(data, paired)
+    found, returns = replicate(key, statistic, rounded(samples), structure, check_args(args), resamples)
+    leaves, outputs = jax.tree.flatten(returns)
+    shapes = tuple(leaf.shape for leaf in leaves)
+    return to_device(_estimate(found, rounded(samples), outputs, shapes, level, method))._warn()
 
 
-def _as_data(data: Any) -> Any:
-    """The arrays in `data`, checked, in the same tuples and dicts. A list is an array."""
+def _as_samples(data: Any, paired: bool | None) -> tuple[list[list[Array]], Any]:
+    """The arrays in `data`, in a list for each independent sample, and its structure. A list is an array."""
 
     def is_array(node: Any) -> bool:
         if isinstance(node, tuple):
@@ -78,136 +86,107 @@ def _as_data(data: Any) -> Any:
     leaves, structure = jax.tree_util.tree_flatten_with_path(data, is_leaf=is_array)
     if not leaves:
         raise ValueError("data is empty.")
-    named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
-    arrays = {name: as_samples(name, leaf, least=2) for name, leaf in named.items()}
-    check_same_length(**arrays)
-    for name, array in arrays.items():
-        # Centring would change an arbitrary statistic, so all that can be done is to say so.
-        if isinstance(array, np.ndarray) and float_dtype() == np.float32:
-            with np.errstate(all="ignore"):
-                lost = too_coarse(np.abs(array[0]), (array - array[0]).std(axis=0)).any()
-            if lost:
-                warn(
-                    f"Rounding {name} to float32 blurs its variation. Centre or rescale it, or {USE_FLOAT64}."
-                )
-    return jax.tree.unflatten(structure, map(to_device, arrays.values()))
+    if paired is None:
+        paired = (
+            len({len(leaf) for _, leaf in leaves if isinstance(leaf, Sized) and getattr(leaf, "ndim", True)})
+            < 2
+        )
+    entries: dict[Any, dict[str, Any]] = {}
+    for path, leaf in leaves:
+        entries.setdefault(None if paired else path[:1], {})[f"data{jax.tree_util.keystr(path)}"] = leaf
+    samples = [read_rows(named, least=2)[:-1] for named in entries.values()]
+    for named, arrays in zip(entries.values(), samples, strict=True):
+        for (name, given), array in zip(named.items(), arrays, strict=True):
+            if not isinstance(given, jax.Array):
+                _check_digits(name, array)
+    return samples, structure
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
-def _bootstrap(
-    key: Array,
-    data: Any,
-    args: tuple[Any, ...],
-    statistic: Callable[..., Any],
-    resamples: int,
+def _check_digits(name: str, array: Array) -> None:
+    """Centring would change an arbitrary statistic, so all that can be done is to say so."""
+    if isinstance(array, np.ndarray) and float_dtype() == np.float32:
+        with np.errstate(all="ignore"):
+            lost = too_coarse(np.abs(array[0]), (array - array[0]).std(axis=0)).any()
+        if lost:
+            warn(f"Rounding {name} to float32 blurs its variation. Centre or rescale it, or {USE_FLOAT64}.")
+
+
+@numpy_or_jit(2)
+def _estimate(
+    found: Replicates,
+    samples: list[list[Array]],
+    outputs: Any,
+    shapes: tuple[tuple[int, ...], ...],
     level: float,
     method: str,
 ) -> Estimate:
-    leaves = jax.tree.leaves(data)
-    n = len(leaves[0])
-    most = coverage.BLOCK // sum(leaf.size for leaf in leaves)
-    value, unflatten = ravel_pytree(_evaluate(statistic, data, args))
+    xp, lengths = namespace(found), [len(sample[0]) for sample in samples]
+    value, replicates, jackknives = found
+    skewness, dof, bessel = _shape(stop_gradient(jackknives), lengths)
+    down, up = _reach(value, replicates, skewness, level, method)
+    stretch = xp.sqrt(bessel) * coverage.student_stretch(level, dof) + _SKEW_COST[method] * skewness**2
+    stderr = spread(replicates).stdev * (len(replicates) / (len(replicates) - 1)) ** 0.5
 
-    # Shuffled, the jackknife's groups and the stretches of `_drawn_rows` are random sets of samples.
-    order = jnp.argsort(threefry(key_words(key, "bootstrap order"), 0, jnp.arange(n))[0])
-    shuffled = jax.tree.map(lambda leaf: leaf[order], data)
-
-    @jax.vmap
-    def on_rows(rows: Array) -> Array:
-        chosen = jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), shuffled)
-        return ravel_pytree(_evaluate(statistic, chosen, args))[0]
-
-    words = key_words(key, "bootstrap")
-    replicates = map_blocks(lambda ids: on_rows(_drawn_rows(words, ids, n)), jnp.arange(resamples), most)
-    size = -(-n // _GROUPS)
-    jackknife = map_blocks(lambda ids: on_rows(_kept_rows(ids, size, n)), jnp.arange(n // size), most)
-
-    skewness, dof = _shape(lax.stop_gradient(jackknife), n)
-    interval = functools.partial(_interval, n=n, level=level, method=method)
-    low, high = jax.vmap(interval)(value, replicates.T, skewness, dof)
-    stderr = spread(replicates).stdev * (resamples / (resamples - 1)) ** 0.5
-
-    finite_rows = [jnp.isfinite(leaf).reshape(n, -1).all(axis=1) for leaf in leaves]
-    non_finite = n - jnp.stack(finite_rows).all(axis=0).sum()
-    finite = (non_finite == 0) & jnp.isfinite(jnp.vstack([value, replicates, jackknife])).all()
+    tables = [xp.hstack([leaf.reshape(len(leaf), -1) for leaf in sample]) for sample in samples]
+    non_finite: Array = sum((~xp.isfinite(table)).any(axis=1).sum() for table in tables)
+    finite = (non_finite == 0) & xp.isfinite(xp.vstack([value, replicates, *jackknives])).all(axis=0)
     resolved = stderr > coverage.rounding(value)
-    few = (n < _LEAST_SAMPLES) | (jnp.abs(skewness) > _MOST_SKEWNESS)
-    status = jnp.where(
-        finite,
-        flag(Status.NO_VARIATION, (stderr == 0).any())
-        | flag(Status.PRECISION_LIMIT, ((stderr > 0) & ~resolved).any())
-        | flag(Status.FEW_HITS, (resolved & few).any()),
-        np.int32(Status.NON_FINITE),
+    few = (min(lengths) < _LEAST_SAMPLES) | (xp.abs(skewness) > _MOST_SKEWNESS)
+    flags = (
+        flag(Status.NO_VARIATION, stderr == 0)
+        | flag(Status.PRECISION_LIMIT, (stderr > 0) & ~resolved)
+        | flag(Status.FEW_HITS, resolved & few)
+        | union(xp.concatenate([serial_flags(table) for table in tables]))
     )
-    diagnostics = Diagnostics(
-        non_finite=non_finite, dof=unflatten(dof), replicates=jax.vmap(unflatten)(replicates)
-    )
-    stderr, low, high = (unflatten(jnp.where(finite, part, jnp.nan)) for part in (stderr, low, high))
-    return coverage.as_estimate(unflatten(value), stderr, low, high, status, diagnostics, n, level)
+
+    def shaped(flat: Array) -> Any:
+        parts = xp.split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
+        return outputs.unflatten(
+            part.reshape(flat.shape[:-1] + s) for part, s in zip(parts, shapes, strict=True)
+        )
+
+    diagnostics = Diagnostics(non_finite=non_finite, dof=shaped(dof), replicates=shaped(replicates))
+    errors = stderr, value - stretch * down, value + stretch * up
+    stderr, low, high = (shaped(xp.where(finite, part, np.nan)) for part in errors)
+    flags = shaped(xp.where(finite, flags, np.int32(Status.NON_FINITE)))
+    return coverage.as_estimate(shaped(value), stderr, low, high, flags, diagnostics, sum(lengths), level)
 
 
-def _evaluate(statistic: Callable[..., Any], data: Any, args: tuple[Any, ...]) -> Any:
-    try:
-        with full_precision():
-            return statistic(data, *args)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "statistic must be traceable by JAX: use jax.numpy in place of NumPy, SciPy or math, and "
-            "jnp.where in place of if."
-        ) from error
-
-
-def _as_reals(output: Any) -> Any:
-    leaves = jax.tree.leaves(output)
-    numeric = all(isinstance(leaf, Array | np.ndarray | np.generic | int | float) for leaf in leaves)
-    if not numeric or any(map(jnp.iscomplexobj, leaves)) or not sum(map(jnp.size, leaves)):
-        raise TypeError(f"statistic must return real numbers, not {describe(output)}.")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), output)
-
-
-def _drawn_rows(words: Array, resamples: Array, n: int) -> Array:
-    """For each of these resamples, n rows drawn with replacement.
-
-    Long data is resampled within stretches that fit in a cache. It has been shuffled, so the variance
-    between stretches, which this leaves out, is less than one part in 16,000.
-    """
-    stretches, size = even_blocks(n, _STRETCH)
-    last = (stretches - 1) * size
-
-    def draw() -> Array:
-        halves = threefry(words, resamples[:, None], jnp.arange(-(-n // 2)))
-        bits, rows = jnp.hstack(halves)[:, :n], jnp.arange(n, dtype=jnp.uint32)
-        within = jnp.where(rows < last, lax.rem(bits, np.uint32(size)), lax.rem(bits, np.uint32(n - last)))
-        return rows // size * size + within
-
-    return materialize(draw)
-
-
-def _kept_rows(groups: Array, size: int, n: int) -> Array:
-    """For each of these groups of consecutive rows, all the other rows."""
-    rows = jnp.arange(n - size)
-    return jnp.where(rows < size * groups[:, None], rows, rows + size)
-
-
-def _shape(jackknife: Array, n: int) -> tuple[Array, Array]:
-    """The skewness of each output's sampling distribution, and the degrees of freedom of its variance."""
-    groups = len(jackknife)
-    influence = spread(-jackknife)
+def _shape(jackknives: list[Array], lengths: list[int]) -> tuple[Array, Array, Array]:
+    """Each output's skewness, the degrees of freedom of its variance, and what resampling takes off that."""
+    xp, n = namespace(jackknives), np.array(lengths)[:, None]
+    groups, size = n // group_size(n), group_size(n)
+    stdev, skewness, kurtosis = map(xp.stack, zip(*(spread(-rows) for rows in jackknives), strict=True))
+    variances = (stdev / magnitude(stdev)) ** 2 * (n / size - 1)
+    shares = safe_divide(variances, variances.sum(axis=0), 1 / len(lengths))  # of each independent sample
     # Satterthwaite: a sample variance has relative variance 2 / (n − 1) + excess kurtosis / n.
-    dof = 2 / (2 / (n - 1) + jnp.maximum(influence.kurtosis - 3, 0) / groups)
-    return influence.skewness / groups**0.5, dof
+    noise = 2 / (n - 1) + xp.maximum(kurtosis - 3, 0) / groups
+    skewness = (shares**1.5 * skewness / groups**0.5).sum(axis=0)
+    return skewness, 2 / (shares**2 * noise).sum(axis=0), (shares * (n / (n - 1))).sum(axis=0)
 
 
-def _interval(
-    value: Array, replicates: Array, skewness: Array, dof: Array, *, n: int, level: float, method: str
+def _reach(
+    value: Array, replicates: Array, skewness: Array, level: float, method: str
 ) -> tuple[Array, Array]:
-    """One output's interval."""
-    normal = normal_quantile(level) * jnp.array([-1.0, 1.0])
+    """How far the textbook interval extends below and above each value."""
+    xp, normal = namespace(value), normal_quantile(level) * np.array([[-1.0], [1.0]])
+    cdf, inverse_cdf = (_CDF, _INVERSE_CDF) if xp is np else (ndtr, ndtri)
+    low, high = coverage.quantiles(replicates, _CDF(normal))
+    plain = value - low, high - value
+    if method == "percentile":
+        return plain
+    below = (replicates < value).sum(axis=0) + (replicates == value).sum(axis=0) / 2
+    bias = inverse_cdf((below + 0.5) / (len(replicates) + 1))
+    least, most = replicates.min(axis=0), replicates.max(axis=0)
     if method == "bca":
-        below = ((replicates < value).sum() + (replicates == value).sum() / 2 + 0.5) / (len(replicates) + 1)
-        bias = ndtri(below)
-        normal = bias + (bias + normal) / jnp.maximum(1 - skewness / 6 * (bias + normal), 0.01)
-    low, high = coverage.quantiles(replicates, ndtr(normal))
-    down, up = (high - value, value - low) if method == "basic" else (value - low, high - value)
-    stretch = (n / (n - 1)) ** 0.5 * coverage.student_stretch(level, dof) + _SKEW_COST[method] * skewness**2
-    return value - stretch * down, value + stretch * up
+        normal = bias + (bias + normal) / xp.maximum(1 - skewness / 6 * (bias + normal), 0.01)
+        low, high = coverage.quantiles(replicates, cdf(normal))
+        (down, up), at_bound = (value - low, high - value), (value <= least) | (value >= most)
+    else:
+        piled = xp.maximum((replicates == least).sum(axis=0), (replicates == most).sum(axis=0))
+        (up, down), at_bound = plain, piled > max(len(replicates) * (1 - level) / 2, 1)
+    # Both methods take the lopsided replicates at a bound for bias, and "correct" the interval into the
+    # bound. The percentile interval holds there, so the result spans it too.
+    at_bound |= xp.abs(bias) > _MOST_BIAS
+    down = xp.where(at_bound, xp.maximum(down, plain[0]), down)
+    return down, xp.where(at_bound, xp.maximum(up, plain[1]), up)

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import Array, float_dtype, namespace, stop_gradient
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 
 USE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
@@ -23,13 +22,13 @@ class Spread(NamedTuple):
 
 def magnitude(values: Array) -> Array:
     """The largest size in each column, or 1 for a column of zeros. Dividing by it makes squares safe."""
-    largest = lax.stop_gradient(jnp.abs(values).max(axis=0))
-    return jnp.where(largest == 0, 1, largest)
+    largest = stop_gradient(abs(values).max(axis=0))
+    return namespace(values).where(largest == 0, 1, largest)
 
 
-def equal_weights(n: int) -> Array:
-    """n ones. Seen as a constant, they would be summed at compile time, and a thousand times more slowly."""
-    return lax.optimization_barrier(jnp.ones(n))
+def equal_weights(rows: Array) -> Array:
+    """A one for each row. Seen as a constant, XLA would sum them itself, a thousand times more slowly."""
+    return np.ones(len(rows)) if namespace(rows) is np else lax.optimization_barrier(jnp.ones(len(rows)))
 
 
 def deviations(values: Array, shares: Array | None = None) -> Array:
@@ -41,20 +40,25 @@ def deviations(values: Array, shares: Array | None = None) -> Array:
 def spread(values: Array) -> Spread:
     centred = deviations(values)
     unit = magnitude(centred)
-    second, third, fourth = (((centred / unit) ** power).mean(axis=0) for power in (2, 3, 4))
+    scaled = centred / unit
+    squares = scaled * scaled
+    second, third, fourth = (power.mean(axis=0) for power in (squares, squares * scaled, squares * squares))
     stdev = safe_sqrt(second)
     return Spread(unit * stdev, safe_divide(third, stdev**3), safe_divide(fourth, second**2))
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower root of a symmetric matrix, or NaN unless it is positive definite beyond rounding."""
-    scale = jnp.sqrt(jnp.diagonal(matrix))
+    xp = namespace(matrix)
+    scale = xp.sqrt(xp.diagonal(matrix))
     correlation = matrix / scale / scale[:, None]
-    root = jnp.linalg.cholesky(correlation)
-    eps = jnp.finfo(root.dtype).eps
-    definite = (jnp.diagonal(root) ** 2 > 32 * eps).all()
-    symmetric = (jnp.abs(correlation - correlation.T) < 1e-4).all()
-    return jnp.where(definite & symmetric, scale[:, None] * root, jnp.nan)
+    try:
+        root = xp.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:  # where JAX gives NaN
+        return matrix * np.nan
+    definite = (xp.diagonal(root) ** 2 > 32 * np.finfo(float_dtype()).eps).all()
+    symmetric = (xp.abs(correlation - correlation.T) < 1e-4).all()
+    return xp.where(definite & symmetric, scale[:, None] * root, np.nan)
 
 
 def covariance_root(centred: Array, shares: Array) -> Array:
@@ -66,16 +70,20 @@ def covariance_root(centred: Array, shares: Array) -> Array:
 
 def whiten(rows: Array, root: Array) -> Array:
     """root⁻¹ x for each row x."""
-    return lax.linalg.triangular_solve(root, rows, lower=True, transpose_a=True)
+    if namespace(rows, root) is jnp:
+        return lax.linalg.triangular_solve(root, rows, lower=True, transpose_a=True)
+    solved = np.empty(rows.shape, order="F")
+    for axis, row in enumerate(root):  # NumPy has no triangular solver
+        solved[:, axis] = (rows[:, axis] - solved[:, :axis] @ row[:axis]) / row[axis]
+    return solved
 
 
-def to_device(array: Array | np.ndarray, offset: ArrayLike = 0.0) -> Array:
-    """`array - offset` in JAX's precision. What is too large becomes infinite, to be flagged later."""
-    with np.errstate(over="ignore"):
-        return jnp.asarray(array - offset if np.any(offset) else array, float_dtype())
+def less(array: Array, offset: np.ndarray) -> Array:
+    """`array` less a `host_offset`, which is often zero."""
+    return array - np.broadcast_to(offset, array.shape).astype(array.dtype) if offset.any() else array
 
 
-def too_coarse(size: Array | np.ndarray, stdev: Array | np.ndarray) -> Array | np.ndarray:
+def too_coarse(size: Array, stdev: Array) -> Array:
     """Whether float32 numbers of this size are too far apart to show a variation of `stdev`."""
     info = np.finfo(np.float32)
     return (stdev > 0) & (stdev < 100 * (info.eps * size + info.tiny))

@@ -1,21 +1,27 @@
-"""Sums over the largest losses of a sample or of a resample."""
+"""Sums over the largest losses of a sample or of its resamples."""
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxvr._support.linalg import safe_divide, safe_sqrt
+from jaxvr._support.arrays import Array, namespace, stop_gradient
+from jaxvr._support.linalg import einsum, matmul, safe_divide, safe_sqrt
 from jaxvr._support.threefry import materialize, threefry
-from jaxvr.samples.blocks import in_blocks
+from jaxvr.samples.coverage import BLOCK
+from jaxvr.tracing import compiled
 
 _POISSON_CDF = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(9)])
+SPARE_COUNTS = 32
+"""The sum of this many Poisson counts, rescaled, stands for the sum of any larger number."""
 
 
 class Tail(NamedTuple):
-    """Losses in descending order. The last may stand for all the smaller ones, by its count."""
+    """Losses in descending order. The last may stand for all the smaller ones, by its count.
+
+    Each method gives one number for each row of `counts`.
+    """
 
     losses: Array
     weights: Array
@@ -23,28 +29,38 @@ class Tail(NamedTuple):
     base: Array
     """What each adds to the whole: its weight if weights are normalised, and otherwise 1."""
     counts: Array
-    """How many times each sample was drawn."""
+    """How many times each sample was drawn, in a row for each resample."""
 
     def total(self) -> Array:
-        return (self.counts * self.base).sum()
+        return matmul(self.counts, self.base)
 
     def rank(self, mass: Array) -> Array:
         """How many of the largest losses fit within `mass`. It is the length or more if all do."""
         # Block sums first: a long cumulative sum is slow, and loses digits.
-        blocks = in_blocks(lax.stop_gradient(self.counts * self.weights), math.isqrt(len(self.losses)))
-        ends = jnp.cumsum(blocks.sum(axis=1))
-        block = jnp.minimum((ends <= mass).sum(), len(blocks) - 1)
-        before = jnp.where(block > 0, ends[block - 1], 0)
-        return block * blocks.shape[1] + (before + jnp.cumsum(blocks[block]) <= mass).sum()
+        xp, length = namespace(self), len(self.losses)
+        counts, weights, size = self.counts, stop_gradient(self.weights), math.isqrt(length)
+        whole = (length - 1) // size * size
+        blocks = counts[:, :whole].reshape(len(counts), whole // size, size)
+        sums = einsum("rbi,bi->rb", blocks, weights[:whole].reshape(whole // size, size))
+        fits = xp.cumsum(sums, axis=1) <= mass[:, None]
+        start = fits.sum(axis=1) * size
+        places = start[:, None] + np.arange(size)
+        inside = xp.minimum(places, length - 1)
+        terms = xp.take_along_axis(counts, inside, axis=1) * weights[inside] * (places < length)
+        ends = (sums * fits).sum(axis=1, keepdims=True) + xp.cumsum(terms, axis=1)
+        return start + (ends <= mass[:, None]).sum(axis=1)
 
     def loss_at(self, rank: Array) -> Array:
-        return self.losses[jnp.minimum(rank, len(self.losses) - 1)]
+        return self.losses[namespace(self).minimum(rank, len(self.losses) - 1)]
 
-    def mean(self, values: Array, share: Array) -> tuple[Array, Array]:
-        """The estimate of E[values] / share, and its standard error."""
-        terms, total = self.weights / share * values, self.total()
-        mean = safe_divide((self.counts * terms).sum(), total)
-        squares = (self.counts * (terms - mean * self.base) ** 2).sum()
+    def mean(self, values: Array, share: Array, unit: Array = 1) -> tuple[Array, Array]:
+        """The estimate of E[values] / share, and its standard error, in a unit that keeps squares safe."""
+        terms, total = self.weights / share.reshape(-1, 1) / unit * values, self.total()
+        counted = self.counts * terms
+        mean = safe_divide(counted.sum(axis=1), total)
+        # Σ count · (term − mean · base)², expanded so that it makes no more arrays.
+        cross = mean * matmul(self.counts, self.base**2) - 2 * matmul(counted, self.base)
+        squares = einsum("ri,ri->r", counted, terms) + mean * cross
         return mean, safe_divide(safe_sqrt(squares), total)
 
 
@@ -54,10 +70,28 @@ def poisson_counts(words: Array, resamples: Array, size: int, others: int) -> Ar
     Given their sum they are multinomial, as in the plain bootstrap; being independent, they need be drawn
     only for the tail. `others` is 0, or so many that their sum is normal.
     """
-    bits = materialize(lambda: jnp.hstack(threefry(words, resamples[:, None], jnp.arange(size // 2 + 1))))
-    steps = [bits[:, :size] >= np.uint32(2**32 * chance) for chance in _POISSON_CDF]
-    counts = jnp.asarray(sum(step.astype(jnp.float32) for step in steps))
-    if not others:
+    xp, needed = namespace(words), len(resamples) * (size + SPARE_COUNTS)
+    stream = resamples[0].astype(np.uint32)
+    if xp is np:  # the same counts, from a program whose shapes never change
+        tiles = [_tile(words, stream, np.uint32(start // 2), BLOCK) for start in range(0, needed, BLOCK)]
+        flat = np.concatenate([np.asarray(tile) for tile in tiles])
+    else:
+        flat = _counts(words, stream, np.uint32(0), needed)
+    drawn = flat[:needed].reshape(len(resamples), -1)
+    counts: Array = drawn[:, :size].astype(float)
+    rest = others + math.sqrt(others / SPARE_COUNTS) * (drawn[:, size:].astype(float) - 1).sum(axis=1)
+    if xp is np:
+        counts[:, -1] += rest
         return counts
-    normal = math.sqrt(2) * lax.erf_inv(((bits[:, size] >> 9).astype(jnp.float32) + 0.5) / 2**22 - 1)
-    return counts.at[:, -1].add(others + math.sqrt(others) * normal)
+    return counts.at[:, -1].add(rest)
+
+
+def _counts(words: Array, stream: Array, start: Array, size: int) -> Array:
+    """At least `size` counts of one stream, two from each counter."""
+    counters = start + jnp.arange(-(-size // 2), dtype=np.uint32)
+    count = lambda bits: sum((bits >= np.uint32(2**32 * chance)).astype(np.int32) for chance in _POISSON_CDF)
+    bits = materialize(lambda: jnp.stack(threefry(words, stream, counters)))
+    return jnp.stack([count(bits[0]), count(bits[1])], axis=1).astype(np.int8).ravel()
+
+
+_tile = compiled(_counts, static_argnums=(3,))

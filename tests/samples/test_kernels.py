@@ -9,7 +9,8 @@ from jax import export
 from scipy import special, stats
 
 from jaxvr.results import StatusWarning
-from jaxvr.samples.kernels import _evaluate, kde, kernel_bandwidth, nadaraya_watson
+from jaxvr.samples.kernels import kde, kernel_bandwidth, nadaraya_watson
+from tests.reference import compilations
 
 RNG = np.random.default_rng(0)
 PAIRS = RNG.normal(size=(5001, 2)) @ np.array([[1, 0], [0.3, 1]])  # X1 = Z1 + 0.3·Z2, X2 = Z2
@@ -87,13 +88,12 @@ def test_regression_cross_validation_minimises_its_criterion():
 
 @pytest.mark.parametrize("convert", [list, pd.Series, pd.DataFrame, jnp.asarray, lambda x: x[:, None]])
 @pytest.mark.parametrize("x", [np.round(5 * X).astype(int), X > 0], ids=["int", "bool"])
-def test_any_container_gives_the_same_result_without_compiling(convert, x):
+def test_any_container_gives_the_same_result_without_compiling(convert, x, caplog):
     clean = nadaraya_watson(x + 0.0, X, POINTS)
-    programs = _evaluate._cache_size()
-    np.testing.assert_array_equal(
-        nadaraya_watson(convert(x), convert(X), convert(POINTS)), clean, strict=True
-    )
-    assert _evaluate._cache_size() == programs
+    arrays = convert(x), convert(X), convert(POINTS)
+    with compilations(caplog) as compiled:
+        np.testing.assert_array_equal(nadaraya_watson(*arrays), clean, strict=True)
+    assert not compiled
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(1e9, 1), (0, 1e-24), (0, 1e24)])
@@ -148,3 +148,16 @@ def test_bad_arguments(change, message):
 
 def test_lowers_for_accelerators():
     export.export(jax.jit(lambda x: kde(x, x, bandwidth="cv")), platforms=["cuda", "tpu"])(jnp.ones((9, 2)))
+
+
+def test_large_problems_share_one_program_for_every_length(caplog):
+    x, points = PAIRS[:, 0], np.linspace(-2, 2, 1900)
+    run = lambda n: (kde(x[:n], points), kernel_bandwidth(x[: n // 3], method="cv"))
+    run(5000)
+    with compilations(caplog) as compiled:
+        density, bandwidth = run(4600)
+    assert not compiled
+    np.testing.assert_allclose(density[::50], stats.gaussian_kde(x[:4600])(points[::50]), rtol=1e-4)
+    traced = jax.jit(lambda x: kernel_bandwidth(x, method="cv"))(x[: 4600 // 3])
+    np.testing.assert_allclose(bandwidth, traced, rtol=1e-4)
+    np.testing.assert_allclose(jax.jit(lambda: kde(x[:4600], points))(), density, rtol=1e-4)

@@ -1,5 +1,7 @@
 """The bootstrap. Tests share shapes where they can, because compiling is most of their time."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,9 @@ from jax import export
 from scipy import stats
 
 from jaxvr.results import Status, StatusWarning
-from jaxvr.samples.resampling import _drawn_rows, bootstrap
+from jaxvr.samples.replicates import _drawn_rows
+from jaxvr.samples.resampling import bootstrap
+from tests.reference import assert_covers, compilations
 
 KEY = jax.random.key(0)
 X = np.random.default_rng(0).exponential(size=35)
@@ -72,22 +76,19 @@ def test_pytrees_are_resampled_together_under_vmap_and_grad():
     np.testing.assert_allclose(found, exact * np.array([3, 1, 2]), rtol=4 / np.sqrt(2000))
 
 
-TRACES = []
-
-
 def mean(x):
-    TRACES.append(x.shape)
     return x.mean()
 
 
 @pytest.mark.parametrize("convert", [list, tuple, pd.Series, pd.DataFrame, jnp.asarray, lambda x: x[:, None]])
 @pytest.mark.parametrize("data", [np.arange(35), np.arange(35) % 2 == 0], ids=["int", "bool"])
-def test_any_container_gives_the_same_result_without_compiling(convert, data):
+def test_any_container_gives_the_same_result_without_compiling(convert, data, caplog):
     clean = bootstrap(KEY, mean, data + 0.0)
-    traces = len(TRACES)
-    result = bootstrap(KEY, mean, convert(data))
+    data = convert(data)
+    with compilations(caplog) as compiled:
+        result = bootstrap(KEY, mean, data)
     assert (result.value, result.low, result.high) == (clean.value, clean.low, clean.high)
-    assert len(TRACES) == traces
+    assert not compiled
 
 
 def test_bca_of_equal_values_is_that_value():
@@ -129,7 +130,7 @@ def test_float64_data_is_not_rounded_in_silence():
         ({"data": []}, ValueError, "data is empty"),
         ({"data": {}}, ValueError, "data is empty"),
         ({"data": [1.0]}, ValueError, "at least 2 samples"),
-        ({"data": (X, X[1:])}, ValueError, r"data\[0\] has 35, data\[1\] has 34"),
+        ({"data": (X, X[1:]), "paired": True}, ValueError, r"data\[0\] has 35, data\[1\] has 34"),
         ({"data": "abc"}, TypeError, "data must be"),
         ({"key": 0}, TypeError, "key must be"),
         ({"level": 95}, ValueError, "Did you mean 0.95"),
@@ -138,6 +139,8 @@ def test_float64_data_is_not_rounded_in_silence():
         ({"args": 1.0}, TypeError, "args must be a tuple"),
         ({"statistic": 3}, TypeError, "statistic must be a function"),
         ({"statistic": np.median}, TypeError, "use jax.numpy"),
+        ({"statistic": lambda x: "a"}, TypeError, "statistic must return real numbers"),
+        ({"paired": 1}, TypeError, "paired must be"),
         ({"statistic": lambda x: None}, TypeError, "statistic must return real numbers"),
     ],
 )
@@ -148,3 +151,32 @@ def test_bad_arguments(change, error, message):
 
 def test_lowers_for_accelerators():
     export.export(jax.jit(lambda x: bootstrap(KEY, mean, x).high), platforms=["cuda", "tpu"])(jnp.ones(35))
+
+
+def test_independent_samples_agree_with_scipy():
+    rng = np.random.default_rng(3)
+    a, b = rng.gamma(4, size=300), 3 * rng.gamma(4, size=500)
+    gap = lambda data: data[0].mean() - data[1].mean()
+    ours = bootstrap(KEY, gap, (a, b), resamples=4000)
+    theirs = stats.bootstrap((a, b), lambda *data: gap(data), n_resamples=4000, rng=rng)
+    assert ours.n == 800 and ours.stderr == pytest.approx(theirs.standard_error, rel=4 / np.sqrt(4000))
+    noise = 4 * np.sqrt(2) * 2.7 / np.sqrt(4000) * theirs.standard_error
+    np.testing.assert_allclose([ours.low, ours.high], theirs.confidence_interval, atol=noise)
+    unpaired = bootstrap(KEY, gap, (a, a), paired=False)
+    assert unpaired.stderr == pytest.approx(np.sqrt(2 * a.var() / 300), rel=4 / np.sqrt(2000))
+
+
+@pytest.mark.parametrize("method", ["bca", "basic"])
+def test_intervals_cover_near_a_bound(method):
+    data = np.random.default_rng(4).normal(0.15, size=(RUNS, 50))
+    bounded = lambda x: [jnp.maximum(x.mean(), 0), 0.3 - jnp.maximum(x.mean(), 0), jnp.abs(x.mean())]
+    run = lambda key, x: bootstrap(key, bounded, x, resamples=200, method=method)
+    study = jax.vmap(run)(jax.random.split(KEY, RUNS), data)
+    for low, high in zip(study.low, study.high, strict=True):
+        assert_covers(types.SimpleNamespace(low=low, high=high), 0.15)
+
+
+def test_each_output_has_its_own_flags():
+    with pytest.warns(StatusWarning, match="same value"):
+        result = bootstrap(KEY, lambda x: {"mean": x.mean(), "one": 1}, X)
+    assert result.output_status == {"mean": Status.OK, "one": Status.NO_VARIATION}

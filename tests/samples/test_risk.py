@@ -11,7 +11,8 @@ from jax import export
 from scipy import stats
 
 from jaxvr.results import Status, StatusWarning
-from jaxvr.samples.risk import _estimate, expected_shortfall, value_at_risk
+from jaxvr.samples.risk import expected_shortfall, value_at_risk
+from tests.reference import compilations
 
 KEY = jax.random.key(0)
 Z = np.random.default_rng(0).normal(size=200)
@@ -101,13 +102,14 @@ def test_normalised_weights_ignore_a_constant():
 
 
 @pytest.mark.parametrize("convert", [list, pd.Series, pd.DataFrame, jnp.asarray, lambda x: x[:, None]])
-def test_any_container_gives_the_same_result_without_compiling(convert):
+def test_any_container_gives_the_same_result_without_compiling(convert, caplog):
     losses = np.arange(100)
     clean = value_at_risk(KEY, losses + 0.0, 0.9)
-    programs = _estimate._cache_size()
-    result = value_at_risk(KEY, convert(losses), 0.9)
+    data = convert(losses)
+    with compilations(caplog) as compiled:
+        result = value_at_risk(KEY, data, 0.9)
     assert (result.value, result.low, result.high) == (clean.value, clean.low, clean.high)
-    assert _estimate._cache_size() == programs
+    assert not compiled
 
 
 def test_float64_data_is_centred_before_rounding():
@@ -140,6 +142,10 @@ def test_gradient_under_vmap_with_a_traced_p():
     assert status.tolist() == [Status.OK, Status.BAD_PARAMETER]
 
 
+def test_the_interval_moves_with_the_losses():
+    assert jax.grad(lambda shift: expected_shortfall(KEY, Z + shift, 0.8).high)(0.0) == pytest.approx(1, 1e-3)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -162,3 +168,9 @@ def test_bad_arguments(change, message):
 def test_lowers_for_accelerators():
     run = jax.jit(lambda x: expected_shortfall(KEY, x, 0.9, weights=x).high)
     export.export(run, platforms=["cuda", "tpu"])(jnp.ones(200))
+
+
+def test_each_p_has_its_own_flags():
+    with pytest.warns(StatusWarning, match="too few"):
+        result = expected_shortfall(KEY, Z, [0.8, 0.99])
+    assert result.output_status.tolist() == [Status.OK, Status.FEW_HITS] and result.status == Status.FEW_HITS
