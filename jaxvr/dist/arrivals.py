@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvr._support.arrays import library_settings
 from jaxvr._support.checks import check_count
 from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import safe_divide, safe_sqrt
@@ -98,6 +99,7 @@ def _one_number(name: str, value: Any) -> Array:
 
 
 @jax.jit
+@library_settings()
 def _invert(gaps: Array, rates: Array, horizon: Array) -> Arrivals:
     width = horizon / len(rates)
     masses = rates.mean(axis=1) * width

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,29 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvr._support.arrays import float_dtype, library_settings
 from jaxvr._support.checks import check_key
-from jaxvr._support.arrays import float_dtype
 from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import replace
-from jaxvr.dist.parameters import Domain, Shape, as_parameter, as_shape, check_domain, draw_shape, real
+from jaxvr.dist.parameters import (
+    SCALE,
+    Domain,
+    Mask,
+    Parameter,
+    Shape,
+    as_parameter,
+    as_shape,
+    check_domain,
+    draw_shape,
+    epsilon,
+    real,
+)
+from jaxvr.tracing import compiled, complement
+
+# Rounding to a grid of 1/16 of a standard deviation adds 0.03% to a variance.
+_FEWEST_STEPS = 16
+NOTICEABLE = -math.log(1e-5)
+"""Minus the log of the most probability that may be clamped to an end unchecked: one draw of a usual run."""
 
 
 class Distribution:
@@ -40,7 +58,17 @@ class Distribution:
 
     def icdf(self, u: ArrayLike) -> Array:
         """The smallest x in the support with cdf(x) ≥ u, elementwise. NaN for u outside [0, 1]."""
-        return _icdf(self, as_floats("u", u))
+        u = real(as_floats("u", u))
+        return _icdf(self, u, complement(u))
+
+    def from_normal(self, z: ArrayLike) -> Array:
+        """The quantile at Φ(z), elementwise. Unlike `icdf(ndtr(z))`, it is accurate in both tails.
+
+        >>> from jaxvr.dist import Exponential
+        >>> round(float(Exponential().from_normal(8.0)), 2)
+        35.01
+        """
+        return _from_normal(self, as_floats("z", z))
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x), elementwise."""
@@ -75,15 +103,59 @@ class Distribution:
         """`log_prob` inside the support, its finite ends included."""
         raise NotImplementedError
 
-    def _support(self) -> tuple[Any, Any]:
-        """The least and greatest values. Each broadcasts to `shape`."""
+    def _bounds(self) -> tuple[Parameter, Parameter]:
+        """The least and greatest values of the family, where it is not constant."""
         return -math.inf, math.inf
+
+    @library_settings()
+    def _support(self) -> tuple[Parameter, Parameter]:
+        """The least and greatest values. Each broadcasts to `shape`."""
+        (low, high), is_constant = self._bounds(), self._is_constant()
+        if is_constant is False:
+            return low, high
+        value = self._constant()
+        return jnp.where(is_constant, value, low), jnp.where(is_constant, value, high)
+
+    def _scales(self) -> dict[str, Parameter]:
+        return {name: getattr(self, name) for name, domain in self._domains.items() if domain is SCALE}
+
+    def _is_constant(self) -> Mask:
+        """Elementwise, whether a continuous family has shrunk to a point."""
+        return next((scale == 0 for scale in self._scales().values()), False)
+
+    def _constant(self) -> Parameter:
+        """That point."""
+        return getattr(self, "loc", 0.0)
+
+    def _widened(self) -> Self:
+        """With a width of 1 where it is constant, so that formulas stay finite."""
+        return replace(self, **{name: scale + (scale == 0) for name, scale in self._scales().items()})
+
+    def _is_coarse(self) -> Mask:
+        """Elementwise, whether the dtype cannot hold a noticeable share of the draws. It compiles nothing."""
+        return is_narrow(getattr(self, "loc", 0.0), getattr(self, "scale", 1.0))
+
+    def _nudged(self, x: Array) -> Array:
+        """Draws, moved about as far as rounding may have moved them if the family is coarse.
+
+        The dtype is too narrow for a model whose mean changes with that.
+        """
+        info, (low, high) = jnp.finfo(x.dtype), self._support()
+        step, median = abs(x) * info.eps, self._from_normal(jnp.zeros_like(x))
+        is_grainy = self._from_normal(jnp.ones_like(x)) - median < _FEWEST_STEPS * step
+        moved = x + jnp.where(is_grainy, jnp.where(x < median, -step, step), 0)
+        # A clamped draw belongs further out, where no number is. A model of its log changes as much inward.
+        moved = jnp.where(x - low <= step, x + 4 * step, jnp.where(high - x <= step, x - 4 * step, moved))
+        moved = jnp.where(abs(x) < 2 * info.tiny, x / info.eps, moved)
+        moved = jnp.where(abs(x) > info.max / 2, x * info.eps, moved)
+        return jnp.where(self._is_coarse(), jnp.clip(moved, low, high), x)
 
     def _allowed(self) -> Array:
         """Elementwise, whether the parameters are possible."""
         tests = [domain.contains(real(getattr(self, name))) for name, domain in self._domains.items()]
         return functools.reduce(jnp.logical_and, tests, jnp.asarray(True))
 
+    @library_settings()
     def _is_valid(self) -> Array:
         return jnp.all(self._allowed())
 
@@ -97,44 +169,58 @@ class Distribution:
 
     def _interior(self) -> Array:
         """A point well inside the support. It stands in for those outside, whose gradients would be NaN."""
-        low, high = (lax.stop_gradient(real(end)) for end in self._support())
+        low, high = (lax.stop_gradient(real(end)) for end in self._bounds())
         below = jnp.where(jnp.isfinite(high), high - 1 - abs(high) / 1024, 0)
         above = jnp.where(jnp.isfinite(high), low / 2 + high / 2, low + 1 + abs(low) / 1024)
         point = jnp.where(jnp.isfinite(low), above, below)
         return jnp.floor(point) if self._is_discrete else point
 
 
-@jax.jit
-def _icdf(dist: Distribution, u: Any) -> Array:
-    u = real(u)
-    upper, inside = u > 0.5, (u > 0) & (u < 1)
-    x = dist._from_tail(jnp.where(inside, jnp.where(upper, 1 - u, u), 0.5), upper)
+def is_narrow(centre: Parameter, width: Parameter) -> Mask:
+    """Whether few numbers of the dtype lie within `width` of `centre`, though the width is not 0."""
+    return (width > 0) & (width < _FEWEST_STEPS * epsilon() * abs(centre))
+
+
+@compiled
+def _from_normal(dist: Distribution, z: ArrayLike) -> Array:
+    return jnp.where(dist._allowed() & ~jnp.isnan(z), dist._from_normal(real(z)), jnp.nan)
+
+
+@compiled
+def _icdf(dist: Distribution, u: Array, above: Array) -> Array:
+    upper, inside = u > 0.5, (u > 0) & (above > 0)
+    x = dist._from_tail(jnp.where(inside, jnp.where(upper, above, u), 0.5), upper)
     low, high = dist._support()
     x = jnp.where(inside, x, jnp.where(upper, high, low))
     return jnp.where((u >= 0) & (u <= 1) & dist._allowed(), x, jnp.nan)
 
 
-@jax.jit
-def _cdf(dist: Distribution, x: Any) -> Array:
+@compiled
+def _cdf(dist: Distribution, x: ArrayLike) -> Array:
     x = jnp.floor(real(x)) if dist._is_discrete else real(x)
     low, high = dist._support()
     inside = ((x >= low) if dist._is_discrete else (x > low)) & (x < high)
-    value = jnp.where(inside, dist._cdf(jnp.where(inside, x, dist._interior())), x >= high)
+    wide = dist._widened()
+    value = jnp.where(inside, wide._cdf(jnp.where(inside, x, wide._interior())), x >= high)
     return jnp.where(dist._allowed() & ~jnp.isnan(x), value, jnp.nan)
 
 
-@jax.jit
-def _log_prob(dist: Distribution, x: Any) -> Array:
-    x = real(x)
-    low, high = dist._support()
+@compiled
+def _log_prob(dist: Distribution, x: ArrayLike) -> Array:
+    x, wide = real(x), dist._widened()
+    low, high = wide._bounds()
     inside = (x >= low) & (x <= high) & jnp.isfinite(x)
     if dist._is_discrete:
         inside &= x == jnp.floor(x)
-    value = jnp.where(inside, dist._log_prob(jnp.where(inside, x, dist._interior())), -jnp.inf)
+    value = jnp.where(inside, wide._log_prob(jnp.where(inside, x, wide._interior())), -jnp.inf)
+    if (is_constant := dist._is_constant()) is not False:
+        # Two compilations of one formula for the constant may round differently.
+        is_there = jnp.isclose(x, real(dist._constant()), rtol=4 * epsilon(), atol=0)
+        value = jnp.where(is_constant, jnp.where(is_there, 0, -jnp.inf), value)
     return jnp.where(dist._allowed() & ~jnp.isnan(x), value, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@functools.partial(compiled, static_argnums=(2,))
 def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     # One bit picks the tail and the rest say how far out, so both tails are finer than a uniform's.
     width = 8 * float_dtype().itemsize

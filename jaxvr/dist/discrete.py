@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvr._support.pytree import pytree, static
-from jaxvr.dist.base import Distribution
+from jaxvr.dist.base import Distribution, is_narrow
 from jaxvr.dist.incomplete import beta_coordinate, gamma_coordinate, log_density, log_tail
 from jaxvr.dist.normal import normal_from_tail
-from jaxvr.dist.parameters import COUNT, NON_NEGATIVE, PROBABILITY, Parameter, Shape, real
+from jaxvr.dist.parameters import COUNT, NON_NEGATIVE, PROBABILITY, Mask, Parameter, Shape, epsilon, real
 
 _MAX_STEPS = 200
+# Beyond this variance the Cornish-Fisher quantile is off by under 0.01 counts, and tails are slow to sum.
+_NEARLY_NORMAL = 1e12
 
 
 @pytree
@@ -34,7 +36,7 @@ class Bernoulli(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return _log_all(real(1), real(self.p), x > 0)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return 0.0, 1.0
 
 
@@ -59,10 +61,14 @@ class _Count(Distribution):
         dist, p, upper = lax.stop_gradient(self), lax.stop_gradient(real(p)), jnp.asarray(upper)
         mean, variance, skew = dist._moments()
         z, log_p = normal_from_tail(p, upper), jnp.log(p)
-        guess = jnp.round(mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6)
+        guess = jnp.round(mean + (jnp.sqrt(variance) * z + skew * (z * z - 1) / 6))
         slack = 4 * jnp.finfo(p.dtype).eps * (1 - log_p)  # so that rounding does not break an exact tie
         top = jnp.where(variance > 0, real(dist._support()[1]), mean)
         bottom = jnp.where(variance > 0, -1, mean - 1)
+        # Where the dtype skips whole numbers, a search would always round up.
+        is_large = (mean > 2 / epsilon()) | (variance > _NEARLY_NORMAL)
+        top = jnp.where(is_large, jnp.clip(guess, 0, top), top)
+        bottom = jnp.where(is_large, top, bottom)
 
         def unsettled(low: Array, high: Array) -> Array:
             """Whether a whole number, of those the dtype can hold, lies strictly between the two."""
@@ -118,8 +124,12 @@ class Binomial(_Count):
         value = log_density(beta_coordinate(jnp.where(random, p, 0.5), a, b), a, b) + jnp.log(1 / a + 1 / b)
         return jnp.where(mixed, jnp.where(random, value, -jnp.inf), _log_all(n, p, x > 0))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return 0.0, self.n
+
+    def _is_coarse(self) -> Mask:
+        mean = self.n * self.p
+        return (mean > 1 / epsilon()) & is_narrow(mean, abs(mean * (1 - self.p)) ** 0.5)
 
 
 @pytree
@@ -146,8 +156,11 @@ class Poisson(_Count):
         value = jnp.where(self.rate > 0, log_density(self._coordinate(a), a) - jnp.log(a), -jnp.inf)
         return jnp.where(x > 0, value, -self.rate)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf
+
+    def _is_coarse(self) -> Mask:
+        return is_narrow(self.rate, abs(self.rate) ** 0.5)
 
 
 def _log_all(n: Array, p: Array, succeed: Array) -> Array:

@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvr._support.pytree import pytree, replace, static
-from jaxvr.dist.base import Distribution
-from jaxvr.dist.parameters import POSITIVE, REAL, Parameter, Shape, check_order, real
+from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
+from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, check_order, log_range, real
 from jaxvr.dist.special import log1p_square, log_at_zero, positive_exp
 
 
@@ -45,14 +45,26 @@ class Uniform(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return -jnp.log(real(self.high - self.low))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return self.low, self.high
 
     def _allowed(self) -> Array:
-        return super()._allowed() & (self.low < self.high)
+        return super()._allowed() & (self.low <= self.high)
+
+    def _is_constant(self) -> Mask:
+        return self.low == self.high
+
+    def _constant(self) -> Parameter:
+        return self.low
+
+    def _widened(self) -> Self:
+        return replace(self, high=self.high + self._is_constant() * (1 + abs(self.high)))
+
+    def _is_coarse(self) -> Mask:
+        return is_narrow(self.low, (self.high - self.low) / 4)
 
     def _unconstrained(self) -> dict[str, Array]:
-        return {"low": real(self.low), "width": jnp.log(real(self.high - self.low))}
+        return {"low": real(self.low), "width": jnp.log(real(self._widened().high - self.low))}
 
     def _constrained(self, params: dict[str, Array]) -> Self:
         return replace(self, low=params["low"], high=params["low"] + jnp.exp(params["width"]))
@@ -81,8 +93,11 @@ class Exponential(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return jnp.log(self.rate) - (x - self.loc) * self.rate
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return self.loc, math.inf
+
+    def _is_coarse(self) -> Mask:
+        return is_narrow(self.loc, 1 / self.rate)
 
 
 @pytree
@@ -93,7 +108,7 @@ class Laplace(Distribution):
     scale: Parameter = 1.0
     shape: Shape = static(default=())
 
-    _domains: ClassVar = {"loc": REAL, "scale": POSITIVE}
+    _domains: ClassVar = {"loc": REAL, "scale": SCALE}
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
         return self.loc + jnp.where(upper, -1, 1) * jnp.log(2 * p) * self.scale
@@ -115,7 +130,7 @@ class Cauchy(Distribution):
     scale: Parameter = 1.0
     shape: Shape = static(default=())
 
-    _domains: ClassVar = {"loc": REAL, "scale": POSITIVE}
+    _domains: ClassVar = {"loc": REAL, "scale": SCALE}
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
         size = jnp.sin(math.pi * (0.5 - p)) / jnp.sin(math.pi * p)  # cot(πp), accurate at both ends
@@ -136,10 +151,14 @@ class Weibull(Distribution):
     scale: Parameter = 1.0
     shape: Shape = static(default=())
 
-    _domains: ClassVar = {"c": POSITIVE, "scale": POSITIVE}
+    _domains: ClassVar = {"c": POSITIVE, "scale": SCALE}
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
-        return positive_exp(jnp.log(exponential_from_tail(p, upper)) / self.c + jnp.log(self.scale))
+        x = positive_exp(jnp.log(exponential_from_tail(p, upper)) / self.c + jnp.log(self._widened().scale))
+        return x * jnp.where(self.scale == 0, self.scale, 1)
+
+    def _is_coarse(self) -> Mask:
+        return (self.c * log_range() < NOTICEABLE) | is_narrow(self.c, 1.0)
 
     def _log_hazard(self, x: Array) -> Array:
         """The log of the cumulative hazard."""
@@ -154,7 +173,7 @@ class Weibull(Distribution):
         value = jnp.log(self.c) - jnp.log(inner) + log_hazard - positive_exp(log_hazard)
         return jnp.where(x > 0, value, log_at_zero(real(self.c) - 1, -jnp.log(self.scale)))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf
 
 
@@ -166,7 +185,7 @@ class Gumbel(Distribution):
     scale: Parameter = 1.0
     shape: Shape = static(default=())
 
-    _domains: ClassVar = {"loc": REAL, "scale": POSITIVE}
+    _domains: ClassVar = {"loc": REAL, "scale": SCALE}
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
         return self.loc - jnp.log(exponential_from_tail(p, jnp.logical_not(upper))) * self.scale

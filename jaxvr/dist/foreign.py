@@ -1,8 +1,10 @@
 """Other libraries' distributions: any object with `icdf` and `log_prob`."""
 
+import functools
 import inspect
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -10,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvr._support.arrays import float_dtype, library_settings
 from jaxvr._support.checks import describe
-from jaxvr._support.arrays import float_dtype
 from jaxvr._support.pytree import pytree, replace, static
-from jaxvr._support.snapshot import Snapshot
-from jaxvr._support.tracing import update_held_copies
 from jaxvr.dist.base import Distribution
-from jaxvr.dist.parameters import POSITIVE, REAL, Domain, Shape, real
+from jaxvr.dist.numpyro_tails import counterpart, two_tailed
+from jaxvr.dist.parameters import POSITIVE, REAL, Domain, Mask, Parameter, Shape, real
+from jaxvr.tracing import Traced, trace
 
 
 def is_distribution(obj: Any) -> bool:
@@ -42,14 +44,15 @@ def as_distribution(obj: Any) -> Distribution:
         obj = obj.base_dist  # NumPyro's `expand` and `to_event` change only the shape, and hide `icdf`
     kinds = (jax.Array, np.ndarray, np.generic, numbers.Real)
     if all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(obj)):
-        return Foreign(obj, None, shape)
-    return Foreign(None, _Held(obj), shape)
+        return Foreign(obj, shape)
+    return Foreign(_Recording.of(obj, shape), shape)
 
 
 def _shape_of(obj: Any) -> tuple[int, ...]:
     if hasattr(obj, "batch_shape"):
         return (*obj.batch_shape, *getattr(obj, "event_shape", ()))
-    return jax.eval_shape(lambda u: _quantile(obj, u), jax.ShapeDtypeStruct((), float_dtype())).shape
+    with library_settings():  # a draw has its full shape, and only this probe relies on broadcasting
+        return jax.eval_shape(lambda u: _quantile(obj, u), jax.ShapeDtypeStruct((), float_dtype())).shape
 
 
 def _quantile(obj: Any, u: Array) -> Array:
@@ -62,74 +65,116 @@ def _quantile(obj: Any, u: Array) -> Array:
         ) from error
 
 
-class _Held:
-    """An object as a static field, equal to another while the objects are equal and nothing has changed."""
+def _declared_bounds(obj: Any) -> tuple[Parameter, Parameter] | None:
+    support = getattr(obj, "support", None)
+    if not hasattr(support, "check"):  # a NumPyro constraint has it
+        return None
+    support = getattr(support, "base_constraint", support)
+    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
-    def __init__(self, obj: Any) -> None:
-        self.obj = obj
-        try:
-            code, is_value = hash(obj), type(obj).__hash__ is not object.__hash__
-        except TypeError:
-            code, is_value = id(obj), False
-        snapshot = Snapshot((type(obj), *getattr(obj, "__dict__", {}).items()) if is_value else obj)
-        update_held_copies(snapshot)
-        self.key = (snapshot, code, obj if is_value else None)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Held, (self.obj,)
+def _declares_counts(obj: Any) -> bool:
+    return bool(getattr(getattr(obj, "support", None), "is_discrete", False))
 
-    def __hash__(self) -> int:
-        return self.key[1]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Held) and self.key == other.key
+@pytree
+class _Recording:
+    """An object that is no pytree, with its methods traced for one draw as they are now."""
+
+    quantile: Traced
+    density: Traced
+    bounds: tuple[Parameter, Parameter] | None
+    is_discrete: bool = static()
+    shape: Shape = static()
+    event_shape: Shape = static()
+
+    @classmethod
+    def of(cls, obj: Any, shape: Shape) -> Self:
+        draw, name = jax.ShapeDtypeStruct(shape, float_dtype()), type(obj).__name__
+        return cls(
+            quantile=trace(f"{name}.icdf", functools.partial(_quantile, obj), draw, order=1),
+            density=trace(f"{name}.log_prob", lambda x: real(obj.log_prob(x)), draw, order=1),
+            bounds=_declared_bounds(obj),
+            is_discrete=_declares_counts(obj),
+            shape=shape,
+            event_shape=tuple(getattr(obj, "event_shape", ())),
+        )
+
+    def icdf(self, u: Array) -> Array:
+        return self._for_each_draw(self.quantile, u)
+
+    def log_prob(self, x: Array) -> Array:
+        return self._for_each_draw(self.density, x)
+
+    def _for_each_draw(self, method: Traced, values: Array) -> Array:
+        shape = np.broadcast_shapes(jnp.shape(values), self.shape)
+        mapped: Callable[[Array], Array] = method
+        for _ in range(len(shape) - len(self.shape)):
+            mapped = jax.vmap(mapped)
+        return mapped(jnp.broadcast_to(real(values), shape))
 
 
 @pytree
 class Foreign(Distribution):
-    """A wrapped object: traced if it is a pytree of arrays, and a constant of the program if not."""
+    """Another library's distribution, as a pytree of arrays."""
 
     traced: Any
-    held: _Held | None = static()
     shape: Shape = static()
 
     def __post_init__(self) -> None:
         pass
 
     @property
-    def wrapped(self) -> Any:
-        return self.traced if self.held is None else self.held.obj
-
-    @property
     def _is_discrete(self) -> bool:  # type: ignore[override]
-        return bool(getattr(getattr(self.wrapped, "support", None), "is_discrete", False))
+        return (
+            self.traced.is_discrete if isinstance(self.traced, _Recording) else _declares_counts(self.traced)
+        )
 
     def _probe(self, u: Any) -> Array:
-        return lax.stop_gradient(_quantile(self.wrapped, jnp.full(self.shape, u, float_dtype())))
+        u, exact = jnp.full(self.shape, u, float_dtype()), two_tailed(self.traced)
+        return lax.stop_gradient(
+            exact(jnp.minimum(u, 1 - u), u > 0.5) if exact else _quantile(self.traced, u)
+        )
+
+    def _is_coarse(self) -> Mask:
+        family = counterpart(self.traced)
+        return two_tailed(self.traced) is None if family is None else family._is_coarse()
+
+    def _nudged(self, x: Array) -> Array:
+        if (family := counterpart(self.traced)) is not None:
+            return family._nudged(x)
+        # Near an end, icdf may see only multiples of 2⁻²⁴ in float32. Go one such step inward.
+        unit, median = jnp.finfo(x.dtype).epsneg, self._probe(0.5)
+        step = unit * jnp.exp(-self.log_prob(x)) * (not self._is_discrete)
+        is_high = x >= self._probe(1 - math.sqrt(unit))
+        is_cut = x <= self._from_tail(real(jnp.finfo(x.dtype).tiny), jnp.asarray(False))
+        inward = jnp.where(is_high, jnp.maximum(x - step, median), jnp.minimum(x + step, median))
+        return jnp.where((is_high | is_cut) & jnp.isfinite(inward), inward, x)
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
+        if exact := two_tailed(self.traced):
+            return exact(p, jnp.asarray(upper))
         # An icdf written in terms of u − ½ breaks below the rounding error. Others reach much further.
         info = jnp.finfo(float_dtype())
         deepest = self._probe(info.tiny)
         reaches = jnp.isfinite(deepest) & (deepest < self._probe(info.epsneg))
         p = jnp.maximum(p, jnp.where(reaches & ~jnp.asarray(upper), info.tiny, info.epsneg))
-        return _quantile(self.wrapped, jnp.where(upper, 1 - p, p))
+        return _quantile(self.traced, jnp.where(upper, 1 - p, p))
 
     def _cdf(self, x: Array) -> Array:
-        return real(self.wrapped.cdf(x))
+        return real(self.traced.cdf(x))
 
     def _log_prob(self, x: Array) -> Array:
-        value = real(self.wrapped.log_prob(x))
-        if event := tuple(getattr(self.wrapped, "event_shape", ())):
+        value = real(self.traced.log_prob(x))
+        if event := tuple(getattr(self.traced, "event_shape", ())):
             # Only the sum over a draw is ever used, so share a joint density equally.
             return value.reshape(value.shape + (1,) * len(event)) / math.prod(event)
         return value
 
-    def _support(self) -> tuple[Any, Any]:
-        support = getattr(self.wrapped, "support", None)
-        if hasattr(support, "check"):  # a NumPyro constraint
-            support = getattr(support, "base_constraint", support)
-            return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    def _bounds(self) -> tuple[Parameter, Parameter]:
+        is_recording = isinstance(self.traced, _Recording)
+        if declared := self.traced.bounds if is_recording else _declared_bounds(self.traced):
+            return declared
         low, middle, high = self._probe(0), self._probe(0.5), self._probe(1)
         return jnp.where(low <= middle, low, -jnp.inf), jnp.where(high >= middle, high, jnp.inf)
 

@@ -1,16 +1,16 @@
 """The gamma distribution and its relatives, whose quantiles are found by iteration."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvr._support.pytree import pytree, static
-from jaxvr.dist.base import Distribution
+from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
 from jaxvr.dist.incomplete import beta_coordinate, log_density, log_tail, quantile
-from jaxvr.dist.parameters import POSITIVE, REAL, Parameter, Shape, real
+from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, epsilon, log_range, real
 from jaxvr.dist.special import log1p_square, log_at_zero, log_peak, log_ratio, positive_exp
 
 
@@ -45,8 +45,11 @@ class Gamma(Distribution):
         value = log_density(self._coordinate(inner), a) - jnp.log(inner)
         return jnp.where(x > 0, value, log_at_zero(a - 1, jnp.log(self.rate)))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf
+
+    def _is_coarse(self) -> Mask:
+        return (self.a * log_range() < NOTICEABLE) | is_narrow(self.a, abs(self.a) ** 0.5)
 
 
 @pytree
@@ -77,8 +80,13 @@ class Beta(Distribution):
         end = jnp.where(x > 0, log_at_zero(b - 1, jnp.log(a)), log_at_zero(a - 1, jnp.log(b)))
         return jnp.where(inside, value, end)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return 0.0, 1.0
+
+    def _is_coarse(self) -> Mask:
+        # P(1 − X < ε) is about (ε · (a + b) / b)^b, and b ≥ 1 bounds the density there.
+        crowds_one = (self.b < 1) | (self.b < (self.a + self.b) * epsilon() ** 0.5)
+        return (self.a * log_range() < NOTICEABLE) | crowds_one
 
 
 @pytree
@@ -90,7 +98,7 @@ class StudentT(Distribution):
     scale: Parameter = 1.0
     shape: Shape = static(default=())
 
-    _domains: ClassVar = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+    _domains: ClassVar = {"df": POSITIVE, "loc": REAL, "scale": SCALE}
 
     # log T² is the coordinate of a Beta(½, df / 2) variable. It is −∞ at the centre, where a line takes over.
 
@@ -112,6 +120,9 @@ class StudentT(Distribution):
     def _log_prob(self, x: Array) -> Array:
         decay = log1p_square(x - self.loc, self.scale * jnp.sqrt(real(self.df)))
         return self._log_centre() - jnp.log(self.scale) - (self.df + 1) / 2 * decay
+
+    def _is_coarse(self) -> Mask:
+        return (self.df * log_range() < NOTICEABLE) | super()._is_coarse()
 
     def _log_centre(self) -> Array:
         """The log density of T at 0."""

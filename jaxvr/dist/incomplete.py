@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import ndtri
 
+from jaxvr._support.arrays import library_settings
 from jaxvr.dist.special import exp_remainder, forward_mode, log1mexp, log_peak, log_ratio, partials
 
 _MAX_TERMS = 200_000  # about 10 · a^(1/3) are needed at the mean
@@ -45,11 +46,13 @@ def log_tail(s: Array, upper: Array, *params: Array) -> Array:
 
 
 @jax.custom_jvp
+@library_settings()
 def quantile(log_p: Array, upper: Array, *params: Array) -> Array:
     """The inverse of `log_tail`, for probabilities up to ½."""
     return _solve(log_p, upper, *params)
 
 
+@library_settings()
 def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     log_p, upper, *params = primals
     s = quantile(*primals)

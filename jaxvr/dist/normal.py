@@ -1,16 +1,17 @@
 """The normal distribution and its relatives."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxvr._support.pytree import pytree, static
-from jaxvr.dist.base import Distribution
-from jaxvr.dist.parameters import POSITIVE, REAL, Parameter, Shape, real
+from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
+from jaxvr.dist.parameters import REAL, SCALE, Mask, Parameter, Shape, as_parameter, log_range, real
 from jaxvr.dist.special import positive_exp
+from jaxvr.results import warn
 
 
 def normal_from_tail(p: Array, upper: Array) -> Array:
@@ -20,6 +21,19 @@ def normal_from_tail(p: Array, upper: Array) -> Array:
 
 def normal_log_density(z: Array) -> Array:
     return -z * z / 2 - math.log(2 * math.pi) / 2
+
+
+def _warn_of_covariance(family: str, mean: Parameter, spread: Parameter, shape: Shape) -> None:
+    """A square matrix is meant entry by entry if the mean or `shape` has as many axes."""
+    if isinstance(spread, int | float) or shape != ():
+        return
+    sizes = jnp.shape(as_parameter(f"{family}'s standard deviation", spread))
+    if len(sizes) == 2 and sizes[0] == sizes[1] > 1 and jnp.ndim(as_parameter(f"{family}'s mean", mean)) < 2:
+        warn(
+            f"{family} takes standard deviations, not a covariance matrix, so this one draws {sizes[0]}×"
+            f"{sizes[0]} independent numbers. For correlated normals, take {sizes[0]} standard normals z as "
+            f"inputs, and use mean + jnp.linalg.cholesky(cov) @ z. If a matrix is meant, pass shape={sizes}."
+        )
 
 
 @pytree
@@ -34,8 +48,12 @@ class Normal(Distribution):
     scale: Parameter = 1.0
     shape: Shape = static(default=())
 
-    _domains: ClassVar = {"loc": REAL, "scale": POSITIVE}
+    _domains: ClassVar = {"loc": REAL, "scale": SCALE}
     _is_normal_based: ClassVar = True
+
+    def __post_init__(self) -> None:
+        _warn_of_covariance("Normal", self.loc, self.scale, self.shape)
+        super().__post_init__()
 
     def _from_normal(self, z: Array) -> Array:
         return self.loc + real(z) * self.scale
@@ -58,8 +76,19 @@ class LogNormal(Distribution):
     sigma: Parameter = 1.0
     shape: Shape = static(default=())
 
-    _domains: ClassVar = {"mu": REAL, "sigma": POSITIVE}
+    _domains: ClassVar = {"mu": REAL, "sigma": SCALE}
     _is_normal_based: ClassVar = True
+
+    def __post_init__(self) -> None:
+        _warn_of_covariance("LogNormal", self.mu, self.sigma, self.shape)
+        super().__post_init__()
+
+    def _constant(self) -> Parameter:
+        return positive_exp(real(self.mu))
+
+    def _is_coarse(self) -> Mask:
+        reach = abs(self.mu) + math.sqrt(2 * NOTICEABLE) * self.sigma
+        return (reach > log_range()) | is_narrow(1.0, self.sigma)
 
     def _from_normal(self, z: Array) -> Array:
         return positive_exp(self.mu + real(z) * self.sigma)
@@ -75,5 +104,5 @@ class LogNormal(Distribution):
         value = normal_log_density((log - self.mu) / self.sigma) - log - jnp.log(self.sigma)
         return jnp.where(x > 0, value, -jnp.inf)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf

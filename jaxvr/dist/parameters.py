@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr._support.checks import check_count
 from jaxvr._support.arrays import float_dtype
+from jaxvr._support.checks import check_count
 from jaxvr._support.data import as_floats
 
 Parameter: TypeAlias = Any
 """A number, a list, or a NumPy or JAX array."""
+
+Mask: TypeAlias = Any
+"""A bool, or a NumPy or JAX array of them."""
 
 Shape: TypeAlias = Any
 """A length or a tuple of lengths; always a tuple after construction."""
@@ -40,6 +43,7 @@ def _log(x: Array) -> Array:
 
 REAL = Domain("finite", lambda x: abs(x) < math.inf, jnp.asarray, jnp.asarray)
 POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < math.inf), jnp.log, jnp.exp)
+SCALE = Domain("positive and finite, or 0", lambda x: (x >= 0) & (x < math.inf), _log, jnp.exp)
 NON_NEGATIVE = Domain("finite and not negative", lambda x: (x >= 0) & (x < math.inf), _log, jnp.exp)
 PROBABILITY = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1), _logit, jax.nn.sigmoid)
 COUNT = Domain("a whole number and not negative", lambda x: (x >= 0) & (x % 1 == 0))
@@ -49,6 +53,16 @@ LIMIT = Domain("a number or an infinity", lambda x: x == x)
 def real(x: Any) -> Array:
     """`x` as an array of the default float dtype."""
     return jnp.asarray(x, float_dtype())
+
+
+def epsilon() -> float:
+    """The gap between 1 and the next number of the default float dtype."""
+    return float(np.finfo(float_dtype()).eps)
+
+
+def log_range() -> float:
+    """How far from 0 the log of a number of the default float dtype can be."""
+    return -math.log(np.finfo(float_dtype()).tiny)
 
 
 def as_parameter(name: str, value: Any) -> Parameter:
@@ -75,10 +89,10 @@ def check_domain(name: str, value: Parameter, domain: Domain) -> None:
 def check_order(family: str, low: Parameter, high: Parameter) -> None:
     if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
         return
-    if isinstance(low, float) and isinstance(high, float) and low < high:
+    if isinstance(low, float) and isinstance(high, float) and low <= high:
         return
     low, high = np.broadcast_arrays(low, high)
-    if (wrong := low >= high).any():
+    if (wrong := low > high).any():
         raise ValueError(f"{family}'s low must be below high, got {low[wrong][0]:g} and {high[wrong][0]:g}.")
 
 

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_args, check_callable, check_count, check_key
 from jaxvr._support.pytree import pytree
-from jaxvr._support.tracing import StaticFunction
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.elementary import Exponential
 from jaxvr.dist.foreign import as_distribution
 from jaxvr.dist.parameters import REAL, as_parameter, check_domain, real
 from jaxvr.results import Result, Status, flag
+from jaxvr.tracing import Traced, compiled, trace
 
 _MOST_TRIALS = 2**30  # they are counted in int32
 
@@ -95,8 +96,10 @@ def rejection_sample(
     if max_trials is None:
         max_trials = min(max(1000 * n, 100_000), _MOST_TRIALS)
     max_trials = check_count("max_trials", max_trials, least=n, most=_MOST_TRIALS)
-    target = StaticFunction(log_density, _one_number)
-    return _run(key, target, as_distribution(proposal), log_bound, args, n, max_trials)._warn()
+    proposal = as_distribution(proposal)
+    draw = jax.ShapeDtypeStruct(proposal.shape, float_dtype())
+    target = trace("log_density", lambda x, args: _one_number(log_density(x, *args)), draw, args)
+    return _run(key, target, proposal, log_bound, args, n, max_trials)._warn()
 
 
 def _one_number(output: Any) -> Array:
@@ -117,15 +120,21 @@ class _State(NamedTuple):
     status: Array
 
 
-@functools.partial(jax.jit, static_argnames=("n", "max_trials"))
+@functools.partial(compiled, static_argnums=(5, 6))
 def _run(
-    key: Array, log_density: Any, proposal: Distribution, log_bound: Array, args: Any, n: int, max_trials: int
+    key: Array,
+    log_density: Traced,
+    proposal: Distribution,
+    log_bound: Array,
+    args: Any,
+    n: int,
+    max_trials: int,
 ) -> RejectionSample:
     batch = min(max(n, 64), 16_384)
 
     def weigh(x: Array) -> tuple[Array, Array]:
         """The log ratio of the densities, and how much of it may be rounding error."""
-        target, envelope = log_density(x, *args), jnp.sum(proposal.log_prob(x))
+        target, envelope = log_density(x, args), jnp.sum(proposal.log_prob(x))
         return target - envelope, 16 * jnp.finfo(x.dtype).eps * (1 + abs(target) + abs(envelope))
 
     def try_batch(state: _State) -> _State:

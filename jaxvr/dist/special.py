@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxvr._support.arrays import library_settings
 from jaxvr.dist.parameters import real
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -75,8 +76,9 @@ def forward_mode(f: Callable[..., Array]) -> Callable[..., Array]:
 
     Reverse mode then only scales by them, so `f` may hold a `while_loop`, or a NaN in an unused branch.
     """
-    wrapped = jax.custom_jvp(f)
+    wrapped = jax.custom_jvp(library_settings()(f))
 
+    @library_settings()
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         slopes = partials(f, moving)(*primals)

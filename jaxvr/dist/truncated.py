@@ -1,17 +1,17 @@
 """The truncated normal distribution, for intervals near the mean or any distance from it."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxvr._support.pytree import pytree, static
-from jaxvr.dist.base import Distribution
+from jaxvr._support.pytree import pytree, replace, static
+from jaxvr.dist.base import Distribution, is_narrow
 from jaxvr.dist.normal import normal_log_density
-from jaxvr.dist.parameters import LIMIT, POSITIVE, REAL, Parameter, Shape, check_order, real
+from jaxvr.dist.parameters import LIMIT, REAL, SCALE, Mask, Parameter, Shape, check_order, real
 from jaxvr.dist.special import log1mexp, polynomial
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -34,7 +34,7 @@ class TruncatedNormal(Distribution):
     scale: Parameter = 1.0
     shape: Shape = static(default=())
 
-    _domains: ClassVar = {"low": LIMIT, "high": LIMIT, "loc": REAL, "scale": POSITIVE}
+    _domains: ClassVar = {"low": LIMIT, "high": LIMIT, "loc": REAL, "scale": SCALE}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,7 +54,7 @@ class TruncatedNormal(Distribution):
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
         # Φ(z) is a weighted mean of Φ at the limits. So are 1 − Φ(z) and erf(z/√2): use the smallest.
-        a, b = self._limits()
+        a, b = self._widened()._limits()
         on_a, on_b = jnp.where(upper, p, 1 - p), jnp.where(upper, 1 - p, p)
         erf = on_a * lax.erf(a * _ROOT_HALF) + on_b * lax.erf(b * _ROOT_HALF)
         central, right = abs(erf) < 0.5, erf > 0
@@ -65,6 +65,7 @@ class TruncatedNormal(Distribution):
         outer = _invert_log_above(jnp.where(central, -2, log_tail))
         inner = lax.erf_inv(jnp.where(central, erf, 0)) / _ROOT_HALF
         x = self.loc + jnp.where(central, inner, jnp.where(right, outer, -outer)) * self.scale
+        x = jnp.where(self._is_constant(), self._constant(), x)
         return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
 
     def _cdf(self, x: Array) -> Array:
@@ -78,11 +79,24 @@ class TruncatedNormal(Distribution):
         z = (x - self.loc) / self.scale
         return normal_log_density(z) - _log_mass(*self._limits()) - jnp.log(self.scale)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Parameter, Parameter]:
         return self.low, self.high
 
     def _allowed(self) -> Array:
-        return super()._allowed() & (self.low < self.high)
+        return super()._allowed() & (self.low <= self.high) & jnp.isfinite(self._constant())
+
+    def _is_constant(self) -> Mask:
+        return (self.scale == 0) | (self.low == self.high)
+
+    def _constant(self) -> Parameter:
+        return jnp.where(self.low == self.high, self.low, jnp.clip(real(self.loc), self.low, self.high))
+
+    def _widened(self) -> Self:
+        room = jnp.where(self.low == self.high, 1 + abs(real(self.high)), 0)
+        return replace(super()._widened(), high=self.high + room)
+
+    def _is_coarse(self) -> Mask:
+        return super()._is_coarse() | is_narrow(self.low, (self.high - self.low) / 4)
 
 
 def _log_above_and_mills(z: Array) -> tuple[Array, Array]:

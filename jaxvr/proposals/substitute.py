@@ -4,9 +4,10 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxvr._support.pytree import pytree, replace
+from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.foreign import as_distribution, is_distribution
 from jaxvr.inputs import InputSpace, input_log_prob
@@ -54,6 +55,11 @@ class Substitute(Proposal):
                 raise ValueError(
                     f"dists holds a distribution of shape {new.shape} for an input of shape {shape}."
                 )
+            stays = False if old is None else old._is_constant()
+            if not is_traced((new, old)) and np.any(np.asarray(new._is_constant()) > np.asarray(stays)):
+                raise ValueError(
+                    "dists holds a constant for an input that varies. Its scale must be positive."
+                )
             if new._is_discrete != (old is not None and old._is_discrete):
                 raise ValueError(
                     "dists must replace a discrete input by a discrete one, and a continuous likewise."
@@ -69,7 +75,8 @@ class Substitute(Proposal):
         mixed = tuple(old if new is None else new for new, old in zip(entries, space.dists, strict=True))
 
         def one(point: Array) -> tuple[Any, Array]:
-            x = replace(space, dists=mixed).from_normal(point)
+            drawn = space.structure.flatten_up_to(replace(space, dists=mixed).from_normal(point))
+            x = space.structure.unflatten(map(_keep_constants, space.dists, drawn))
             log_weight = self._log_weight(x, space)
             # Outside the inputs' support the weight is 0, but the model could still put a NaN in a gradient.
             median = lax.stop_gradient(space.from_normal(jnp.zeros_like(point)))
@@ -80,5 +87,16 @@ class Substitute(Proposal):
     def _log_weight(self, x: Any, space: InputSpace) -> Array:
         """log p/q at one draw."""
         parts = zip(self._entries(space), space.dists, space.structure.flatten_up_to(x), strict=True)
-        terms = [input_log_prob(old, v) - input_log_prob(new, v) for new, old, v in parts if new is not None]
-        return sum(terms, jnp.zeros(()))
+        return sum((_log_ratio(new, old, v) for new, old, v in parts if new is not None), jnp.zeros(()))
+
+
+def _keep_constants(old: Distribution | None, x: Array) -> Array:
+    return (
+        x if old is None or old._is_constant() is False else jnp.where(old._is_constant(), old._constant(), x)
+    )
+
+
+def _log_ratio(new: Distribution, old: Distribution | None, x: Array) -> Array:
+    """A constant input stays as it is. A constant cannot stand in for one that varies, so that gives NaN."""
+    density = jnp.where(new._is_constant(), jnp.nan, new.log_prob(x))
+    return input_log_prob(old, x) - jnp.sum(jnp.where(old is not None and old._is_constant(), 0, density))

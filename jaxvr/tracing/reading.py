@@ -10,6 +10,24 @@ from jax.extend.core import Literal
 Jaxpr: TypeAlias = Any  # open or closed: newer versions of JAX have one class for both
 Equation: TypeAlias = Any
 
+MOVES = frozenset(
+    {
+        "broadcast_in_dim",
+        "copy",
+        "dynamic_slice",
+        "gather",
+        "reshape",
+        "rev",
+        "slice",
+        "split",
+        "squeeze",
+        "transpose",
+        "unstack",
+        "convert_element_type",
+    }
+)
+"""Primitives that only pick and arrange the entries of their first operand."""
+CALLS = ("jit", "closed_call", "remat2", "checkpoint")
 _DRAWING = ("random_bits", "random_gamma")
 
 
@@ -73,17 +91,21 @@ def _through(equation: Equation, operands: list[bool]) -> tuple[tuple[bool, ...]
     if name in ("scan", "while"):
         if name == "while":
             body, first, carried = params["body_jaxpr"], params["body_nconsts"], len(equation.outvars)
-            operands = operands[params["cond_nconsts"] :]
+            tested, operands = operands[: params["cond_nconsts"]], operands[params["cond_nconsts"] :]
         else:
             body, (first, carried) = params["jaxpr"], scan_layout(equation)
         while True:
             outputs, draws = _propagate(body, operands)
             carry = [a or b for a, b in zip(operands[first : first + carried], outputs, strict=False)]
             if carry == operands[first : first + carried]:
-                return (everything if name == "while" else (*carry, *outputs[carried:])), draws
+                if name == "while":
+                    return everything, draws or _propagate(params["cond_jaxpr"], [*tested, *carry])[1]
+                return (*carry, *outputs[carried:]), draws
             operands = [*operands[:first], *carry, *operands[first + carried :]]
-    if len(nested) == 1 and name in ("jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call"):
+    if len(nested) == 1 and name in (*CALLS, "custom_jvp_call"):
         return _propagate(nested[0], operands)
+    if name == "random_gamma":  # its second operand is a parameter
+        return everything, not operands[0]
     names = {name}.union(*map(primitive_names, nested))
     return everything, not any(operands) and not names.isdisjoint(_DRAWING)
 

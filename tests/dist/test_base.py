@@ -62,11 +62,11 @@ def test_the_upper_tail_survives_the_map_from_a_normal():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: dist.Normal(0, 0), "Normal's scale must be positive"),
+        (lambda: dist.Normal(0, -1), "Normal's scale must be positive"),
         (lambda: dist.Normal(np.nan), "loc must be finite"),
         (lambda: dist.Gamma([1, -2]), "Gamma's a must be positive and finite, got -2"),
         (lambda: dist.Exponential(jnp.array(-1.0)), "rate must be positive"),
-        (lambda: dist.Uniform(1, 1), "low must be below high"),
+        (lambda: dist.Uniform(2, 1), "low must be below high"),
         (lambda: dist.TruncatedNormal([0, 3], 2), "got 3 and 2"),
         (lambda: dist.Bernoulli(1.5), "between 0 and 1"),
         (lambda: dist.Binomial(2.5, 0.5), "whole number"),

@@ -1,0 +1,86 @@
+"""Both tails of NumPyro's families. Their own `icdf` takes 1 − p, which rounds."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvr._support.pytree import replace
+from jaxvr.dist.base import Distribution
+from jaxvr.dist.elementary import Cauchy, Exponential, Gumbel, Laplace, Uniform
+from jaxvr.dist.gamma import Beta, Gamma, StudentT
+from jaxvr.dist.normal import Normal
+from jaxvr.dist.parameters import Parameter, real
+from jaxvr.dist.truncated import TruncatedNormal
+
+Quantile: TypeAlias = Callable[[Array, Array], Array]
+"""Takes what `Distribution._from_tail` takes."""
+
+_SAME_NAMES = {family.__name__: family for family in (Cauchy, Gumbel, Laplace, Normal, StudentT, Uniform)}
+_HALVES = {"HalfNormal": Normal, "HalfCauchy": Cauchy}
+_TRUNCATED = ("LeftTruncatedDistribution", "RightTruncatedDistribution", "TwoSidedTruncatedDistribution")
+
+
+def counterpart(obj: Any) -> Distribution | None:
+    """The same distribution as one of ours, if there is one."""
+    name = _family_name(obj)
+    if family := _SAME_NAMES.get(name):
+        return _unchecked(family, **{field: getattr(obj, field) for field in family._domains})
+    if name == "Exponential":
+        return _unchecked(Exponential, rate=obj.rate, loc=0.0)
+    if name == "Gamma":
+        return _unchecked(Gamma, a=obj.concentration, rate=obj.rate)
+    if name == "Beta":
+        return _unchecked(Beta, a=obj.concentration1, b=obj.concentration0)
+    if name in _TRUNCATED and _family_name(base := obj.base_dist) == "Normal":
+        low, high = getattr(obj, "low", -jnp.inf), getattr(obj, "high", jnp.inf)
+        return _unchecked(TruncatedNormal, low=low, high=high, loc=base.loc, scale=base.scale)
+    return None
+
+
+def two_tailed(obj: Any) -> Quantile | None:
+    """A quantile function that is accurate in both tails, if one is known."""
+    name = _family_name(obj)
+    if (family := counterpart(obj)) is not None:
+        return family._from_tail
+    if name in ("Logistic", "SoftLaplace"):  # symmetric
+        return lambda p, upper: jnp.where(upper, 2 * obj.loc - obj.icdf(p), obj.icdf(p))
+    if name in _HALVES:
+        whole = _unchecked(_HALVES[name], loc=0.0, scale=obj.scale)
+        return lambda p, upper: jnp.where(upper, whole._from_tail(p / 2, upper), _near_zero(obj, p))
+    if name == "ExpandedDistribution":
+        return two_tailed(obj.base_dist)
+    if name == "TransformedDistribution" and (base := two_tailed(obj.base_dist)):
+        return lambda p, upper: _transformed(base, obj.transforms, p, upper)
+    return None
+
+
+def _near_zero(half: Any, p: Array) -> Array:
+    """Its icdf takes (1 + p) / 2, which rounds. Below √ε the density is flat to rounding error."""
+    flat = p * jnp.exp(-half.log_prob(half.scale * jnp.finfo(p.dtype).eps))
+    return jnp.where(p * p < jnp.finfo(p.dtype).eps, flat, half.icdf(p))
+
+
+def _transformed(base: Quantile, transforms: list[Any], p: Array, upper: Array) -> Array:
+    for transform in transforms:
+        upper ^= transform.sign < 0
+    x = base(p, upper)
+    for transform in transforms:
+        x = transform(x)
+    return x
+
+
+def _family_name(obj: Any) -> str:
+    """The NumPyro class whose `icdf` it has, so that a subclass with its own is left alone."""
+    method = getattr(type(obj), "icdf", None)
+    module, owner = getattr(method, "__module__", None) or "", getattr(method, "__qualname__", "")
+    if not module.startswith("numpyro."):
+        return ""
+    return type(obj).__name__ if owner == "Distribution.icdf" else owner.partition(".")[0]
+
+
+def _unchecked(family: type[Distribution], **parameters: Parameter) -> Distribution:
+    """Impossible parameters are left to give NaN, as they do in NumPyro."""
+    floats = {name: value if isinstance(value, float) else real(value) for name, value in parameters.items()}
+    return replace(object.__new__(family), shape=(), **floats)
