@@ -1,9 +1,10 @@
 """Conditional Monte Carlo: a model with one input integrated out."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,12 @@ from jaxvr._support.arrays import float_dtype
 from jaxvr._support.checks import check_callable, check_count
 from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import einsum, safe_divide, unit
-from jaxvr._support.pytree import is_traced, replace
+from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr.dist import Distribution, Normal
 from jaxvr.dist.foreign import Foreign
 from jaxvr.dist.parameters import real
 from jaxvr.inputs import as_space
+from jaxvr.tracing import Traced, compiled, trace
 
 __all__ = ["integrate_out"]
 
@@ -70,29 +72,27 @@ def integrate_out(
     if values is not None or probs is not None or chosen.dist._is_discrete:
         if boundary is not None or direction is not None:
             raise ValueError("A sum over discrete values is exact, and takes no boundary or direction.")
-        return jax.jit(_summed(f, chosen, values, probs))
+        return _summed(f, lambda: _choose(inputs, over, whole=False), values, probs)
     if boundary is not None:
         check_callable("boundary", boundary)
-    move = chosen.from_normal if direction is None else _along(chosen, direction)
+    vector = None if direction is None else _check_direction(chosen.dist, direction)
 
     def integrated(x: Any, *args: Any) -> Any:
-        splits, trusted = real(np.zeros(0)), jnp.asarray(True)
-        if boundary is not None:
-            splits, trusted = _find_roots(lambda z: _as_levels(boundary(move(x, z), *args)), roots)
-        if not chosen.dist._is_normal_based:  # a quantile function may kink at the median, as Laplace's does
-            splits = jnp.append(splits, jnp.where(jnp.any(abs(splits) < 0.01), jnp.inf, 0))
-        points, weights = _normal_rule(splits, nodes)
-        return _weighted_sum(jax.vmap(lambda z: f(move(x, z), *args))(points), weights, trusted)
+        chosen = _choose(inputs, over, whole=direction is not None)  # a user's own distribution may change
+        x = chosen.typed(x)
+        levels = None if boundary is None else trace("boundary", boundary, x, *args, order=1)
+        return _integrate(trace("f", f, x, *args), levels, chosen, vector, x, args, nodes, roots)
 
-    return jax.jit(integrated)
+    return integrated
 
 
-class _Chosen(NamedTuple):
+@pytree
+class _Chosen:
     """One `entry` of the array at `position` among the inputs."""
 
-    structure: Any
-    position: int
-    entry: tuple[int, ...]
+    structure: Any = static()
+    position: int = static()
+    entry: tuple[int, ...] = static()
     dist: Distribution
 
     def array(self, x: Any) -> Array:
@@ -101,9 +101,16 @@ class _Chosen(NamedTuple):
             raise ValueError(f"x holds an array of shape {array.shape} where inputs has {self.dist.shape}.")
         return array
 
+    def typed(self, x: Any) -> Any:
+        """`x` with the dtypes that `put` gives it."""
+        return self._with_array(x, self.array(x))
+
     def put(self, x: Any, value: Array) -> Any:
+        return self._with_array(x, self.array(x).at[self.entry].set(value))
+
+    def _with_array(self, x: Any, array: Array) -> Any:
         leaves = self.structure.flatten_up_to(x)
-        leaves[self.position] = self.array(x).at[self.entry].set(value)
+        leaves[self.position] = array
         return self.structure.unflatten(leaves)
 
     def apply(self, method: str, value: Array) -> Array:
@@ -148,28 +155,52 @@ def _choose(inputs: Any, over: Any, whole: bool) -> _Chosen:
     raise ValueError(f"over={over!r} names no input. The inputs are {names}.")
 
 
-def _along(chosen: _Chosen, direction: ArrayLike) -> Callable[[Any, Array], Any]:
-    """A function that sets a draw's component along `direction`, in standard units."""
-    dist, vector = chosen.dist, as_floats("direction", direction)
+def _check_direction(dist: Distribution, direction: ArrayLike) -> Array:
+    vector = as_floats("direction", direction)
     if not isinstance(dist, Normal):
         raise ValueError(f"A direction needs normal inputs, not {type(dist).__name__}. Pick one with over.")
     if vector.shape != dist.shape:
         raise ValueError(f"direction has shape {vector.shape}, but the input has shape {dist.shape}.")
     if not is_traced(vector) and not 0 < np.abs(np.asarray(vector)).max() < math.inf:
         raise ValueError("direction must be finite and not zero.")
-    axis = unit(real(vector), axis=None)
-
-    def move(x: Any, z: Array) -> Any:
-        standard = (chosen.array(x) - dist.loc) / dist.scale
-        return chosen.put(x, dist._from_normal(standard - jnp.sum(standard * axis) * axis + z * axis))
-
-    return move
+    return vector
 
 
-def _summed(f: Callable[..., Any], chosen: _Chosen, values: Any, probs: Any) -> Callable[..., Any]:
+def _along(chosen: _Chosen, vector: Array, x: Any, z: Array) -> Any:
+    """A draw with its component along `vector` set to `z`, in standard units."""
+    dist: Any = chosen.dist
+    axis = unit(jnp.where(dist._is_constant(), 0, real(vector)), axis=None)
+    standard = (chosen.array(x) - dist.loc) / dist._widened().scale
+    return chosen.put(x, dist._from_normal(standard - jnp.sum(standard * axis) * axis + z * axis))
+
+
+@functools.partial(compiled, static_argnums=(6, 7))
+def _integrate(
+    f: Traced,
+    boundary: Traced | None,
+    chosen: _Chosen,
+    vector: Array | None,
+    x: Any,
+    args: tuple[Any, ...],
+    nodes: int,
+    roots: int | None,
+) -> Any:
+    move = lambda z: chosen.from_normal(x, z) if vector is None else _along(chosen, vector, x, z)
+    splits, trusted = real(np.zeros(0)), jnp.asarray(True)
+    if boundary is not None:
+        splits, trusted = _find_roots(lambda z: _as_levels(boundary(move(z), *args)), roots)
+    if not chosen.dist._is_normal_based:  # a quantile function may kink at the median, as Laplace's does
+        splits = jnp.append(splits, jnp.where(jnp.any(abs(splits) < 0.01), jnp.inf, 0))
+    points, weights = _normal_rule(splits, nodes)
+    return _weighted_sum(jax.vmap(lambda z: f(move(z), *args))(points), weights, trusted)
+
+
+def _summed(
+    f: Callable[..., Any], choose: Callable[[], _Chosen], values: Any, probs: Any
+) -> Callable[..., Any]:
     if (values is None) != (probs is None):
         raise ValueError("Pass values and probs together.")
-    points = _every_value(chosen.dist) if values is None else as_floats("values", values)
+    points = _every_value(choose().dist) if values is None else as_floats("values", values)
     if points.ndim != 1 or points.size == 0:
         raise ValueError(f"values must be a vector of numbers, but has shape {points.shape}.")
     if probs is not None and not callable(probs):
@@ -178,16 +209,26 @@ def _summed(f: Callable[..., Any], chosen: _Chosen, values: Any, probs: Any) -> 
             raise ValueError(f"probs must not be negative and must sum to 1; they sum to {probs.sum():g}.")
 
     def summed(x: Any, *args: Any) -> Any:
-        if probs is None:
-            weights = jnp.exp(jax.vmap(lambda value: chosen.apply("log_prob", value))(real(points)))
-        else:
-            weights = real(probs(x, *args) if callable(probs) else probs)
-        if weights.shape != points.shape:
-            raise ValueError(f"probs has shape {weights.shape}, but values has shape {points.shape}.")
-        outputs = jax.vmap(lambda value: f(chosen.put(x, value), *args))(real(points))
-        return _weighted_sum(outputs, weights, _are_probabilities(weights))
+        chosen = choose()
+        x = chosen.typed(x)
+        given = trace("probs", probs, x, *args) if callable(probs) else probs
+        return _sum(trace("f", f, x, *args), given, chosen, points, x, args)
 
     return summed
+
+
+@compiled
+def _sum(
+    f: Traced, probs: Traced | Array | None, chosen: _Chosen, points: Array, x: Any, args: tuple[Any, ...]
+) -> Any:
+    if probs is None:
+        weights = jnp.exp(jax.vmap(lambda value: chosen.apply("log_prob", value))(real(points)))
+    else:
+        weights = real(probs(x, *args) if isinstance(probs, Traced) else probs)
+    if weights.shape != points.shape:
+        raise ValueError(f"probs has shape {weights.shape}, but values has shape {points.shape}.")
+    outputs = jax.vmap(lambda value: f(chosen.put(x, value), *args))(real(points))
+    return _weighted_sum(outputs, weights, _are_probabilities(weights))
 
 
 def _every_value(dist: Distribution) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Paths from standard normals, and the closed forms that serve as their controls."""
 
+import math
 from typing import Literal
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import float_dtype, library_settings
 from jaxvr._support.checks import check_choice
 from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import safe_sqrt
@@ -16,7 +17,11 @@ from jaxvr._support.pytree import is_traced
 
 __all__ = ["black_scholes", "brownian_path", "gbm_path", "geometric_asian"]
 
+# Stands in for an infinite Greek, which would turn the others into NaN. Its square fits in float32.
+_STEEP = 1e15
 
+
+@library_settings()
 def brownian_path(z: ArrayLike, times: ArrayLike) -> Array:
     """Brownian motion at `times`, from standard normals `z` with one step on each entry of the last axis.
 
@@ -31,6 +36,7 @@ def brownian_path(z: ArrayLike, times: ArrayLike) -> Array:
     return jnp.cumsum(z * safe_sqrt(steps), axis=-1)
 
 
+@library_settings()
 def gbm_path(
     z: ArrayLike, spot: ArrayLike, rate: ArrayLike, vol: ArrayLike, times: ArrayLike, dividend: ArrayLike = 0
 ) -> Array:
@@ -46,6 +52,7 @@ def gbm_path(
     return spot * jnp.exp((growth - vol**2 / 2) * dates + vol * brownian_path(z, times))
 
 
+@library_settings()
 def black_scholes(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -57,17 +64,19 @@ def black_scholes(
 ) -> Array:
     """The discounted price of a European option. The arguments broadcast.
 
-    At zero `vol` or `maturity` it is the discounted payoff at the forward price.
+    At zero `vol` or `maturity` it is the discounted payoff at the forward price, and its Greeks are their
+    limits. One whose limit is infinite, such as gamma at the money, comes out enormous.
 
     >>> round(float(black_scholes(100, 100, 0.05, 0.2, 1)), 3)
     10.451
     """
     rate, maturity = _real("rate", rate), _non_negative("maturity", maturity)
     forward = _non_negative("spot", spot) * jnp.exp((rate - _real("dividend", dividend)) * maturity)
-    deviation = _non_negative("vol", vol) * safe_sqrt(maturity)
+    deviation = _non_negative("vol", vol) * _root(maturity)
     return jnp.exp(-rate * maturity) * _black(forward, _real("strike", strike), deviation, kind)
 
 
+@library_settings()
 def geometric_asian(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -96,7 +105,7 @@ def geometric_asian(
     clock = jnp.sum(steps * _real("share", share**2))
     growth = (rate - _real("dividend", dividend) - vol**2 / 2) * dates.mean() + vol**2 * clock / 2
     forward = _non_negative("spot", spot) * jnp.exp(growth)
-    return jnp.exp(-rate * dates[-1]) * _black(forward, _real("strike", strike), vol * safe_sqrt(clock), kind)
+    return jnp.exp(-rate * dates[-1]) * _black(forward, _real("strike", strike), vol * _root(clock), kind)
 
 
 def _black(forward: Array, strike: Array, deviation: Array, kind: str) -> Array:
@@ -106,7 +115,17 @@ def _black(forward: Array, strike: Array, deviation: Array, kind: str) -> Array:
     spread = jnp.where(certain, 1, deviation)
     d = jnp.log(jnp.where(certain, 1, forward) / jnp.where(certain, 1, strike)) / spread + spread / 2
     price = sign * (forward * ndtr(sign * d) - strike * ndtr(sign * (d - spread)))
-    return jnp.where(certain, jnp.maximum(sign * (forward - strike), 0), price)
+    # At the money, the first terms of the price in the deviation and the moneyness are 0, but have slopes.
+    at_the_money = certain & (forward == strike) & (strike > 0)
+    gap = jnp.where(at_the_money, forward - strike, 0)
+    onset = ((forward + strike) * deviation + _STEEP * gap**2) / math.sqrt(8 * math.pi)
+    payoff = jnp.maximum(sign * (forward - strike), 0) + jnp.where(at_the_money, onset, 0)
+    return jnp.where(certain, payoff, price)
+
+
+def _root(time: Array) -> Array:
+    """A square root that is steep at 0, where the true slope is infinite."""
+    return safe_sqrt(time) + _STEEP * jnp.where(time == 0, time, 0)
 
 
 def _schedule(times: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:
