@@ -57,7 +57,7 @@ def _is_complement(equation: Equation) -> bool:
     return __file__ in opened(equation.params["jaxpr"]).debug_info.func_src_info
 
 
-def _call(jitted: Any, argument: Var, output: Var) -> Equation:
+def _call(jitted: Any, argument: Any, output: Var) -> Equation:
     (call,) = jax.make_jaxpr(jitted)(jax.ShapeDtypeStruct(argument.aval.shape, argument.aval.dtype)).eqns
     return call.replace(invars=[argument], outvars=[output])
 

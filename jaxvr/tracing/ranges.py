@@ -1,0 +1,223 @@
+"""Which reads of an array may go past its end, as far as the ranges of their indices tell."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal, Var
+
+from jaxvr.tracing.reading import CALLS, MOVES, Equation, Jaxpr, equations, nested_in, opened, scan_layout
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_JAX_FUNCTIONS = tuple(
+    os.path.join(_JAX, "_src", name) for name in ("numpy", "scipy", "random", "nn", "third_party")
+)
+_INDEXING = ("indexing.py", "array_methods.py")
+_LIBRARIES = (
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    *(f"{os.sep}{name}{os.sep}" for name in ("equinox", "lineax", "optimistix")),
+)
+_DISCARDING = ("and", "cond", "eq", "ge", "gt", "le", "lt", "max", "min", "ne", "or", "select_n", "while")
+
+
+class Range(NamedTuple):
+    """Bounds on every entry of a value. They are `exact` if both are sure to be reached."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    exact: bool = False
+
+
+class Overrun(NamedTuple):
+    indices: Range
+    last: int  # the greatest index that fits
+
+
+def risky_reads(jaxpr: Jaxpr) -> dict[int, Overrun]:
+    """By the id of its equation, each read that JAX may clamp, unless that is meant."""
+    found: dict[int, Overrun] = {}
+    if any(index_limits(equation) for equation, _ in equations(jaxpr)):
+        _walk(jaxpr, [Range()] * len(jaxpr.invars), found)
+    return found
+
+
+def sure_overrun(jaxpr: Jaxpr) -> tuple[int, int] | None:
+    """The index that a loop's counter reaches past the end of an axis, and that axis's size.
+
+    It is None wherever the value might be discarded: by a comparison, by a mask that is long enough, among
+    the loop's stacked outputs, or because the last step only reads ahead.
+    """
+    for equation, _ in equations(jaxpr):
+        if equation.primitive.name == "scan":
+            constants, carried = scan_layout(equation)
+            if len(equation.outvars) > carried or len(equation.invars) > constants + carried:
+                return None
+        elif equation.primitive.name in _DISCARDING and not _is_on_an_index(equation):
+            return None
+    longest = max((last for step, _ in equations(jaxpr) for last in index_limits(step)), default=0)
+    for indices, last in risky_reads(jaxpr).values():
+        if indices.exact and indices.high > longest + 1:
+            return int(indices.high), last + 1
+    return None
+
+
+def index_limits(equation: Equation) -> list[int]:
+    """For a read that clamps in silence, the greatest start that fits on each indexed axis."""
+    name, params = equation.primitive.name, equation.params
+    if name == "dynamic_slice":
+        axes = range(len(params["slice_sizes"]))
+    elif name == "gather" and not _has_chosen_mode(equation):
+        axes = params["dimension_numbers"].start_index_map
+    else:
+        return []
+    return [equation.invars[0].aval.shape[axis] - params["slice_sizes"][axis] for axis in axes]
+
+
+def _has_chosen_mode(gather: Equation) -> bool:
+    """`vmap` turns a single index into a gather that clips, which nobody chose."""
+    if gather.params["mode"] == lax.GatherScatterMode.CLIP:
+        return all(frame.function_name != "dynamic_slice" for frame in _frames(gather))
+    return gather.params["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS
+
+
+def _frames(equation: Equation) -> list[Any]:
+    """The calls that made it, the innermost first."""
+    return getattr(equation.source_info.traceback, "frames", [])
+
+
+def _is_on_an_index(equation: Equation) -> bool:
+    """JAX writes x[i] as a slice at select(i < 0, i, i + size)."""
+    name, last = equation.primitive.name, equation.invars[-1]
+    is_zero = isinstance(last, Literal) and not np.any(last.val)
+    return (name == "select_n" or (name == "lt" and is_zero)) and last.aval.dtype in (np.int32, np.int64)
+
+
+def _is_meant(read: Equation) -> bool:
+    """Whether a library made the read, or `.at[].get`, whose mode leaves no other mark on a single index."""
+    frames = _frames(read)
+    for frame in frames:
+        file = frame.file_name
+        if not file.startswith(_JAX):
+            # A solver calls the user's functions at the very end of its interval, too.
+            is_in_solver = any(f"{os.sep}diffrax{os.sep}" in outer.file_name for outer in frames)
+            return is_in_solver or any(library in file for library in _LIBRARIES)
+        if frame.function_name.endswith("Ref.get") or (
+            file.startswith(_JAX_FUNCTIONS) and not file.endswith(_INDEXING)
+        ):
+            return True
+    return False
+
+
+def _walk(jaxpr: Jaxpr, arguments: list[Range], found: dict[int, Overrun]) -> list[Range]:
+    """The ranges of the outputs. Risky reads are added to `found`."""
+    inner = opened(jaxpr)
+    known = dict(zip(inner.invars, arguments, strict=True))
+    for equation in inner.eqns:
+        name, operands = equation.primitive.name, [_range_of(atom, known) for atom in equation.invars]
+        limits = index_limits(equation)
+        for indices, last in zip(operands[1:] * len(limits), limits, strict=False):
+            if (indices.low < 0 or indices.high > last) and not _is_meant(equation):
+                found[id(equation)] = Overrun(indices, last)
+        outputs = [_result(equation, operands)] * len(equation.outvars)
+        if name in CALLS:
+            outputs = _walk(nested_in(equation)[0], operands, found)
+        elif name == "cond":
+            for branch in nested_in(equation):
+                _walk(branch, operands[1:], found)
+        elif name == "scan":
+            _walk_scan(equation, operands, found)
+        elif name == "while":
+            _walk_while(equation, operands, found)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [_range_of(atom, known) for atom in inner.outvars]
+
+
+def _range_of(atom: Var | Literal, known: dict[Var, Range]) -> Range:
+    if not isinstance(atom, Literal):
+        return known.get(atom, Range())
+    value = np.asarray(atom.val)
+    is_number = value.dtype.kind in "biuf" and value.size and np.isfinite(value).all()
+    return Range(float(value.min()), float(value.max()), True) if is_number else Range()
+
+
+def _result(equation: Equation, operands: list[Range]) -> Range:
+    name, params = equation.primitive.name, equation.params
+    match name, operands:
+        case "convert_element_type", [a] if params["new_dtype"] != np.bool_:
+            is_whole = params["new_dtype"].kind in "iu"
+            return Range(np.trunc(a.low), np.trunc(a.high), a.exact) if is_whole else a
+        case "iota", _:
+            return Range(0, params["shape"][params["dimension"]] - 1, True)
+        case "argmax" | "argmin", _:
+            return Range(0, equation.invars[0].aval.shape[params["axes"][0]] - 1)
+        case "add" | "sub" | "mul" | "max" | "min", [a, b]:
+            operation = {
+                "add": np.add,
+                "sub": np.subtract,
+                "mul": np.multiply,
+                "max": np.maximum,
+                "min": np.minimum,
+            }[name]
+            with np.errstate(all="ignore"):
+                corners = operation.outer(a[:2], b[:2])
+            exact = a.exact and b.exact and (a.low == a.high or b.low == b.high)
+            return Range() if np.isnan(corners).any() else Range(corners.min(), corners.max(), exact)
+        case "lt", [a, b]:
+            return Range(float(a.high < b.low), float(a.low < b.high))
+        case "select_n", [which, a, b]:
+            union = Range(min(a.low, b.low), max(a.high, b.high))
+            return a if which.high == 0 else b if which.low == 1 else union
+        case _, [a, *_] if name in MOVES - {"convert_element_type", "gather"}:
+            return a._replace(exact=a.exact and name in ("broadcast_in_dim", "reshape", "squeeze"))
+    return Range()
+
+
+def _stride(body: Jaxpr, argument: int, output: int) -> float | None:
+    """What each step adds to a carried value, if that is a constant."""
+    for equation in body.eqns:
+        if equation.primitive.name == "add" and equation.outvars[0] is body.outvars[output]:
+            step = _range_of(equation.invars[1], {})
+            if equation.invars[0] is body.invars[argument] and step.low == step.high:
+                return step.low
+    return None
+
+
+def _walk_scan(equation: Equation, operands: list[Range], found: dict[int, Overrun]) -> None:
+    body, (first, carried), ranges = opened(equation.params["jaxpr"]), scan_layout(equation), list(operands)
+    for number, start in enumerate(operands[first : first + carried]):
+        ranges[first + number] = Range()
+        if (stride := _stride(body, first + number, number)) is not None:
+            travel = stride * (equation.params["length"] - 1)
+            ranges[first + number] = Range(
+                start.low + min(travel, 0), start.high + max(travel, 0), start.exact
+            )
+    if equation.params["length"]:
+        _walk(body, ranges, found)
+
+
+def _walk_while(equation: Equation, operands: list[Range], found: dict[int, Overrun]) -> None:
+    """A counter that rises is at least its start, and within the body it is below the loop's bound."""
+    test, body = opened(equation.params["cond_jaxpr"]), opened(equation.params["body_jaxpr"])
+    split, first = equation.params["cond_nconsts"], equation.params["body_nconsts"]
+    carry = [
+        Range(start.low) if (_stride(body, first + number, number) or 0) > 0 else Range()
+        for number, start in enumerate(operands[split + first :])
+    ]
+    _walk(test, [*operands[:split], *carry], found)
+    known, required = dict(zip(test.invars, [*operands[:split], *carry], strict=True)), list(test.outvars)
+    for step in reversed(test.eqns):
+        if step.primitive.name not in ("and", "convert_element_type", "lt") or not any(
+            step.outvars[0] is atom for atom in required
+        ):
+            continue
+        required += [atom for atom in step.invars if atom.aval.dtype == np.bool_]
+        if (
+            step.primitive.name == "lt"
+            and isinstance(counter := step.invars[0], Var)
+            and step.invars[0].aval.dtype.kind == "i"
+        ):
+            known[counter] = Range(_range_of(counter, known).low, _range_of(step.invars[1], known).high - 1)
+    _walk(body, [*operands[split : split + first], *map(known.__getitem__, test.invars[split:])], found)
