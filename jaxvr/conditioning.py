@@ -155,7 +155,7 @@ def _choose(inputs: Any, over: Any, whole: bool) -> _Chosen:
     raise ValueError(f"over={over!r} names no input. The inputs are {names}.")
 
 
-def _check_direction(dist: Distribution, direction: ArrayLike) -> Array:
+def _check_direction(dist: Distribution, direction: ArrayLike) -> Array | np.ndarray:
     vector = as_floats("direction", direction)
     if not isinstance(dist, Normal):
         raise ValueError(f"A direction needs normal inputs, not {type(dist).__name__}. Pick one with over.")

@@ -172,3 +172,14 @@ def test_bad_arguments_are_named(inputs, options, message):
 def test_a_boolean_boundary_is_refused():
     with pytest.raises(TypeError, match="change sign"):
         integrate_out(jnp.sum, 1, boundary=lambda z: z[0] > 1)(jnp.zeros(1))
+
+
+def test_the_model_follows_a_change_and_compiles_only_then(caplog):
+    settings, x = {"level": 0.0}, jnp.zeros(1)
+    gap = lambda z: z[0] - settings["level"]
+    model = integrate_out(lambda z: gap(z) > 0, 1, boundary=gap)
+    for settings["level"] in (0.0, 1.0):
+        assert model(x) == pytest.approx(norm.sf(settings["level"]), rel=1e-5)
+    with jax.log_compiles():
+        model(x)
+    assert "Compiling" not in caplog.text

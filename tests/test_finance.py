@@ -86,3 +86,21 @@ def test_bad_arguments_are_named(call, message):
 def test_traced_bad_arguments_give_nan():
     assert jnp.isnan(jax.jit(black_scholes)(100, 100, 0, -0.2, 1))
     assert jnp.isnan(jax.jit(brownian_path)(np.ones(2), np.array([2, 1]))[-1])
+
+
+@pytest.mark.parametrize("kind", ["call", "put"])
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_greeks_at_zero_volatility_or_time_are_their_limits(kind, differentiate):
+    price = lambda x: black_scholes(x[0], 100, 0, x[1], x[2], kind=kind)
+    greeks, delta = jax.jit(differentiate(price)), 0.5 if kind == "call" else -0.5
+    np.testing.assert_allclose(greeks(jnp.array([100.0, 0, 1])), [delta, 39.894228, 0], rtol=1e-6)
+    np.testing.assert_allclose(greeks(jnp.array([110.0, 0, 1])), [delta + 0.5, 0, 0])
+    np.testing.assert_allclose(greeks(jnp.array([90.0, 0.2, 0])), [delta - 0.5, 0, 0])
+    at_expiry = greeks(jnp.array([100.0, 0.2, 0]))
+    assert at_expiry[:2].tolist() == [delta, 0] and at_expiry[2] > 1e12
+    assert jax.jit(jax.hessian(price))(jnp.array([100.0, 0, 1]))[0, 0] > 1e12
+
+
+def test_the_vega_of_a_geometric_asian_at_zero_volatility():
+    vega = jax.grad(lambda vol: geometric_asian(100, 100, 0, vol, DATES))(0.0)
+    assert vega == pytest.approx(39.894228 * np.minimum.outer(DATES, DATES).mean() ** 0.5, rel=1e-6)

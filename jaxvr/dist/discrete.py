@@ -5,16 +5,15 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtr
 
 from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import Distribution, is_narrow
-from jaxvr.dist.incomplete import beta_coordinate, gamma_coordinate, log_density, log_tail
+from jaxvr.dist.incomplete import NEARLY_NORMAL, beta_coordinate, gamma_coordinate, log_density, log_tail
 from jaxvr.dist.normal import normal_from_tail
 from jaxvr.dist.parameters import COUNT, NON_NEGATIVE, PROBABILITY, Mask, Parameter, Shape, epsilon, real
 
 _MAX_STEPS = 200
-# Beyond this variance the Cornish-Fisher quantile is off by under 0.01 counts, and tails are slow to sum.
-_NEARLY_NORMAL = 1e12
 
 
 @pytree
@@ -54,7 +53,11 @@ class _Count(Distribution):
         raise NotImplementedError
 
     def _cdf(self, x: Array) -> Array:
-        return jnp.exp(self._log_tail(x, jnp.asarray(False)))
+        mean, variance, skew = self._moments()
+        is_large, deviation = variance > NEARLY_NORMAL, jnp.sqrt(jnp.maximum(variance, NEARLY_NORMAL))
+        z = jnp.clip((x - mean + 0.5) / deviation, -40, 40)
+        summed = jnp.exp(self._log_tail(jnp.where(is_large, 0, x), jnp.asarray(False)))
+        return jnp.where(is_large, ndtr(z - skew * (z * z - 1) / (6 * deviation)), summed)
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
         # Start from the Cornish-Fisher quantile, double the stride until the answer is passed, then bisect.
@@ -66,7 +69,7 @@ class _Count(Distribution):
         top = jnp.where(variance > 0, real(dist._support()[1]), mean)
         bottom = jnp.where(variance > 0, -1, mean - 1)
         # Where the dtype skips whole numbers, a search would always round up.
-        is_large = (mean > 2 / epsilon()) | (variance > _NEARLY_NORMAL)
+        is_large = (mean > 2 / epsilon()) | (variance > NEARLY_NORMAL)
         top = jnp.where(is_large, jnp.clip(guess, 0, top), top)
         bottom = jnp.where(is_large, top, bottom)
 

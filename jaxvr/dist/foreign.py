@@ -91,7 +91,7 @@ class _Recording:
     @classmethod
     def of(cls, obj: Any, shape: Shape) -> Self:
         draw, name = jax.ShapeDtypeStruct(shape, float_dtype()), type(obj).__name__
-        return cls(
+        recording = cls(
             quantile=trace(f"{name}.icdf", functools.partial(_quantile, obj), draw, order=1),
             density=trace(f"{name}.log_prob", lambda x: real(obj.log_prob(x)), draw, order=1),
             bounds=_declared_bounds(obj),
@@ -99,6 +99,10 @@ class _Recording:
             shape=shape,
             event_shape=tuple(getattr(obj, "event_shape", ())),
         )
+        return replace(recording, source=obj)  # no field, so compiled code does not keep it alive
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (self.__dict__["source"], self.shape)
 
     def icdf(self, u: Array) -> Array:
         return self._for_each_draw(self.quantile, u)

@@ -6,10 +6,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
 from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
-from jaxvr.dist.incomplete import beta_coordinate, log_density, log_tail, quantile
+from jaxvr.dist.incomplete import NEARLY_NORMAL, beta_coordinate, log_density, log_tail, quantile
 from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, epsilon, log_range, real
 from jaxvr.dist.special import log1p_square, log_at_zero, log_peak, log_ratio, positive_exp
 
@@ -38,7 +39,10 @@ class Gamma(Distribution):
         return log_ratio(x * self.rate, a, jnp.log(x) - jnp.log(a / self.rate))
 
     def _cdf(self, x: Array) -> Array:
-        return jnp.exp(log_tail(self._coordinate(x), jnp.asarray(False), real(self.a)))
+        a, s = real(self.a), self._coordinate(x)
+        is_large, root = a > NEARLY_NORMAL, 3 * jnp.sqrt(a)
+        summed = jnp.exp(log_tail(s, jnp.asarray(False), jnp.where(is_large, 1, a)))
+        return jnp.where(is_large, ndtr(root * jnp.expm1(s / 3) + 1 / root), summed)  # Wilson and Hilferty
 
     def _log_prob(self, x: Array) -> Array:
         a, inner = real(self.a), jnp.where(x > 0, x, 1)

@@ -22,6 +22,8 @@ from jaxvr.dist.special import exp_remainder, forward_mode, log1mexp, log_peak, 
 
 _MAX_TERMS = 200_000  # about 10 · a^(1/3) are needed at the mean
 _MAX_STEPS = 50
+NEARLY_NORMAL = 1e12
+"""A variance at which the terms are about to run out. A normal with a term for skew then does as well."""
 
 
 def gamma_coordinate(x: Array, a: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.foreign import as_distribution, is_distribution
+from jaxvr.dist.parameters import Mask
 from jaxvr.inputs import InputSpace, input_log_prob
 from jaxvr.proposals.base import Proposal
 
@@ -55,15 +56,25 @@ class Substitute(Proposal):
                 raise ValueError(
                     f"dists holds a distribution of shape {new.shape} for an input of shape {shape}."
                 )
-            stays = False if old is None else old._is_constant()
-            if not is_traced((new, old)) and np.any(np.asarray(new._is_constant()) > np.asarray(stays)):
-                raise ValueError(
-                    "dists holds a constant for an input that varies. Its scale must be positive."
-                )
             if new._is_discrete != (old is not None and old._is_discrete):
                 raise ValueError(
                     "dists must replace a discrete input by a discrete one, and a continuous likewise."
                 )
+        return self._refusing_constants(space)
+
+    def _refusing_constants(self, space: InputSpace) -> Self:
+        """A constant cannot stand in for an input that varies. Traced, it makes the parameters impossible."""
+        is_wrong: Mask = False
+        for new, old in zip(self._entries(space), space.dists, strict=True):
+            if new is not None and new._is_constant() is not False:
+                is_wrong |= np.any(new._is_constant() > (old is not None and old._is_constant()))
+        if is_traced(is_wrong):
+            spoil = lambda leaf: (
+                jnp.where(is_wrong, jnp.nan, leaf) if jnp.result_type(leaf).kind == "f" else leaf
+            )
+            return jax.tree.map(spoil, self)
+        if is_wrong:
+            raise ValueError("dists holds a constant for an input that varies. Its scale must be positive.")
         return self
 
     def _is_valid(self) -> Any:
@@ -97,6 +108,7 @@ def _keep_constants(old: Distribution | None, x: Array) -> Array:
 
 
 def _log_ratio(new: Distribution, old: Distribution | None, x: Array) -> Array:
-    """A constant input stays as it is. A constant cannot stand in for one that varies, so that gives NaN."""
-    density = jnp.where(new._is_constant(), jnp.nan, new.log_prob(x))
-    return input_log_prob(old, x) - jnp.sum(jnp.where(old is not None and old._is_constant(), 0, density))
+    """A constant input stays as it is, so it adds nothing."""
+    return input_log_prob(old, x) - jnp.sum(
+        jnp.where(old is not None and old._is_constant(), 0, new.log_prob(x))
+    )

@@ -1,6 +1,11 @@
 """NumPyro's distributions, and plain objects, behind our interface."""
 
 import dataclasses
+import gc
+import pickle
+import sys
+import types
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +42,7 @@ def test_what_counts_as_a_distribution():
         as_distribution(numpyro.VonMises(0.0, 1.0)).sample(jax.random.key(0))
 
 
-def test_a_plain_object_is_held_statically():
+def test_an_unchanged_plain_object_compiles_once():
     power, traces = Power(np.array([2.0, 3.0])), []
 
     @jax.jit
@@ -50,6 +55,23 @@ def test_a_plain_object_is_held_statically():
     assert len(traces) == 1 and as_distribution(power).shape == (2,) and valid
     np.testing.assert_allclose(median, 0.5 ** (1 / power.k), rtol=1e-6)
     np.testing.assert_array_equal(log_prob, -np.inf)
+
+
+def test_a_plain_object_is_read_afresh_and_not_kept():
+    power = Power(jnp.array([2.0, 3.0]))
+    for _ in range(2):
+        power.k += 1
+        np.testing.assert_allclose(as_distribution(power).icdf(0.5), 0.5 ** (1 / power.k), rtol=1e-6)
+    reference = weakref.ref(power.k)
+    del power
+    gc.collect()
+    assert reference() is None
+
+
+def test_a_plain_object_can_be_pickled(monkeypatch):
+    monkeypatch.setitem(sys.modules, __name__, types.SimpleNamespace(Power=Power))
+    copy = pickle.loads(pickle.dumps(as_distribution(Power(np.array(2.0)))))
+    assert copy.icdf(0.25) == pytest.approx(0.5)
 
 
 def test_numpyro_parameters_are_traced():
