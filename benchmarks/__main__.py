@@ -8,7 +8,9 @@ from benchmarks import harness
 NAMES = (
     "plain_speed",
     "time_to_accuracy",
+    "first_calls",
     "whole_process",
+    "studies_and_surfaces",
     "gradients_and_devices",
     "stored_samples",
     "rare_events",

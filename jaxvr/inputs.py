@@ -11,11 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    float_dtype,
-    namespace,
-)
+from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace
 from jaxvr._support.checks import describe
 from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import is_traced, pytree, static
@@ -100,6 +96,17 @@ class InputSpace:
         """The log density of one draw."""
         parts = zip(self.dists, self.structure.flatten_up_to(x), strict=True)
         return sum((input_log_prob(dist, part) for dist, part in parts), jnp.zeros((), float_dtype()))
+
+    @library_settings()
+    def may_be_coarse(self) -> bool:
+        """Whether the dtype may be unable to hold a noticeable share of some input's draws."""
+        masks = [dist._is_coarse() for dist in self.dists if dist is not None]
+        return is_traced(masks) or any(np.asarray(mask).any() for mask in masks)
+
+    def nudged(self, x: Any) -> Any:
+        """One draw, moved about as far as rounding may have moved it."""
+        parts = zip(self.dists, self.structure.flatten_up_to(x), strict=True)
+        return self.structure.unflatten(part if dist is None else dist._nudged(part) for dist, part in parts)
 
     def is_valid(self) -> Array:
         return functools.reduce(operator.and_, (d._is_valid() for d in self.dists if d is not None), np.True_)

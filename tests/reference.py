@@ -1,7 +1,6 @@
 """Models with known means, and the checks that many tests share."""
 
 import contextlib
-import logging
 import math
 
 import jax
@@ -63,9 +62,16 @@ def assert_covers(study, truth, most=1.0):
 
 
 @contextlib.contextmanager
-def compilations(caplog):
+def compilations():
+    """Lists the programs that any thread compiles."""
     found = []
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        caplog.clear()
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            found.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
         yield found
-    found += [record.message for record in caplog.records if "Compiling" in record.message]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from jaxvr.conditioning import integrate_out
 from jaxvr.dist import Bernoulli, Binomial, Exponential, Gamma, Laplace, Normal, Poisson, Uniform
+from tests.reference import compilations
 
 RTOL = {"float32": 5e-5, "float64": 1e-9}
 norm = stats.norm
@@ -174,12 +175,12 @@ def test_a_boolean_boundary_is_refused():
         integrate_out(jnp.sum, 1, boundary=lambda z: z[0] > 1)(jnp.zeros(1))
 
 
-def test_the_model_follows_a_change_and_compiles_only_then(caplog):
+def test_the_model_follows_a_change_and_compiles_only_then():
     settings, x = {"level": 0.0}, jnp.zeros(1)
     gap = lambda z: z[0] - settings["level"]
     model = integrate_out(lambda z: gap(z) > 0, 1, boundary=gap)
     for settings["level"] in (0.0, 1.0):
         assert model(x) == pytest.approx(norm.sf(settings["level"]), rel=1e-5)
-    with jax.log_compiles():
+    with compilations() as found:
         model(x)
-    assert "Compiling" not in caplog.text
+    assert not found

@@ -1,12 +1,19 @@
 import ast
+import gc
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxvr
+from jaxvr.tracing import compiling
+from tests.reference import KEY, assert_near
 
+ROOT = Path(jaxvr.__file__).parent
 LAYERS = [
     ["_support"],
     ["tracing", "finance"],
@@ -22,36 +29,45 @@ LAYERS = [
 ]
 
 
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from (
+                [node.module] if isinstance(node, ast.ImportFrom) else (name.name for name in node.names)
+            )
+
+
 def test_imports_point_one_way():
-    depth = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    root, upward = Path(jaxvr.__file__).parent, set()
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxvr"):
-                other = node.module.split(".")[1]
-                if other != own and depth[other] >= depth[own]:
-                    upward.add((own, other))
+    depth, upward = {name: number for number, layer in enumerate(LAYERS) for name in layer}, set()
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        others = {module.split(".")[1] for module in imports_of(path) if module.startswith("jaxvr.")}
+        upward |= {(own, other) for other in others - {own} if depth[other] >= depth[own]}
     assert upward == set()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_a_loop_over_models_stays_within_the_limit_on_memory_maps(tmp_path):
-    script = """
-import pathlib, jax, jaxvr
-from jaxvr._support import housekeeping
-count = lambda: len(open("/proc/self/maps").readlines())
-def run(mean):
-    result = jaxvr.estimate(jax.random.key(0), lambda z: z[0] + mean, 1, 1000)
-    assert abs(result.value - mean) < 4 * result.stderr
-    return count()
-first, second = run(1.0), run(2.0)
-assert second > first + 20
-housekeeping._MAP_LIMIT = pathlib.Path("limit")
-housekeeping._MAP_LIMIT.write_text(str(second))
-assert run(3.0) < second
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
+def test_a_loop_over_models_holds_a_bounded_number_of_memory_maps(monkeypatch):
+    monkeypatch.setattr(compiling, "_MOST_KEPT", 2)
+    monkeypatch.delattr(jax, "clear_caches")
+
+    def maps_after(mean):
+        assert_near(jaxvr.estimate(KEY, lambda z: z[0] + mean, 1, 1000), mean)
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    counts = [maps_after(mean + 0.123) for mean in range(7)]
+    assert counts[-1] < counts[2] + 20  # one program has more
+
+
+def test_every_package_that_the_source_imports_is_declared():
+    project = tomllib.loads((ROOT.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    declared = {
+        re.match(r"\w+", line)[0] for line in project["dependencies"] + extras["plot"] + extras["progress"]
+    }
+    imported = {module.split(".")[0] for path in ROOT.rglob("*.py") for module in imports_of(path)}
+    assert imported - sys.stdlib_module_names - declared == {"jaxvr"}
 
 
 def test_importing_changes_no_setting_and_loads_nothing_slow():

@@ -14,6 +14,7 @@ PRECISIONS = ("float32", "float64")
 
 def _row(name: str, own: list[Cell]) -> list[object]:
     ordinary = [cell for cell in own if cell.problem.is_ordinary]
+    ordinary = ordinary or own
     covered = [cell.covered for cell in ordinary]
     return [
         name,
@@ -39,12 +40,12 @@ def main() -> int:
         jobs = [
             pool.submit(method_cells, index, precision, options.keys, options.device)
             for index in chosen
-            for precision in options.precision
+            for precision in options.precision[: 1 if METHODS[index].is_direct else None]
         ]
         table = [cell for job in jobs for cell in job.result()]
     names = [METHODS[index].name for index in chosen]
     harness.print_table(
-        f"Coverage of 95% intervals, {options.keys:,} keys a cell",
+        f"Coverage of 95% intervals, {options.keys:,} keys a cell, or half as many for direct calls",
         [
             "method",
             "cells",

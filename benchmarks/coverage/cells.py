@@ -1,12 +1,14 @@
 """One cell of the table: a method, a problem and a run length, over many keys."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+import jaxvr
 from benchmarks import harness
 from benchmarks.coverage.methods import METHODS, Method
 from benchmarks.coverage.problems import Problem
@@ -42,7 +44,18 @@ class Cell(NamedTuple):
 
 
 def intervals(method: Method, n: int, key_count: int) -> Callable[..., list[np.ndarray]]:
-    """A compiled function of (seed, problem, tolerance) that gives each key's low, high and ok."""
+    """A function of (seed, problem, tolerance) that gives each key's low, high and ok."""
+
+    def directly(seed: int, which: int, atol: float | None) -> list[np.ndarray]:
+        with warnings.catch_warnings(action="ignore", category=jaxvr.StatusWarning):
+            results = (
+                method.run(key, which, n, atol) for key in jax.random.split(jax.random.key(seed), key_count)
+            )
+            low, high, status = np.array([(r.low, r.high, r.status) for r in results], float).T
+        return [low, high, status == 0]
+
+    if method.is_direct:
+        return directly
 
     @jax.jit
     def run(seed: int, which: int, atol: float | None) -> Any:
@@ -66,14 +79,18 @@ def cells(method: Method, key_count: int, settings: tuple[str, ...] = SETTINGS) 
         for which, problem in method.problems.items():
             seed = 10 * SETTINGS.index(setting) + which
             low, high, ok = run(seed, which, half_widths[which] if setting == "tolerance" else None)
-            half_widths[which] = float(min(np.median(high - low) / 2, problem.truth))
+            half_widths[which] = method.atol or float(min(np.median(high - low) / 2, problem.truth))
             yield Cell.of(method.name, problem, setting, low, high, ok)
 
 
 def method_cells(index: int, precision: str, keys: int, device: str) -> list[Cell]:
-    """Every cell of one method. Each is also printed, to standard error."""
+    """Every cell of one method. Each is also printed, to standard error.
+
+    Direct calls are slower, so they get half the keys and leave out the smaller size.
+    """
     harness.use_device(device, x64=precision == "float64")
-    found = list(cells(METHODS[index], keys))
+    method = METHODS[index]
+    found = list(cells(method, keys // 2, SETTINGS[1:]) if method.is_direct else cells(method, keys))
     for cell in found:
         shares = f"wrong {cell.wrong:.1%}, flagged {cell.flagged:.1%}, covered {cell.covered:.1%}"
         print(

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import jaxvr
 from benchmarks.coverage import problems
+from benchmarks.coverage.families import FORTY, FOUR, NOT_NORMAL, RARE_LOSSES, Family
 from benchmarks.coverage.problems import CONTROL_MEAN, DIM, DIRECTION, PROBLEMS, Problem, model
 from jaxvr import Controls, dist
 
@@ -21,6 +22,8 @@ class Method(NamedTuple):
     sizes: tuple[int, int] = (512, 4096)
     stops: bool = True
     problems: dict[int, Problem] = dict(enumerate(PROBLEMS))  # noqa: RUF012
+    is_direct: bool = False  # called from Python for each key, and not under `jit`
+    atol: float | None = None  # by default, the half-width that the larger size gave
 
 
 def _shift(which: Array) -> Array:
@@ -44,14 +47,60 @@ def _tuned_scale(key: Array, which: Array) -> jaxvr.Shift:
     return jaxvr.optimize_proposal(key, model, DIM, 256, args=(which,), proposal=start).proposal
 
 
-def _auto(key: Array, which: Array, n: int, atol: Array | None) -> jaxvr.Estimate:
-    return jaxvr.auto_estimate(key, model, DIM, n, args=(which,), atol=atol)
+def _mean_of(family: Family, estimator: Callable[..., jaxvr.Estimate], **options: Any) -> Callable[..., Any]:
+    f = jax.jit(family.model)
+    return lambda key, which, n, atol: estimator(
+        key, f, family.inputs, n, args=(which,), atol=atol, **options
+    )
 
 
-def _probability(key: Array, which: Array, n: int, atol: Array | None) -> jaxvr.Estimate:
-    threshold, truth = jnp.array([(problem.threshold or 0.0, problem.truth) for problem in PROBLEMS])[which]
-    rtol = None if atol is None else atol / truth
-    return jaxvr.probability(key, problems.score, DIM, n, threshold=threshold, args=(which,), rtol=rtol)
+def _probability(name: str, family: Family) -> Method:
+    events = {which: problem for which, problem in enumerate(family.problems) if problem.threshold}
+    table = np.array([(problem.threshold or 0.0, problem.truth) for problem in family.problems], np.float32)
+    score = jax.jit(family.score)
+
+    def run(key: Array, which: Array, n: int, atol: Array | None) -> jaxvr.Estimate:
+        threshold, truth = (table if isinstance(which, int) else jnp.asarray(table))[which]
+        rtol = None if atol is None else atol / truth
+        return jaxvr.probability(key, score, family.inputs, n, threshold=threshold, args=(which,), rtol=rtol)
+
+    return Method(name, run, (2048, 4096) if family is FOUR else (8192, 16384), True, events)
+
+
+def _direct(family: Family) -> list[Method]:
+    def method(name: str, *arguments: Any) -> Method:
+        return Method(f"{name}, direct, {family.name}", *arguments, True, dict(enumerate(family.problems)))
+
+    if family.score is None:
+        automatic = method("auto_estimate", _mean_of(family, jaxvr.auto_estimate), (2**14, 2**16))
+        return [automatic._replace(is_direct=True, atol=2e-4)]
+    methods = [
+        method("IID", _mean_of(family, jaxvr.estimate), (512, 4096)),
+        method("Sobol", _mean_of(family, jaxvr.estimate, sampler=jaxvr.Sobol()), (512, 4096)),
+        method("auto_estimate", _mean_of(family, jaxvr.auto_estimate), (8192, 16384)),
+        _probability(f"probability, direct, {family.name}", family),
+    ]
+    return [method._replace(is_direct=True) for method in methods]
+
+
+def _transform(name: str, **options: Any) -> Method:
+    """The mean over that of a control, times the control's true mean."""
+    both = lambda z, which: (model(z, which), problems.control(z, which))
+
+    def run(key: Array, which: Array, n: int, atol: None) -> jaxvr.Estimate:
+        chosen = options | {"proposal": options["proposal"](which)} if "proposal" in options else options
+        means = jaxvr.estimate(key, both, DIM, n, args=(which,), **chosen)
+        return means.transform(lambda means: means[0] / means[1] * CONTROL_MEAN)
+
+    return Method(f"transform, {name}", run, stops=False)
+
+
+def _of_chains(key: Array, which: Array, n: int, atol: None) -> jaxvr.Estimate:
+    """Four chains, whose normals have an autocorrelation of 0.9."""
+    step = lambda z, shock: (0.9 * z + (1 - 0.9**2) ** 0.5 * shock,) * 2
+    shocks = jax.random.normal(key, (n // 4 + 1, 4, DIM))
+    z = jax.lax.scan(step, shocks[0], shocks[1:])[1].swapaxes(0, 1).reshape(n, DIM)
+    return jaxvr.sample_mean(jax.vmap(model, (0, None))(z, which), chains=4)
 
 
 def _stored(key: Array, which: Array, n: int) -> tuple[Array, Array]:
@@ -116,11 +165,15 @@ METHODS = (
     _engine("controls, product", controls=Controls(problems.opposed_control, CONTROL_MEAN, method="product")),
     _engine("optimize_is_shift", proposal=_tuned_shift),
     _engine("optimize_proposal", proposal=_tuned_scale),
-    Method("auto_estimate", _auto, (8192, 16384)),
-    Method(
-        "probability", _probability, (2048, 4096), True, {i: p for i, p in enumerate(PROBLEMS) if p.threshold}
-    ),
+    Method("auto_estimate", _mean_of(FOUR, jaxvr.auto_estimate), (8192, 16384)),
+    _probability("probability", FOUR),
+    _transform("IID"),
+    _transform("Sobol", sampler=jaxvr.Sobol()),
+    _transform("Shift", proposal=lambda which: jaxvr.Shift(_shift(which) / 2)),
+    _transform("controls", controls=Controls(lambda z, which: z[1:3], 0.0)),
+    Method("sample_mean, chains", _of_chains, (8192, 32768), False),
     *map(_bootstrap, ("percentile", "basic", "bca")),
     _risk(jaxvr.value_at_risk, (_Z, np.exp(_Z / 2))),
     _risk(jaxvr.expected_shortfall, (norm.pdf(_Z) / 0.05, np.exp(0.125) * norm.cdf(0.5 - _Z) / 0.05)),
+    *(method for family in (FOUR, FORTY, NOT_NORMAL, *RARE_LOSSES) for method in _direct(family)),
 )

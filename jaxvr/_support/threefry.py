@@ -17,18 +17,18 @@ from jaxvr._support.arrays import (
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def threefry(words: Array, a: Array, b: Array) -> tuple[Array, Array]:
+def threefry(key_data: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """Threefry-2x32 (Salmon et al., 2011) of the uint32 counters `a` and `b` under a two-word key.
 
     It equals JAX's bit for bit. JAX's is a rolled loop on a CPU; this one fuses and vectorises.
     """
-    xp = namespace(words, a, b)
-    return _rounds(words, *xp.broadcast_arrays(xp.asarray(a, np.uint32), xp.asarray(b, np.uint32)))
+    xp = namespace(key_data, a, b)
+    return _rounds(key_data, *xp.broadcast_arrays(xp.asarray(a, np.uint32), xp.asarray(b, np.uint32)))
 
 
 @jit_if_traced
-def _rounds(words: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
+def _rounds(key_data: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    schedule = (key_data[0], key_data[1], key_data[0] ^ key_data[1] ^ np.uint32(0x1BD11BDA))
     x, y = x + schedule[0], y + schedule[1]
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
@@ -38,28 +38,28 @@ def _rounds(words: Array, x: Array, y: Array) -> tuple[Array, Array]:
     return x, y
 
 
-def key_words(key: Array, purpose: str) -> Array:
+def key_for(key: Array, purpose: str) -> Array:
     """A two-word key for one purpose. Purposes are independent, so a pilot and a run can share a key."""
-    return for_purpose(raw_words(key), purpose)
+    return for_purpose(key_data_of(key), purpose)
 
 
-def for_purpose(words: Array, purpose: str) -> Array:
+def for_purpose(key_data: Array, purpose: str) -> Array:
     # Threefry streams under any two different keys are independent, so a fixed mask is enough.
     text = purpose.encode()
-    return words ^ np.array([zlib.crc32(text), zlib.crc32(text[::-1] + b"!")], np.uint32)
+    return key_data ^ np.array([zlib.crc32(text), zlib.crc32(text[::-1] + b"!")], np.uint32)
 
 
-def raw_words(key: Array) -> Array:
+def key_data_of(key: Array) -> Array:
     """Two words that identify a typed key of any implementation."""
     data = jax.random.key_data(key)
     return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
-def subkey(words: Array, index: Array) -> Array:
+def subkey(key_data: Array, index: Array) -> Array:
     """An independent two-word key for each index."""
     # jax.random.split and fold_in count with a first word of 0, and draws never reach this one.
     index = np.uint32(index) if isinstance(index, int) else index
-    return jnp.stack(threefry(words, np.uint32(0xFFFFFFFF), index))
+    return jnp.stack(threefry(key_data, np.uint32(0xFFFFFFFF), index))
 
 
 def materialize(produce: Callable[[], Array]) -> Array:

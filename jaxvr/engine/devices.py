@@ -1,4 +1,4 @@
-"""Spreading a sweep over the devices of a mesh. Each makes its own share of the draws, and only tallies cross."""
+"""Spreading a sweep over a mesh. Each device makes its own share of the draws, and only tallies cross."""
 
 from collections.abc import Callable
 from typing import Any

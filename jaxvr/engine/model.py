@@ -5,16 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxvr._support.arrays import Array, float_dtype, library_settings
 from jaxvr._support.checks import check_args, check_callable
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr.inputs import InputSpace
 from jaxvr.moments.outputs import Outputs
-from jaxvr.results import warn
+from jaxvr.results import Status, warn
 from jaxvr.tracing import Traced, reading, trace, type_of
 from jaxvr.tracing.programs import Program
 from jaxvr.tracing.trace import CALLERS_ORDER
+from jaxvr.tracing.watching import is_wrapped, slips
 
 _CALLBACKS = ("pure_callback", "io_callback")
 
@@ -25,6 +27,7 @@ class Model:
 
     function: Traced
     args: tuple[Any, ...]
+    status: Array  # flags raised while it was traced
     outputs: Outputs = static()
 
     @property
@@ -37,8 +40,12 @@ class Model:
         return not self.program.primitives.isdisjoint(_CALLBACKS)
 
     def __call__(self, x: Any, on_cpu: bool = False) -> Array:
-        leaves = jax.tree.leaves(self.function(x, *self.args, on_cpu=on_cpu))
-        return jnp.concatenate([jnp.asarray(leaf, float_dtype()).ravel() for leaf in leaves])
+        return _flattened(self.function(x, *self.args, on_cpu=on_cpu))
+
+    def checked(self, x: Any, on_cpu: bool) -> tuple[Array, Array | None]:
+        """Also whether it read past the end of an array; None if it cannot."""
+        outputs, overran = self.function.checked(x, *self.args, on_cpu=on_cpu)
+        return _flattened(outputs), overran
 
     def derived(self, f: Hashable, space: InputSpace, *args: Any, trusted_from: int | None = None) -> "Model":
         """The library's own `f(x, *args)`, which reads nothing but its arguments, and so is traced once.
@@ -55,7 +62,11 @@ class Model:
         leaves, structure = jax.tree.flatten(args)
         args_like = structure.unflatten(types := tuple(map(type_of, leaves)))
         function, outputs = self.program.memo((f, space.structure, space.shapes, structure, types), traced)
-        return Model(function, args, outputs)
+        return Model(function, args, self.status, outputs)
+
+
+def _flattened(outputs: Any) -> Array:
+    return jnp.concatenate([jnp.asarray(leaf, float_dtype()).ravel() for leaf in jax.tree.leaves(outputs)])
 
 
 def trace_model(name: str, f: Callable[..., Any], space: InputSpace, args: Any, order: int = 0) -> Model:
@@ -95,7 +106,11 @@ def trace_model(name: str, f: Callable[..., Any], space: InputSpace, args: Any, 
             "leaves out their variation. Add them to inputs; or, if they are meant to be fixed, draw them "
             "outside."
         )
-    return Model(function, args, outputs)
+    long_slice, wraps = slips(f, function, x, *args_like)
+    if long_slice:
+        warn(f"{call()} takes {long_slice[0]} entries of an axis of size {long_slice[1]}. Check inputs.")
+    wraps |= any(map(is_wrapped, jax.tree.leaves(args)))
+    return Model(function, args, np.int32(Status.INTEGER_OVERFLOW * wraps), outputs)
 
 
 def _faults(program: Program, count: int) -> tuple[tuple[int, int] | None, bool, bool]:

@@ -14,7 +14,7 @@ from jaxvr._support.arrays import (
 )
 from jaxvr._support.checks import check_key, check_mesh, describe
 from jaxvr._support.pytree import is_traced, pytree, static
-from jaxvr._support.threefry import raw_words
+from jaxvr._support.threefry import key_data_of
 from jaxvr.controls import ControlCorrection, Controls
 from jaxvr.dist.foreign import is_distribution
 from jaxvr.engine.model import Model, trace_model
@@ -26,12 +26,13 @@ from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
 @pytree
 class Problem:
-    words: Array  # the key
+    key_data: Array
     space: InputSpace
     model: Model
     controls: Model | None
     platform: str = static()
     is_event: bool = static(default=False)  # the model is an indicator
+    may_be_coarse: bool = static(default=False)  # rounding the inputs' draws may change the answer
 
     @staticmethod
     def of(
@@ -44,7 +45,7 @@ class Problem:
         name: str = "f",
         order: int = 0,
     ) -> "Problem":
-        words, space = raw_words(check_key(key)), as_space(inputs)
+        key_data, space = key_data_of(check_key(key)), as_space(inputs)
         if controls is not None and not isinstance(controls, Controls):
             raise TypeError(
                 f"controls must be jaxvr.Controls(fn, mean), not {describe(controls)}. For several, let fn "
@@ -55,7 +56,8 @@ class Problem:
         control_model = (
             None if controls is None else trace_model("controls.fn", controls.fn, space, args, order)
         )
-        return Problem(words, space, model, control_model, _platform((words, space, model), mesh))
+        platform = _platform((key_data, space, model), mesh)
+        return Problem(key_data, space, model, control_model, platform, may_be_coarse=space.may_be_coarse())
 
     @property
     def models(self) -> list[Model]:
@@ -83,14 +85,18 @@ class Problem:
     def has_unknown_work(self) -> bool:
         return self.has_callback or any("while" in model.program.primitives for model in self.models)
 
-    def values(self, x: Any) -> Array:
-        """The outputs, then the controls, at one draw."""
-        return jnp.concatenate([model(x, self.platform == "cpu") for model in self.models])
+    def values(self, x: Any) -> tuple[Array, Array | None]:
+        """The outputs, then the controls, at one draw; and whether either read past the end of an array."""
+        values, overran = zip(
+            *(model.checked(x, self.platform == "cpu") for model in self.models), strict=True
+        )
+        overran = jax.tree.leaves(overran)
+        return jnp.concatenate(values), jnp.stack(overran).any() if overran else None
 
     def is_valid(self, proposal: Proposal | None = None) -> Array:
         """Whether the parameters of the inputs, and of a bound proposal, are possible."""
         has_dists = lambda tree: any(map(is_distribution, jax.tree.leaves(tree, is_leaf=is_distribution)))
-        if is_traced(self.words) or not has_dists((self.space, proposal)):
+        if is_traced(self.key_data) or not has_dists((self.space, proposal)):
             return _are_valid(self.space, proposal)
         return np.asarray(_compiled_are_valid(self.space, proposal))
 

@@ -29,7 +29,7 @@ from jaxvr.engine.sweep import Pipeline, Window, prepare, sweep_own_share
 from jaxvr.moments.summary import Record
 from jaxvr.moments.tails import Tail
 from jaxvr.moments.tally import Design, Tally, combine, joined
-from jaxvr.results import Count, Estimate, Plan, Status, flag
+from jaxvr.results import Count, Estimate, Plan, Status, flag, union
 from jaxvr.tracing import compiled
 
 
@@ -44,24 +44,28 @@ class Run(NamedTuple):
     spent: Count  # calls made by pilots
     status: Array  # flags raised by a tuner
 
+    @property
+    def models(self) -> list[Model]:
+        return self.problem.models + ([] if self.log_density is None else [self.log_density])
+
     def pipeline(self, design: Design, schedule: Schedule, request: Request) -> Pipeline:
         space, proposal = self.problem.space, self.plan.proposal
         sampler = self.plan.sampler._bind(space, 0 if proposal is None else proposal._extra)
         proposal = None if proposal is None else proposal._bind(space)
-        models = self.problem.models + ([] if self.log_density is None else [self.log_density])
-        has_callback = any(model.has_callback for model in models)
+        has_callback = any(model.has_callback for model in self.models)
         layout = Layout.of(schedule, design, request, self.problem, has_callback)
         return Pipeline(self.problem, sampler, proposal, self.log_density, design, layout)
 
     def closer(self, pipeline: Pipeline, level: float) -> Callable[[Tally, Count], Round]:
         """The function that closes a round, from the tally so far and the length of its streams."""
         problem, design, proposal = self.problem, pipeline.design, pipeline.proposal
-        xp = jnp if is_traced(problem.words) else np
+        xp = jnp if is_traced(problem.key_data) else np
         is_valid = stop_gradient(pipeline.sampler)._is_valid() & problem.is_valid(stop_gradient(proposal))
+        status = self.status | union(xp.stack([model.status for model in self.models]))
         known = {
             "correction": problem.correction(self.controls),
-            "status": self.status | flag(Status.BAD_PARAMETER, ~xp.asarray(is_valid)),
-            "keys": xp.asarray(problem.words)[None],
+            "status": status | flag(Status.BAD_PARAMETER, ~xp.asarray(is_valid)),
+            "keys": xp.asarray(problem.key_data)[None],
             "is_weighted": ~xp.asarray(
                 design.weighting == "none" if proposal is None else proposal._is_neutral()
             ),

@@ -1,4 +1,4 @@
-"""Sweeping from Python, in strides of a fraction of a second, so that Ctrl-C and a progress bar get their turn.
+"""Sweeping from Python, in short strides, so that Ctrl-C and a progress bar get their turn.
 
 Each thread or device has fixed steps, and carries its tally from stride to stride. So where the strides end,
 which depends on the clock, changes no digit of the result.

@@ -1,4 +1,4 @@
-"""The hot loop: make a chunk of points, run the model, add to the tally. A step is one chunk of one stream."""
+"""The hot loop: make points, run the model, add to the tally. A step is one chunk of one stream."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, library_settings, namespace
+from jaxvr._support.arrays import Array, finite_or_zero, library_settings, namespace
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr._support.threefry import for_purpose
 from jaxvr.engine.batching import jvp_of_moving
@@ -54,7 +54,7 @@ class Pipeline:
         dim = self.problem.space.dim + (0 if self.proposal is None else self.proposal._extra)
         segment = (window.start.split(1)[0], window.stop.split(1)[0])
         return Block(
-            for_purpose(self.problem.words, "draws"), stream, number, self.layout.chunk, dim, segment
+            for_purpose(self.problem.key_data, "draws"), stream, number, self.layout.chunk, dim, segment
         )
 
     def draws(self, block: Block, prepared: Any) -> tuple[Any, Array | None]:
@@ -67,12 +67,27 @@ class Pipeline:
             return each_point(lambda point: space.from_tails(point, normal_from_tail), tails), None
         return each_point(space.from_normal, self.sampler._normals(block, prepared)), None
 
-    def values(self, x: Any) -> tuple[Array, Array | None]:
-        """With the log weights, if they are self-normalised."""
-        values, target = each_point(self.problem.values, x), self.log_density
-        if target is None:
-            return values, None
-        return values, each_point(lambda point: target(point).sum() - self.problem.space.log_prob(point), x)
+    def evaluate(self, x: Any) -> dict[str, Array | None]:
+        """The fields of a `Chunk` that come from the user's functions."""
+        problem, target = self.problem, self.log_density
+        values, overran = each_point(problem.values, x)
+        found = {"values": values, "overran": overran}
+        if target is not None:
+            found["log_weights"] = each_point(lambda x: target(x).sum() - problem.space.log_prob(x), x)
+        if problem.may_be_coarse:
+            found["nudges"] = lax.stop_gradient(_nudges(*lax.stop_gradient((problem, x, values))))
+        return found
+
+
+def _nudges(problem: Problem, x: Any, values: Array) -> Array:
+    """How far the values move when the draws move by their rounding. A callback is not called again."""
+    nudged = each_point(problem.space.nudged, x)
+    moved = jax.tree.map(lambda a, b: (a != b).reshape(-1, a.shape[-1]), x, nudged)
+    has_moved = jnp.concatenate(jax.tree.leaves(moved)).any(axis=0)
+    if problem.has_callback:
+        return jnp.where(has_moved, abs(values), 0)
+    change = lambda: jnp.where(has_moved, each_point(problem.values, nudged)[0] - values, 0)
+    return finite_or_zero(lax.cond(has_moved.any(), change, lambda: jnp.zeros_like(values)))
 
 
 def prepare(pipeline: Pipeline, window: Window) -> Any:
@@ -151,18 +166,16 @@ def _chunk(pipeline: Pipeline, window: Window, prepared: Any, step: Array) -> Ch
     (first_block, first_place), (last_block, last_place) = (end.split(layout.chunk) for end in window)
     if layout.remainder:
         is_short = jnp.asarray(number == last_block)
-        values, log_densities = lax.cond(
-            is_short, lambda: _first_values(pipeline, x), lambda: pipeline.values(x)
-        )
+        found = lax.cond(is_short, lambda: _evaluate_first(pipeline, x), lambda: pipeline.evaluate(x))
     else:
-        values, log_densities = pipeline.values(x)
-    log_weights = log_weights if log_densities is None else log_densities
+        found = pipeline.evaluate(x)
+    found = {"log_weights": log_weights} | found
 
     place = jnp.arange(layout.chunk, dtype=jnp.int32).reshape(-1, min(layout.group, layout.chunk))
     start = namespace(window).where(number > first_block, 0, first_place)
     used = (place >= start) & (place < namespace(window).where(number < last_block, layout.chunk, last_place))
     if layout.is_one_chunk:
-        return Chunk(values, log_weights, used)
+        return Chunk(**found, used=used)
 
     def groups(modulus: int) -> Array:
         """The number of each group in its stream, modulo `modulus`, with no overflow on the way."""
@@ -172,12 +185,12 @@ def _chunk(pipeline: Pipeline, window: Window, prepared: Any, step: Array) -> Ch
 
     bins = lax.rem(groups(layout.bins) * streams + stream, np.int32(layout.bins))
     batches = jnp.reshape(stream, 1) if design.replicated else groups(max(design.batches, 1))
-    return Chunk(values, log_weights, used, bins, batches)
+    return Chunk(**found, used=used, bins=bins, batches=batches)
 
 
-def _first_values(pipeline: Pipeline, x: Any) -> tuple[Array, Array | None]:
-    """`Pipeline.values` for the last chunk of a run, without calling the model for the padding."""
+def _evaluate_first(pipeline: Pipeline, x: Any) -> dict[str, Array | None]:
+    """`Pipeline.evaluate` for the last chunk of a run, without calling the model for the padding."""
     calls, size, count = pipeline.design.calls_per_index, pipeline.layout.chunk, pipeline.layout.remainder
     wanted = (size * np.arange(calls)[:, None] + np.arange(count)).ravel()
     spread = lambda part: jnp.zeros((*part.shape[:-1], calls * size), part.dtype).at[..., wanted].set(part)
-    return jax.tree.map(spread, pipeline.values(jax.tree.map(lambda leaf: leaf[..., wanted], x)))
+    return jax.tree.map(spread, pipeline.evaluate(jax.tree.map(lambda leaf: leaf[..., wanted], x)))

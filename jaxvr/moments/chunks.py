@@ -24,6 +24,8 @@ class Chunk(NamedTuple):
     used: Array  # (groups, indices in each), False for the padding at either end of a run
     bins: Array | None = None  # of each group. None if the chunk is the whole run, so they fill in order
     batches: Array | None = None  # likewise; or one for all, if it is the stream
+    overran: Array | None = None  # (calls,): whether the model read past the end of an array
+    nudges: Array | None = None  # like `values`: how far the inputs' rounding may have moved them
 
 
 def add(tally: Tally, chunk: Chunk) -> Tally:
@@ -144,6 +146,13 @@ def _chunk_sums(batches: Array | None, chunk: Chunk, anchor: Anchor, design: Des
         terms["deviation_mass"] = m * scaled
     elif not design.replicated:
         terms["cube"] = scaled * scaled * scaled
+    if chunk.overran is not None:
+        terms["overruns"] = number(
+            _grouped(chunk.overran, chunk) & ((used if weights is None else weights) > 0)
+        )
+    if chunk.nudges is not None:
+        nudges = _weighed(chunk._replace(values=chunk.nudges), anchor, design)[0]
+        terms["nudge"] = nudges if weights is None else weights * nudges
     if calls > 1:
         terms["raw_square"] = (y * unit) ** 2
 

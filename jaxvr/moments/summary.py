@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, namespace, stop_gradient
+from jaxvr._support.arrays import Array, float_dtype, namespace, stop_gradient
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.moments.outputs import Outputs
@@ -20,7 +20,8 @@ _UNSEEN_JUMPS = 1.5  # see `_jump_variance`
 _NORMAL_ACCURACY = 2e-12  # of the sampler's normals in float64
 _SEQUENTIAL_DOF = 0.6  # the share that counts, since a stopping rule favours a luckily low error
 _TWO_VALUED = 0.9999  # of the most variance that a range allows; the rest is room for rounding
-_NEGLIGIBLE = 0.01  # of an event's probability, where its score is NaN
+_NEGLIGIBLE = 1e-3  # of an event's probability, where its score is NaN
+_OF_WEIGHTS = np.int32(Status.HEAVY_TAIL | Status.DEGENERATE_WEIGHTS)
 
 
 class Means(NamedTuple):
@@ -50,6 +51,25 @@ class Record:
     outputs: Outputs = static()
     level: float = static()
     is_sequential: bool = static(default=False)  # the run stopped when its interval was narrow enough
+
+    def weight_rounding(self) -> Array:
+        """The relative error of self-normalised weights, which grows with the size of their logarithms."""
+        return abs(self.tally.anchor.log_offset) * np.finfo(float_dtype()).eps
+
+    def precision_advice(self) -> str | None:
+        """The cause of `PRECISION_LIMIT`, unless it is the tolerance."""
+        if self.tally.design.weighting == "self" and self.weight_rounding() > 1e-4:
+            return (
+                f"log_density is about {float(self.tally.anchor.log_offset):.3g}, so rounding has "
+                "taken the weights' digits. Leave out its constant term, or enable float64."
+            )
+        if self.tally.totals.nudge.any():
+            return (
+                "The answer depends on digits that some input's draws have lost: they underflow, round to "
+                "an end of their support, or lie too close together. Enable float64, or draw the quantity "
+                "that the model needs, such as log x, 1 − x, or x less its mean."
+            )
+        return None
 
     def errors(self) -> Errors | None:
         """None for one output, whose interval says it all."""
@@ -166,14 +186,20 @@ def summarize(record: Record) -> Summary:
         _tails(record, totals, units.scale),
     )
     is_degenerate = (values.hits > 0) & (ess < xp.minimum(_LEAST_EFFECTIVE_DRAWS, values.calls / 4))
+    is_nudged = abs(totals.nudge / totals.mass)[: len(scale)] > xp.maximum(stderr / 4, means.rounding)
     flags = (
         flag(Status.NO_HITS, values.no_hits)
         | flag(Status.FEW_HITS, _is_sparse(values, stop_gradient(units.mean[: len(scale)])))
         | flag(Status.NO_VARIATION, _in_constant_leaves(record.outputs, values.is_constant))
         | flag(Status.HEAVY_TAIL, is_heavy)
         | flag(Status.DEGENERATE_WEIGHTS, record.is_weighted & is_degenerate)
+        | flag(Status.INDEX_OUT_OF_RANGE, totals.overruns[0] > 0)
+        | flag(Status.PRECISION_LIMIT, is_nudged)
         | means.flags
     )
+    if record.tally.design.weighting == "self":  # rounded weights take few values, and mislead their checks
+        is_rounded = record.weight_rounding() ** 1.5 * safe_sqrt(values.plain_variance * scale) > 2 * stderr
+        flags = xp.where(is_rounded, flags & ~_OF_WEIGHTS | np.int32(Status.PRECISION_LIMIT), flags)
     is_broken = ~(xp.isfinite(means.value) & xp.isfinite(stderr))
     if record.tally.design.is_event:
         undecided = totals.undecided / totals.mass

@@ -77,6 +77,8 @@ class Totals(NamedTuple):
     hits: Array
     non_finite: Array  # draws at which any column is
     undecided: Array  # Σ w, where an event's indicator is NaN
+    overruns: Array  # draws at which the model read past the end of an array
+    nudge: Array  # Σ of the changes in y when the inputs move by their rounding
     indices: Array
     mass: Array  # Σ m
     mass_square: Array  # Σ m²
@@ -89,7 +91,7 @@ def _for_each_total(**powers: int) -> np.ndarray:
 
 # How each total grows with 1/scale, and with a common factor in self-normalised weights.
 _SCALE_POWERS = _for_each_total(square=2, cube=3, plain_square=1, raw_square=2, deviation_mass=1)
-_WEIGHT_POWERS = _for_each_total(deviation=1, magnitude=1, mass=1, mass_square=2, deviation_mass=1)
+_WEIGHT_POWERS = _for_each_total(deviation=1, magnitude=1, nudge=1, mass=1, mass_square=2, deviation_mass=1)
 
 
 class Sums(NamedTuple):

@@ -132,6 +132,8 @@ class Estimate(Result):
     def _advice(self, status: Status) -> str:
         if status == Status.NON_FINITE and self.diagnostics.non_finite:
             return f"{ADVICE[status]} It happened {int(self.diagnostics.non_finite):,} times in {self.n:,}."
+        if status == Status.PRECISION_LIMIT and hasattr(self._record, "precision_advice"):
+            return self._record.precision_advice() or ADVICE[status]
         if status == Status.NO_HITS and isinstance(self.high, jax.Array) and self.high.ndim == 0:
             bound = float(self.high) if self._is_printable() else np.inf
             known = (

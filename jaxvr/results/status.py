@@ -40,6 +40,8 @@ class Status(enum.IntFlag):
     SERIAL_CORRELATION = 1 << 18
     CHAINS_DISAGREE = 1 << 19
     NOT_LINEAR = 1 << 20
+    INDEX_OUT_OF_RANGE = 1 << 21
+    INTEGER_OVERFLOW = 1 << 22
 
 
 ADVICE = {
@@ -115,6 +117,14 @@ ADVICE = {
     Status.NOT_LINEAR: (
         "The function is far from linear, or has no derivative, within the means' own error, as when a "
         "denominator may be zero. So its interval does not hold. Use more draws."
+    ),
+    Status.INDEX_OUT_OF_RANGE: (
+        "On some draws the model read past the end of an array, as when a loop outruns its inputs, and JAX "
+        'gave it the last entry again. Give it more inputs; if that is meant, use x.at[i].get(mode="clip").'
+    ),
+    Status.INTEGER_OVERFLOW: (
+        "The model reads NumPy integers that are too large for int32, from args or from outside itself, and "
+        "JAX wraps them. Convert them to floats."
     ),
 }
 

@@ -141,7 +141,7 @@ def _inherited(
 
 
 def _mixing(count: int, dtype: np.dtype) -> np.ndarray:
-    """Fixed normal weights, which turn independent errors into typical ones. Each column has mean square 1."""
+    """Fixed normal weights, which turn independent errors into typical ones. A column has mean square 1."""
     weights = np.random.default_rng(0).standard_normal((_PROBES, count))
     return (weights / np.sqrt(np.mean(weights**2, axis=0))).astype(dtype)
 

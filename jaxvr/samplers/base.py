@@ -17,7 +17,7 @@ from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 class Block:
     """Points `number · size` up to `(number + 1) · size` of one stream. `size` is a power of two."""
 
-    words: Array
+    key_data: Array
     stream: Array | int
     number: Array | int
     size: int
@@ -26,11 +26,11 @@ class Block:
     segment: tuple[Any, Any] = (0, 0)
 
     def rows(self, count: int) -> Array:
-        return namespace(self.words).arange(count, dtype=np.uint32)[:, None]
+        return namespace(self.key_data).arange(count, dtype=np.uint32)[:, None]
 
     def indices(self) -> Array:
         """The points' indices in the stream, modulo 2³², as a row."""
-        xp = namespace(self.words)
+        xp = namespace(self.key_data)
         first = xp.asarray(self.number).astype(np.uint32) * np.uint32(self.size)
         return first + xp.arange(self.size, dtype=np.uint32)[None]
 

@@ -24,7 +24,7 @@ def reverse_bits(x: Array) -> Array:
 def reversed_sobol_bits(block: Block) -> Array:
     """Sobol points in Gray-code order, with the most significant digit in the lowest bit."""
     # The sequence is linear in its index, so a block is the first block, XOR one column.
-    xp = namespace(block.words)
+    xp = namespace(block.key_data)
     first = xp.asarray(block.number).astype(np.uint32) * np.uint32(block.size)
     digits = ((first ^ (first >> 1)) >> np.arange(_BITS, dtype=np.uint32)) & 1
     offset = xp.bitwise_xor.reduce(_directions(block.dim) * digits[None], axis=1)

@@ -67,7 +67,7 @@ def _word_pairs(block: Block) -> tuple[Array, Array]:
 
 def _counters_to_words(block: Block) -> tuple[Array, Array]:
     """Two words for each pair of coordinates. The counter is 40 bits of index and 24 of coordinate."""
-    words = block.words if isinstance(block.stream, int) else subkey(block.words, block.stream)
+    key_data = block.key_data if isinstance(block.stream, int) else subkey(block.key_data, block.stream)
     number = jnp.asarray(block.number).astype(jnp.uint32)
     index_above_32_bits = lax.shift_right_logical(number >> 1, np.uint32(32 - block.size.bit_length()))
-    return threefry(words, block.indices(), block.rows((block.dim + 1) // 2) + (index_above_32_bits << 24))
+    return threefry(key_data, block.indices(), block.rows((block.dim + 1) // 2) + (index_above_32_bits << 24))

@@ -25,8 +25,8 @@ class LatinHypercube(Sampler):
     def _bits(self, block: Block) -> Array:
         start, end = (jnp.asarray(index).astype(jnp.uint32) for index in block.segment)
         digits = lax.population_count(end - start - 1)
-        words = subkey(for_purpose(block.words, "hypercube"), block.stream)
-        round_keys = materialize(lambda: jnp.stack(threefry(words, end, block.rows(block.dim))))
+        key_data = subkey(for_purpose(block.key_data, "hypercube"), block.stream)
+        round_keys = materialize(lambda: jnp.stack(threefry(key_data, end, block.rows(block.dim))))
         stratum = _permute(block.indices(), digits, round_keys[0], round_keys[1])
         within = random_bits(block) >> digits
         return materialize(lambda: ((stratum << (31 - digits)) << 1) | within)

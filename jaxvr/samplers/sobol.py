@@ -72,7 +72,7 @@ def scrambled_sobol_bits(block: Block) -> Array:
         # A hash in which each bit depends on the lower ones alone is a nested scramble of the reversed
         # digits (Laine and Karras, 2011; Burley, 2020). The constants are Nathan Vegdahl's. Adding a
         # uniform word makes each point exactly uniform.
-        addend, factor = threefry(block.words, block.stream, block.rows(block.dim))
+        addend, factor = threefry(block.key_data, block.stream, block.rows(block.dim))
         x = reversed_sobol_bits(block)
         x ^= x * np.uint32(0x3D20ADEA)
         x = (x + addend) * (factor | 1)
@@ -80,4 +80,4 @@ def scrambled_sobol_bits(block: Block) -> Array:
         x ^= x * np.uint32(0x53A22864)
         return reverse_bits(x)
 
-    return scramble() if namespace(block.words) is np else materialize(scramble)
+    return scramble() if namespace(block.key_data) is np else materialize(scramble)

@@ -52,7 +52,9 @@ class Stratified(Sampler):
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
         # The first Sobol coordinate is stratified at every power of two, so a run can be extended.
-        along = Sobol()._normals(dataclasses.replace(block, dim=1, words=for_purpose(block.words, "strata")))
+        along = Sobol()._normals(
+            dataclasses.replace(block, dim=1, key_data=for_purpose(block.key_data, "strata"))
+        )
         if block.dim == 1:
             return self.direction[:, None] * along
         z = random_normals(block)

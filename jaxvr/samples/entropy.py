@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxvr._support.arrays import Array, library_settings, namespace, to_device, to_host
-from jaxvr._support.data import as_per_column, as_samples, as_weights, check_same_length
+from jaxvr._support.data import as_per_column
 from jaxvr._support.pytree import is_traced, pytree
 from jaxvr.controls.entropy import solve_entropy
 from jaxvr.descent import check_optimizer
 from jaxvr.results import ADVICE, Result, Status
+from jaxvr.samples.tables import by_columns, read_rows
 
 
 @pytree
@@ -54,10 +55,8 @@ def max_entropy_weights(x: Any, mean: Any, *, weights: Any = None, optimizer: An
     Array([0.25, 0.75], dtype=float32)
     """
     check_optimizer(optimizer)
-    x = as_samples("x", x, least=2)
-    weights = None if weights is None else as_weights("weights", weights)
-    check_same_length(x=x, weights=weights)
-    given = (x, as_per_column("mean", mean, x), weights)
+    rows, weights = read_rows({"x": x}, weights, least=2)
+    given = (rows, as_per_column("mean", by_columns("mean", mean, x), rows), weights)
     with library_settings():
         fit = _fit(*(given if is_traced(given) else to_host(given)), optimizer)
     return to_device(fit)._warn()

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype
 from jaxvr._support.checks import describe
-from jaxvr._support.threefry import key_words, materialize, threefry
+from jaxvr._support.threefry import key_for, materialize, threefry
 from jaxvr.samples.blocks import even_blocks, map_blocks
 from jaxvr.samples.coverage import BLOCK
 from jaxvr.tracing import Traced, compiled, trace
@@ -93,13 +93,13 @@ def _replicates(
     most = BLOCK // sum(leaf.size for leaf in jax.tree.leaves(samples))
     # Shuffled, the jackknife's groups and the stretches of `_drawn_rows` are random sets of samples.
     shuffled = [
-        taken(sample, jnp.argsort(threefry(key_words(key, f"{purpose} order"), 0, jnp.arange(n))[0]))
+        taken(sample, jnp.argsort(threefry(key_for(key, f"{purpose} order"), 0, jnp.arange(n))[0]))
         for sample, purpose, n in zip(samples, purposes, lengths, strict=True)
     ]
 
     def resampled(ids: Array) -> Array:
         rows = [
-            _drawn_rows(key_words(key, purpose), ids, n) for purpose, n in zip(purposes, lengths, strict=True)
+            _drawn_rows(key_for(key, purpose), ids, n) for purpose, n in zip(purposes, lengths, strict=True)
         ]
         return jax.vmap(lambda rows: evaluate(whole, list(map(taken, shuffled, rows))))(rows)
 
@@ -119,7 +119,7 @@ def _replicates(
 _compiled = compiled(_replicates, static_argnums=(5,))
 
 
-def _drawn_rows(words: Array, resamples: Array, n: int) -> Array:
+def _drawn_rows(key_data: Array, resamples: Array, n: int) -> Array:
     """For each of these resamples, n rows drawn with replacement.
 
     Long data is resampled within stretches that fit in a cache. It has been shuffled, so the variance
@@ -129,7 +129,7 @@ def _drawn_rows(words: Array, resamples: Array, n: int) -> Array:
     last = (stretches - 1) * size
 
     def draw() -> Array:
-        halves = threefry(words, resamples[:, None], jnp.arange(-(-n // 2)))
+        halves = threefry(key_data, resamples[:, None], jnp.arange(-(-n // 2)))
         bits, rows = jnp.hstack(halves)[:, :n], jnp.arange(n, dtype=jnp.uint32)
         within = jnp.where(rows < last, lax.rem(bits, np.uint32(size)), lax.rem(bits, np.uint32(n - last)))
         return rows // size * size + within

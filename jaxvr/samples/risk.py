@@ -11,7 +11,7 @@ from jaxvr._support.checks import check_fraction, check_key
 from jaxvr._support.data import as_local, host_offset
 from jaxvr._support.linalg import safe_divide
 from jaxvr._support.pytree import is_traced, replace
-from jaxvr._support.threefry import key_words
+from jaxvr._support.threefry import key_for
 from jaxvr.results import Diagnostics, Estimate, Status, flag
 from jaxvr.results.intervals import t_quantile
 from jaxvr.samples import coverage
@@ -89,7 +89,7 @@ def _risk(
     share, slack, widest = _tail_shares(p)
     window = _window(len(losses), widest) if weights is None else len(losses)
     offset = host_offset(losses)
-    arrays = key_words(key, "tail counts"), less(losses, offset), offset, weights, share, slack
+    arrays = key_for(key, "tail counts"), less(losses, offset), offset, weights, share, slack
     result = to_device(_estimate(*arrays, measure, normalize, window, resamples, level))
     if not is_traced((result.status, p)) and int(result.status) & Status.BAD_PARAMETER:
         raise ValueError(
@@ -122,7 +122,7 @@ def _window(n: int, share: float) -> int:
 
 @numpy_or_jit(6)
 def _estimate(
-    words: Array,
+    key_data: Array,
     losses: Array,
     offset: Array,
     weights: Array | None,
@@ -149,7 +149,7 @@ def _estimate(
         return rank, quantile + unit * excess, unit * stderr
 
     def resampled(ids: Array) -> list[Array]:
-        tail = sample._replace(counts=poisson_counts(words, ids, window, n - window))
+        tail = sample._replace(counts=poisson_counts(key_data, ids, window, n - window))
         return [part.T for part in map_each(lambda share: measured(tail, share), shares)]
 
     rank, value, stderr = measured(sample, shares)

@@ -64,19 +64,19 @@ class Tail(NamedTuple):
         return mean, safe_divide(safe_sqrt(squares), total)
 
 
-def poisson_counts(words: Array, resamples: Array, size: int, others: int) -> Array:
+def poisson_counts(key_data: Array, resamples: Array, size: int, others: int) -> Array:
     """For each of these resamples, `size` Poisson counts of mean 1. The last includes `others` more.
 
     Given their sum they are multinomial, as in the plain bootstrap; being independent, they need be drawn
     only for the tail. `others` is 0, or so many that their sum is normal.
     """
-    xp, needed = namespace(words), len(resamples) * (size + SPARE_COUNTS)
+    xp, needed = namespace(key_data), len(resamples) * (size + SPARE_COUNTS)
     stream = resamples[0].astype(np.uint32)
     if xp is np:  # the same counts, from a program whose shapes never change
-        tiles = [_tile(words, stream, np.uint32(start // 2), BLOCK) for start in range(0, needed, BLOCK)]
+        tiles = [_tile(key_data, stream, np.uint32(start // 2), BLOCK) for start in range(0, needed, BLOCK)]
         flat = np.concatenate([np.asarray(tile) for tile in tiles])
     else:
-        flat = _counts(words, stream, np.uint32(0), needed)
+        flat = _counts(key_data, stream, np.uint32(0), needed)
     drawn = flat[:needed].reshape(len(resamples), -1)
     counts: Array = drawn[:, :size].astype(float)
     rest = others + math.sqrt(others / SPARE_COUNTS) * (drawn[:, size:].astype(float) - 1).sum(axis=1)
@@ -86,11 +86,11 @@ def poisson_counts(words: Array, resamples: Array, size: int, others: int) -> Ar
     return counts.at[:, -1].add(rest)
 
 
-def _counts(words: Array, stream: Array, start: Array, size: int) -> Array:
+def _counts(key_data: Array, stream: Array, start: Array, size: int) -> Array:
     """At least `size` counts of one stream, two from each counter."""
     counters = start + jnp.arange(-(-size // 2), dtype=np.uint32)
     count = lambda bits: sum((bits >= np.uint32(2**32 * chance)).astype(np.int32) for chance in _POISSON_CDF)
-    bits = materialize(lambda: jnp.stack(threefry(words, stream, counters)))
+    bits = materialize(lambda: jnp.stack(threefry(key_data, stream, counters)))
     return jnp.stack([count(bits[0]), count(bits[1])], axis=1).astype(np.int8).ravel()
 
 

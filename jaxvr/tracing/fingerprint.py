@@ -41,7 +41,8 @@ class Fingerprint:
         self.numbers: list[Hashable] = []
         self.has_rules = self.holds_data = False
         self.bodies: list[Any] = []
-        self.arrays = [weakref.ref(value) for value in closed.consts if isinstance(value, np.ndarray)]
+        constants = getattr(closed, "consts", ())
+        self.arrays = [weakref.ref(value) for value in constants if isinstance(value, np.ndarray)]
         self.key = self._jaxpr(opened(closed), True)
 
     def _jaxpr(self, jaxpr: Jaxpr, is_users: bool) -> Hashable:

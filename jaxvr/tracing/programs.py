@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxvr._support.pytree import pytree, static
 from jaxvr.tracing import reading, rewriting
+from jaxvr.tracing.complements import with_exact_complements
+from jaxvr.tracing.overruns import with_overrun_flag
 from jaxvr.tracing.reading import Jaxpr
 
 T = TypeVar("T")
@@ -37,10 +39,10 @@ class Program:
         """The most numbers in one value, and a rough count of the operations in one call."""
         return reading.footprint(self.jaxpr)
 
-    @functools.cached_property
-    def cpu_jaxpr(self) -> Jaxpr:
-        has_running_sums = not self.primitives.isdisjoint(("cumsum", "cumprod"))
-        return rewriting.with_fast_running_sums(self.jaxpr) if has_running_sums else self.jaxpr
+    def runnable(self, on_cpu: bool) -> Jaxpr:
+        if not on_cpu or self.primitives.isdisjoint(("cumsum", "cumprod")):
+            return self.jaxpr
+        return self.memo("on a CPU", lambda: rewriting.with_fast_running_sums(self.jaxpr))
 
 
 @pytree
@@ -53,17 +55,24 @@ class Traced:
     @staticmethod
     def of(closed: Jaxpr, returns: Any) -> "Traced":
         """With a program of its own, which holds copies of any arrays that are written into it."""
-        jaxpr = reading.opened(
-            closed.replace(consts=[None] * len(closed.consts))
-        )  # newer versions attach them
+        # Newer versions of JAX keep the constants in an open jaxpr too.
+        jaxpr = with_exact_complements(reading.opened(closed.replace(consts=[None] * len(closed.consts))))
         program = Program(rewriting.without_mesh(rewriting.with_arrays(jaxpr, np.array)), returns)
         return Traced(constants_of(closed), program)
 
     def __call__(self, *args: Any, on_cpu: bool = False) -> Any:
         """`args` must have the shapes and dtypes that it was traced with."""
-        jaxpr = self.program.cpu_jaxpr if on_cpu else self.program.jaxpr
-        leaves = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
+        leaves = jax.core.eval_jaxpr(self.program.runnable(on_cpu), self.constants, *jax.tree.leaves(args))
         return jax.tree.structure(self.program.returns).unflatten(leaves)
+
+    def checked(self, *args: Any, on_cpu: bool = False) -> tuple[Any, Array | None]:
+        """The outputs, and whether a read past the end of an array reached them; None if none can."""
+        program = self.program
+        jaxpr = program.memo(("checked", on_cpu), lambda: with_overrun_flag(program.runnable(on_cpu)))
+        if jaxpr is None:
+            return self(*args, on_cpu=on_cpu), None
+        *leaves, overran = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
+        return jax.tree.structure(program.returns).unflatten(leaves), overran
 
 
 def constants_of(closed: Jaxpr) -> list[Array]:

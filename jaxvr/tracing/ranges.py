@@ -20,48 +20,28 @@ _LIBRARIES = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
     *(f"{os.sep}{name}{os.sep}" for name in ("equinox", "lineax", "optimistix")),
 )
-_DISCARDING = ("and", "cond", "eq", "ge", "gt", "le", "lt", "max", "min", "ne", "or", "select_n", "while")
+_ARITHMETIC: dict[str, np.ufunc] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "max": np.maximum,
+    "min": np.minimum,
+}
 
 
 class Range(NamedTuple):
-    """Bounds on every entry of a value. They are `exact` if both are sure to be reached."""
+    """Bounds on every entry of a value."""
 
     low: float = -math.inf
     high: float = math.inf
-    exact: bool = False
 
 
-class Overrun(NamedTuple):
-    indices: Range
-    last: int  # the greatest index that fits
-
-
-def risky_reads(jaxpr: Jaxpr) -> dict[int, Overrun]:
-    """By the id of its equation, each read that JAX may clamp, unless that is meant."""
-    found: dict[int, Overrun] = {}
+def risky_reads(jaxpr: Jaxpr) -> set[int]:
+    """The ids of the equations whose reads JAX may clamp, unless that is meant."""
+    found: set[int] = set()
     if any(index_limits(equation) for equation, _ in equations(jaxpr)):
         _walk(jaxpr, [Range()] * len(jaxpr.invars), found)
     return found
-
-
-def sure_overrun(jaxpr: Jaxpr) -> tuple[int, int] | None:
-    """The index that a loop's counter reaches past the end of an axis, and that axis's size.
-
-    It is None wherever the value might be discarded: by a comparison, by a mask that is long enough, among
-    the loop's stacked outputs, or because the last step only reads ahead.
-    """
-    for equation, _ in equations(jaxpr):
-        if equation.primitive.name == "scan":
-            constants, carried = scan_layout(equation)
-            if len(equation.outvars) > carried or len(equation.invars) > constants + carried:
-                return None
-        elif equation.primitive.name in _DISCARDING and not _is_on_an_index(equation):
-            return None
-    longest = max((last for step, _ in equations(jaxpr) for last in index_limits(step)), default=0)
-    for indices, last in risky_reads(jaxpr).values():
-        if indices.exact and indices.high > longest + 1:
-            return int(indices.high), last + 1
-    return None
 
 
 def index_limits(equation: Equation) -> list[int]:
@@ -88,13 +68,6 @@ def _frames(equation: Equation) -> list[Any]:
     return getattr(equation.source_info.traceback, "frames", [])
 
 
-def _is_on_an_index(equation: Equation) -> bool:
-    """JAX writes x[i] as a slice at select(i < 0, i, i + size)."""
-    name, last = equation.primitive.name, equation.invars[-1]
-    is_zero = isinstance(last, Literal) and not np.any(last.val)
-    return (name == "select_n" or (name == "lt" and is_zero)) and last.aval.dtype in (np.int32, np.int64)
-
-
 def _is_meant(read: Equation) -> bool:
     """Whether a library made the read, or `.at[].get`, whose mode leaves no other mark on a single index."""
     frames = _frames(read)
@@ -111,7 +84,7 @@ def _is_meant(read: Equation) -> bool:
     return False
 
 
-def _walk(jaxpr: Jaxpr, arguments: list[Range], found: dict[int, Overrun]) -> list[Range]:
+def _walk(jaxpr: Jaxpr, arguments: list[Range], found: set[int]) -> list[Range]:
     """The ranges of the outputs. Risky reads are added to `found`."""
     inner = opened(jaxpr)
     known = dict(zip(inner.invars, arguments, strict=True))
@@ -120,7 +93,7 @@ def _walk(jaxpr: Jaxpr, arguments: list[Range], found: dict[int, Overrun]) -> li
         limits = index_limits(equation)
         for indices, last in zip(operands[1:] * len(limits), limits, strict=False):
             if (indices.low < 0 or indices.high > last) and not _is_meant(equation):
-                found[id(equation)] = Overrun(indices, last)
+                found.add(id(equation))
         outputs = [_result(equation, operands)] * len(equation.outvars)
         if name in CALLS:
             outputs = _walk(nested_in(equation)[0], operands, found)
@@ -140,7 +113,7 @@ def _range_of(atom: Var | Literal, known: dict[Var, Range]) -> Range:
         return known.get(atom, Range())
     value = np.asarray(atom.val)
     is_number = value.dtype.kind in "biuf" and value.size and np.isfinite(value).all()
-    return Range(float(value.min()), float(value.max()), True) if is_number else Range()
+    return Range(float(value.min()), float(value.max())) if is_number else Range()
 
 
 def _result(equation: Equation, operands: list[Range]) -> Range:
@@ -148,30 +121,22 @@ def _result(equation: Equation, operands: list[Range]) -> Range:
     match name, operands:
         case "convert_element_type", [a] if params["new_dtype"] != np.bool_:
             is_whole = params["new_dtype"].kind in "iu"
-            return Range(np.trunc(a.low), np.trunc(a.high), a.exact) if is_whole else a
+            return Range(np.trunc(a.low), np.trunc(a.high)) if is_whole else a
         case "iota", _:
-            return Range(0, params["shape"][params["dimension"]] - 1, True)
+            return Range(0, params["shape"][params["dimension"]] - 1)
         case "argmax" | "argmin", _:
             return Range(0, equation.invars[0].aval.shape[params["axes"][0]] - 1)
-        case "add" | "sub" | "mul" | "max" | "min", [a, b]:
-            operation = {
-                "add": np.add,
-                "sub": np.subtract,
-                "mul": np.multiply,
-                "max": np.maximum,
-                "min": np.minimum,
-            }[name]
+        case _, [a, b] if name in _ARITHMETIC:
             with np.errstate(all="ignore"):
-                corners = operation.outer(a[:2], b[:2])
-            exact = a.exact and b.exact and (a.low == a.high or b.low == b.high)
-            return Range() if np.isnan(corners).any() else Range(corners.min(), corners.max(), exact)
+                corners = _ARITHMETIC[name].outer(a, b)
+            return Range() if np.isnan(corners).any() else Range(corners.min(), corners.max())
         case "lt", [a, b]:
             return Range(float(a.high < b.low), float(a.low < b.high))
         case "select_n", [which, a, b]:
             union = Range(min(a.low, b.low), max(a.high, b.high))
             return a if which.high == 0 else b if which.low == 1 else union
         case _, [a, *_] if name in MOVES - {"convert_element_type", "gather"}:
-            return a._replace(exact=a.exact and name in ("broadcast_in_dim", "reshape", "squeeze"))
+            return a
     return Range()
 
 
@@ -185,20 +150,18 @@ def _stride(body: Jaxpr, argument: int, output: int) -> float | None:
     return None
 
 
-def _walk_scan(equation: Equation, operands: list[Range], found: dict[int, Overrun]) -> None:
+def _walk_scan(equation: Equation, operands: list[Range], found: set[int]) -> None:
     body, (first, carried), ranges = opened(equation.params["jaxpr"]), scan_layout(equation), list(operands)
     for number, start in enumerate(operands[first : first + carried]):
         ranges[first + number] = Range()
         if (stride := _stride(body, first + number, number)) is not None:
             travel = stride * (equation.params["length"] - 1)
-            ranges[first + number] = Range(
-                start.low + min(travel, 0), start.high + max(travel, 0), start.exact
-            )
+            ranges[first + number] = Range(start.low + min(travel, 0), start.high + max(travel, 0))
     if equation.params["length"]:
         _walk(body, ranges, found)
 
 
-def _walk_while(equation: Equation, operands: list[Range], found: dict[int, Overrun]) -> None:
+def _walk_while(equation: Equation, operands: list[Range], found: set[int]) -> None:
     """A counter that rises is at least its start, and within the body it is below the loop's bound."""
     test, body = opened(equation.params["cond_jaxpr"]), opened(equation.params["body_jaxpr"])
     split, first = equation.params["cond_nconsts"], equation.params["body_nconsts"]

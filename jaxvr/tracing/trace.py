@@ -20,7 +20,6 @@ from jaxvr._support.arrays import is_staging
 from jaxvr._support.checks import describe
 from jaxvr._support.linalg import full_precision
 from jaxvr._support.pytree import is_traced
-from jaxvr._support.warning import warn
 from jaxvr.tracing.compiling import forget
 from jaxvr.tracing.conversions import outdated
 from jaxvr.tracing.fingerprint import Fingerprint, contents
@@ -49,9 +48,6 @@ def type_of(argument: Any) -> jax.ShapeDtypeStruct:
             f"args are traced, so they must be numbers, arrays or pytrees of them, not {describe(argument)}. "
             "Convert it, or give it to the model through a closure or functools.partial."
         ) from None
-    is_integer = isinstance(argument, np.ndarray | np.generic) and argument.dtype.kind in "iu"
-    if is_integer and (argument.astype(aval.dtype, copy=False) != argument).any():
-        warn(f"args holds integers too large for {aval.dtype}, and JAX wraps them. Pass them as floats.")
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
@@ -78,6 +74,13 @@ def _tracing_settings() -> Iterator[None]:
         yield
 
 
+def trace_once(f: Callable[..., Any], args: tuple[Any, ...], uncached: bool) -> tuple[Jaxpr, Any]:
+    """The jaxpr and its outputs' shapes. If `uncached`, even the functions that `f` calls are traced anew."""
+    with _tracing_settings():
+        axes = [(object(), 1)] if uncached else None  # JAX has cached nothing under a new axis name
+        return jax.make_jaxpr(lambda *args: f(*args), axis_env=axes, return_shape=True)(*args)
+
+
 def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int) -> Traced:
     closed, returns, found = _as_it_is_now(name, f, args)
     outputs, structure = jax.tree.flatten(returns)
@@ -94,12 +97,10 @@ def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int) 
 
 
 def _as_it_is_now(name: str, f: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Jaxpr, Any, Fingerprint]:
-    """The jaxpr and its outputs' shapes. Comparing two traces shows what one alone would hide."""
+    """Comparing two traces shows what one alone would hide."""
 
     def once(uncached: bool = False) -> tuple[Jaxpr, Any, Fingerprint, Hashable]:
-        with _tracing_settings():
-            axes = [(object(), 1)] if uncached else None  # JAX has cached nothing under a new axis name
-            closed, returns = jax.make_jaxpr(lambda *args: f(*args), axis_env=axes, return_shape=True)(*args)
+        closed, returns = trace_once(f, args, uncached)
         found = Fingerprint(closed)
         return closed, returns, found, (*found.numbers, *map(_sample_of, closed.consts))
 

@@ -135,7 +135,7 @@ def _fit(_: None, pilot: Pilot, start: Shift | Substitute, improve: Callable[...
 def _improved(
     optimizer: Any, proposal: Shift | Substitute, space: InputSpace, z: Array, raw: Array
 ) -> tuple[Shift | Substitute, Array, Array]:
-    """From the model's values at a stage's draws: a better proposal, this one's variance ratios, and flags."""
+    """From a stage's draws and values: a better proposal, this one's variance ratios, and flags."""
     x, log_weights = proposal._draw(z, space)
     raw = jnp.where(log_weights > -jnp.inf, raw, 0)
     values = finite_or_zero(raw)

@@ -47,7 +47,7 @@ class Pilot:
     """
 
     problem: Problem
-    words: Array
+    key_data: Array
     proposal: Proposal | None  # what the normals pass through on their way to the inputs
     batch: int = static()  # points that the tuner usually asks for
     chunk: int = static()  # the most that are evaluated at once
@@ -58,8 +58,10 @@ class Pilot:
         problem: Problem, purpose: str, batch: int, *, wants_gradient: bool = False, chunk: int | None = None
     ) -> "Pilot":
         chunk = chunk or max(_MOST_NUMBERS // problem.width, 1)
-        words = for_purpose(problem.words if is_traced(problem.words) else np.asarray(problem.words), purpose)
-        pilot = Pilot(problem, words, None, batch, chunk, False)
+        key_data = for_purpose(
+            problem.key_data if is_traced(problem.key_data) else np.asarray(problem.key_data), purpose
+        )
+        pilot = Pilot(problem, key_data, None, batch, chunk, False)
         return replace(pilot, has_gradient=wants_gradient and _is_differentiable(problem, min(_BLOCK, chunk)))
 
     @property
@@ -72,7 +74,7 @@ class Pilot:
 
     @property
     def xp(self) -> Any:
-        return namespace(self.words)
+        return namespace(self.key_data)
 
     def normals(self, stage: Array, count: int, rows: int | None = None, purpose: str = "") -> Array:
         """Standard normals, independent for each stage and purpose. By default a column is a point."""
@@ -99,13 +101,13 @@ class Pilot:
 
     def _generator(self, stage: int, purpose: str) -> np.random.Generator:
         return np.random.Generator(
-            np.random.SFC64([*self.words.tolist(), int(stage), zlib.crc32(purpose.encode())])
+            np.random.SFC64([*self.key_data.tolist(), int(stage), zlib.crc32(purpose.encode())])
         )
 
     def _block(self, stage: Array, purpose: str, rows: int, count: int) -> Block:
         """Each stage has a stream of its own."""
-        words, stream = for_purpose(self.words, f"pilot {purpose}"), jnp.asarray(stage, jnp.int32)
-        return Block(words, stream, 0, 1 << (count - 1).bit_length(), rows)
+        key_data, stream = for_purpose(self.key_data, f"pilot {purpose}"), jnp.asarray(stage, jnp.int32)
+        return Block(key_data, stream, 0, 1 << (count - 1).bit_length(), rows)
 
     def _evaluate(self, points: Array, factors: Array | None) -> tuple[Array, Array | None]:
         if self.xp is np:
@@ -117,7 +119,7 @@ class Pilot:
         return jax.tree.map(lambda part: part[..., 0].T, rows)
 
     def _from_host(self, points: Array, factors: Array | None) -> tuple[Array, Array | None]:
-        """Every request has one shape, so that one program serves them all. But a callback gets no padding."""
+        """Every request has one shape, so that one program serves all. But a callback gets no padding."""
         most = min(self.batch, max(_MOST_SENT // self.dim, _BLOCK))
         block = min(_BLOCK, self.chunk)
         blocks, parts, proposal = -(-most // block), [], rounded(self.proposal)

@@ -38,7 +38,7 @@ def probe_tails(pilot: Pilot, count: int, shift: Array) -> Probes:
     xp, dim = pilot.xp, pilot.dim
     wide = xp.clip(_WIDTH * pilot.normals(0, count, purpose="probes"), -_FARTHEST, _FARTHEST)
     learnt = _toward_extremes(pilot, wide, pilot.values(wide))
-    # A half of the probes go along the coordinates, and a quarter each along those directions and better ones.
+    # Half the probes go along the coordinates, a quarter along those directions, and the rest along better.
     axes = (xp.arange(count) + (pilot.uniforms(0, 1, 1, "probes")[0] * 2 * dim).astype(np.int32)) % (2 * dim)
     along_axes = (xp.arange(dim)[:, None] == axes // 2) * xp.where(axes % 2 == 0, 1.0, -1.0)
     spread = lambda directions: directions[:, np.arange(count // 2) % directions.shape[1]]
@@ -107,7 +107,7 @@ def _stepped(pilot: Pilot, stage: int, directions: Array) -> Array:
 
 
 def _log_density(lengths: Array) -> Array:
-    """Over the inputs' density, for a step along one of the directions in which the points have these lengths."""
+    """Over the inputs' density, for a step along one of the directions that give these lengths."""
     is_step = (lengths >= _NEAREST) & (lengths <= _FARTHEST)
     constant = math.log(2 * math.pi) / 2 - math.log((_FARTHEST - _NEAREST) * len(lengths))
     return logsumexp(lengths**2 / 2, axis=0, where=is_step) + constant

@@ -23,7 +23,7 @@ def relative_variances(pilot: Pilot, rotation: Array, rotates: Array, shifts: Ar
     so that luck favours none.
     """
     xp, streams = pilot.xp, np.arange(SCRAMBLES)[:, None, None]
-    bits = scrambled_sobol_bits(Block(pilot.words, streams, 0, size, pilot.dim))
+    bits = scrambled_sobol_bits(Block(pilot.key_data, streams, 0, size, pilot.dim))
     z = normal_from_tail(tails_from_bits(bits.swapaxes(0, 1).reshape(pilot.dim, -1)))
     both = xp.stack([z, Rotation.of(rotation.astype(z.dtype), pilot.dim).apply(z)])
 

@@ -1,5 +1,6 @@
 import math
 import random
+import traceback
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import jaxvr
 from jaxvr import Controls, dist
 from jaxvr.engine.model import trace_model
 from jaxvr.inputs import as_space
-from tests.reference import KEY, keys
+from tests.reference import KEY, assert_near, keys
 
 RNG = np.random.default_rng(0)
 CASES = [
@@ -31,6 +32,8 @@ CASES = [
     ({"f": lambda z: max(z[0], 0)}, "jnp.maximum"),
     ({"f": lambda z: z + np.random.normal()}, "f draws from numpy.random"),
     ({"f": lambda z: z + RNG.normal()}, "f draws from numpy.random"),
+    ({"f": lambda z: z + np.random.default_rng().normal()}, "differs from one call to the next"),
+    ({"f": lambda z: z + np.random.default_rng().normal(size=2)}, "differs from one call to the next"),
     ({"f": lambda z: z + random.random()}, "f draws from numpy.random or random"),
     ({"f": lambda z: z[2]}, "index 2 of an axis of size 2"),
     ({"f": lambda z: z @ jnp.ones(3)}, r"one draw of shape \(2,\)"),
@@ -74,13 +77,29 @@ def test_the_branches_of_a_model_are_read_too():
 
     with pytest.warns(jaxvr.StatusWarning, match="reads index 2 of an axis of size 2.*that branch"):
         traced(lambda z: z[2])
-    assert traced(lambda z: jnp.sin(z[1] * jnp.ones(5000)).sum()).program.width == 5000
+    assert traced(lambda z: jnp.sin(z[1] * jnp.ones(5000)).sum()).program.footprint[0] == 5000
 
 
-def test_integers_that_jax_would_wrap_warn():
-    with pytest.warns(jaxvr.StatusWarning, match="args holds integers too large for int32"):
-        trace_model("f", jnp.multiply, as_space(2), (np.array([1, 5 * 10**9]),))
-    trace_model("f", jnp.multiply, as_space(2), (np.array([1, 2**31 - 1]),))
+def test_a_fixed_key_warns_inside_a_scan_too():
+    step = lambda key, shock: (jax.random.fold_in(key, 1), shock + jax.random.normal(key))
+    with pytest.warns(jaxvr.StatusWarning, match="f draws from a key of its own"):
+        trace_model("f", lambda z: jax.lax.scan(step, KEY, z)[1].sum(), as_space(3), ())
+
+
+@pytest.mark.parametrize("estimator", [jaxvr.estimate, jaxvr.auto_estimate])
+def test_a_models_own_error_keeps_its_traceback_and_leaves_the_next_call_sound(estimator):
+    terms = {}
+
+    def priced(z):
+        return z[0] + terms["spot"]
+
+    for _ in range(2):
+        with pytest.raises(KeyError, match="spot") as caught:
+            estimator(KEY, priced, 1, 10_000)
+        assert "priced" in [frame.name for frame in traceback.extract_tb(caught.tb)]
+        terms["spot"] = 3.0
+        assert_near(estimator(KEY, priced, 1, 10_000), 3)
+        terms.clear()
 
 
 def test_n_must_be_static():

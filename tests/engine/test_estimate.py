@@ -108,11 +108,14 @@ def test_memory_does_not_grow_with_n():
 
 
 @pytest.mark.parametrize("estimator", [jaxvr.estimate, jaxvr.auto_estimate])
-def test_new_args_and_keys_compile_nothing(estimator, caplog):
-    f, other = lambda z, strike: call(z, strike), jax.random.key(1)
-    with compilations(caplog) as first:
+def test_new_args_and_keys_compile_nothing(estimator):
+    f, other = (
+        lambda z, strike: jnp.minimum(call(z, strike), 1e4 + len(estimator.__name__)),
+        jax.random.key(1),
+    )
+    with compilations() as first:
         estimator(KEY, f, 2, args=(100.0,), rtol=0.02)
-    with compilations(caplog) as second:
+    with compilations() as second:
         result = estimator(other, f, 2, args=(0.0,), rtol=0.002)
     assert first and not second
     assert_near(result, 100)

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from jaxvr._support.threefry import for_purpose, key_words, threefry
+from jaxvr._support.threefry import for_purpose, key_for, threefry
 from jaxvr.samplers import IID, Block
 from jaxvr.samplers.normals import box_muller, normal_from_tail, tails_from_bits
 from tests.reference import KEY
 
-WORDS = key_words(KEY, "test")
+WORDS = key_for(KEY, "test")
 EDGES = np.array([0, 1, 2**31 - 1, 2**31, 2**31 + 1, 2**32 - 2, 2**32 - 1], np.uint32)
 
 
@@ -45,7 +45,7 @@ def test_box_muller_matches_its_formula_and_passes_six_sigma(precision):
 @pytest.mark.parametrize("dim", [1, 5])
 def test_normals_are_normal_and_independent(precision, dim):
     size = 2**17
-    draw = jax.jit(lambda words, number: IID()._normals(Block(words, 0, number, size, dim)))
+    draw = jax.jit(lambda key_data, number: IID()._normals(Block(key_data, 0, number, size, dim)))
     # Neighbouring blocks, a block 2³² draws on, and another purpose of the same key.
     blocks = [draw(WORDS, 0), draw(WORDS, 1), draw(WORDS, 2**32 // size), draw(for_purpose(WORDS, "x"), 0)]
     z = np.asarray(jnp.vstack(blocks), float)

@@ -8,13 +8,13 @@ from scipy.stats import qmc
 
 import jaxvr
 from jaxvr import Sobol, Status, dist
-from jaxvr._support.threefry import key_words
+from jaxvr._support.threefry import key_for
 from jaxvr.samplers import Block
 from jaxvr.samplers.directions import reverse_bits, reversed_sobol_bits
 from jaxvr.samplers.rotations import Rotation
 from tests.reference import ASIAN, KEY, asian, assert_near
 
-WORDS = key_words(KEY, "test")
+WORDS = key_for(KEY, "test")
 
 
 @pytest.mark.parametrize(("dim", "size", "number"), [(21_201, 64, 0), (21_201, 16, 37), (40, 256, 5000)])

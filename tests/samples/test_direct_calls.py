@@ -28,9 +28,9 @@ def data(n):
 
 
 @pytest.mark.parametrize("tool", TOOLS.values(), ids=TOOLS)
-def test_a_new_length_compiles_nothing(tool, caplog):
+def test_a_new_length_compiles_nothing(tool):
     tool(data(400))
-    with compilations(caplog) as compiled:
+    with compilations() as compiled:
         for n in (201, 333):
             tool(data(n))
     assert not compiled

@@ -88,10 +88,10 @@ def test_regression_cross_validation_minimises_its_criterion():
 
 @pytest.mark.parametrize("convert", [list, pd.Series, pd.DataFrame, jnp.asarray, lambda x: x[:, None]])
 @pytest.mark.parametrize("x", [np.round(5 * X).astype(int), X > 0], ids=["int", "bool"])
-def test_any_container_gives_the_same_result_without_compiling(convert, x, caplog):
+def test_any_container_gives_the_same_result_without_compiling(convert, x):
     clean = nadaraya_watson(x + 0.0, X, POINTS)
     arrays = convert(x), convert(X), convert(POINTS)
-    with compilations(caplog) as compiled:
+    with compilations() as compiled:
         np.testing.assert_array_equal(nadaraya_watson(*arrays), clean, strict=True)
     assert not compiled
 
@@ -150,11 +150,11 @@ def test_lowers_for_accelerators():
     export.export(jax.jit(lambda x: kde(x, x, bandwidth="cv")), platforms=["cuda", "tpu"])(jnp.ones((9, 2)))
 
 
-def test_large_problems_share_one_program_for_every_length(caplog):
+def test_large_problems_share_one_program_for_every_length():
     x, points = PAIRS[:, 0], np.linspace(-2, 2, 1900)
     run = lambda n: (kde(x[:n], points), kernel_bandwidth(x[: n // 3], method="cv"))
     run(5000)
-    with compilations(caplog) as compiled:
+    with compilations() as compiled:
         density, bandwidth = run(4600)
     assert not compiled
     np.testing.assert_allclose(density[::50], stats.gaussian_kde(x[:4600])(points[::50]), rtol=1e-4)

@@ -82,10 +82,10 @@ def mean(x):
 
 @pytest.mark.parametrize("convert", [list, tuple, pd.Series, pd.DataFrame, jnp.asarray, lambda x: x[:, None]])
 @pytest.mark.parametrize("data", [np.arange(35), np.arange(35) % 2 == 0], ids=["int", "bool"])
-def test_any_container_gives_the_same_result_without_compiling(convert, data, caplog):
+def test_any_container_gives_the_same_result_without_compiling(convert, data):
     clean = bootstrap(KEY, mean, data + 0.0)
     data = convert(data)
-    with compilations(caplog) as compiled:
+    with compilations() as compiled:
         result = bootstrap(KEY, mean, data)
     assert (result.value, result.low, result.high) == (clean.value, clean.low, clean.high)
     assert not compiled

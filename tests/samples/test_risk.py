@@ -102,11 +102,11 @@ def test_normalised_weights_ignore_a_constant():
 
 
 @pytest.mark.parametrize("convert", [list, pd.Series, pd.DataFrame, jnp.asarray, lambda x: x[:, None]])
-def test_any_container_gives_the_same_result_without_compiling(convert, caplog):
+def test_any_container_gives_the_same_result_without_compiling(convert):
     losses = np.arange(100)
     clean = value_at_risk(KEY, losses + 0.0, 0.9)
     data = convert(losses)
-    with compilations(caplog) as compiled:
+    with compilations() as compiled:
         result = value_at_risk(KEY, data, 0.9)
     assert (result.value, result.low, result.high) == (clean.value, clean.low, clean.high)
     assert not compiled

@@ -1,5 +1,6 @@
 """Reads past the end of an array: seen where they matter, and nowhere else."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +9,6 @@ from jax import lax
 
 from jaxvr.conditioning import integrate_out
 from jaxvr.tracing.overruns import with_overrun_flag
-from jaxvr.tracing.ranges import sure_overrun
-from jaxvr.tracing.slices import slice_past_the_end
 
 Z = np.random.default_rng(0).normal(size=(64, 20)).astype(np.float32)
 
@@ -120,12 +119,10 @@ def members_finish_at_different_times(z):
     ],
 )
 def test_a_discarded_read_raises_no_alarm(f):
-    assert not flags(f).any() and sure_overrun(jax.make_jaxpr(f)(Z[0]).jaxpr) is None
+    assert not flags(f).any()
 
 
 def test_a_solver_raises_no_alarm():
-    diffrax = pytest.importorskip("diffrax")
-
     def solved(z):
         term = diffrax.ODETerm(lambda t, y, _: z[(20 * t).astype(int)] - y)
         return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.05, 1.0).ys[0]
@@ -133,16 +130,6 @@ def test_a_solver_raises_no_alarm():
     assert flagged(solved) is None
 
 
-def test_a_counter_of_known_length_is_a_sure_overrun():
-    assert sure_overrun(jax.make_jaxpr(summed(lambda z, i: z[i], 50))(Z[0]).jaxpr) == (49, 20)
-
-
 def test_gradients_pass_through_the_check():
     f = summed(lambda z, i: jax.nn.relu(z[i + place(z)]) ** 2, 5)
     np.testing.assert_allclose(jax.grad(lambda z: flagged(f)(z)[0])(Z[0]), jax.grad(f)(Z[0]), rtol=1e-6)
-
-
-def test_a_slice_past_the_end_is_seen():
-    assert slice_past_the_end(lambda z: z[:50].sum(), Z[0]) == (50, 20)
-    assert slice_past_the_end(lambda x, k: k * x["w"][0, :21].sum(), {"w": Z}, 2.0) == (21, 20)
-    assert slice_past_the_end(lambda z: z[:20].sum() + z[16:24].sum() + z[:].sum(), Z[0]) is None

@@ -145,8 +145,8 @@ def _mixture(components: Components, sample: Sample, stage: Array | int) -> Mixt
     """The components, a looser copy of each, a wide copy that is nowhere narrower than 1, and a defence.
 
     Beyond a boundary the density falls exponentially, more slowly than a fitted normal's: hence the loose
-    copies. Wide copies bound the weights near each region. The defensive component (Hesterberg, 1995), centred
-    and wide, bounds them everywhere.
+    copies. Wide copies bound the weights near each region. The defensive component (Hesterberg, 1995),
+    centred and wide, bounds them everywhere.
     """
     xp = namespace(sample)
     shares = xp.array([_EVEN_SHARE, _LOOSE_SHARE, _WIDE_SHARE, _LEAST_DEFENSIVE_SHARE])

@@ -1,5 +1,6 @@
 """What can be checked without an accelerator: the programs that JAX would hand to one."""
 
+import math
 import re
 
 import jax
@@ -10,7 +11,6 @@ from jax import export
 
 import jaxvr
 from jaxvr import Controls, dist
-from jaxvr.engine.schedule import Request, Schedule
 
 KEY = jax.random.key(0)
 DATA = np.random.default_rng(0).normal(size=(200, 3)).astype(np.float32)
@@ -49,6 +49,8 @@ PROGRAMS = {
     "integrate_out": lambda key, x: jaxvr.estimate(
         key, jaxvr.integrate_out(f, 3, direction=DATA[0], boundary=f), 3, 100, args=(x,)
     ),
+    "transform": lambda key, x: jaxvr.estimate(key, jnp.exp, 2, 100).transform(jnp.prod),
+    "chains": lambda key, x: jaxvr.sample_mean(x, chains=2),
     "sample_mean": lambda key, x: jaxvr.sample_mean(x, weights=x[:, 0] ** 2),
     "control_variates": lambda key, x: jaxvr.control_variates(x[:, 0], x[:, 1:], 0.0),
     "max_entropy_weights": lambda key, x: jaxvr.max_entropy_weights(x, 0.0),
@@ -95,10 +97,42 @@ def test_a_run_on_an_accelerator_takes_long_chunks(on_a_gpu):
     assert f"tensor<50x{2**19}xf32>" in module
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
-def test_chunks_follow_the_back_end_and_the_model(platform):
-    schedule = Schedule.of(Request.of(10**9, None, None, 0.95, None, None, False), jaxvr.IID(), 0)
-    narrow, wide = (schedule.chunk_size(None, width, platform) for width in (4, 10**5))
-    assert narrow <= 2**12 if platform == "cpu" else narrow >= 2**18
-    assert wide * 10**5 <= 2**25
-    assert schedule.chunk_size(100, 4, platform) == 64
+def largest_tensor(module):
+    return max(
+        math.prod(map(int, sizes.split("x")[:-1])) for sizes in re.findall(r"tensor<((?:\d+x)+)", module)
+    )
+
+
+STUDIES = {
+    "estimate": lambda key: jaxvr.estimate(key, jnp.sum, 50, 10**6).value,
+    "nested": lambda key: jax.vmap(lambda key: jaxvr.estimate(key, jnp.sum, 50, 10**6).value)(
+        jax.random.split(key, 10)
+    ),
+    "gradient": lambda key: jax.grad(
+        lambda a: jaxvr.estimate(key, lambda z: jnp.sin(a * z).sum(), 50, 10**6).value
+    )(1.0),
+    "auto_estimate": lambda key: jaxvr.auto_estimate(key, jnp.sum, 50, 10**6).value,
+    "optimize_is_shift": lambda key: jaxvr.optimize_is_shift(key, lambda z: z.sum() > 20, 50).shift,
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_on_an_accelerator_lowers_to_tensors_of_bounded_size(on_a_gpu, name):
+    module = exported(lambda key, x: jax.vmap(STUDIES[name])(jax.random.split(key, 1000)))
+    assert 2**22 <= largest_tensor(module) <= 2**26
+
+
+def test_work_that_is_placed_on_the_cpu_takes_short_chunks_beside_an_accelerator(on_a_gpu):
+    module = exported(lambda key, x: jax.vmap(STUDIES["estimate"])(jax.random.split(key, 1000)), ["cpu"])
+    assert largest_tensor(module) <= 2**18
+
+
+def test_chunk_size_is_obeyed(on_a_gpu):
+    module = exported(lambda key, x: jaxvr.estimate(key, jnp.sum, 50, 10**8, chunk_size=100), ["cuda"])
+    assert "tensor<50x64xf32>" in module
+
+
+@pytest.mark.parametrize("name", ["iid", "antithetic", "latin", "auto_estimate", "probability"])
+def test_a_tpu_gets_no_bitcast_of_64_bits(on_a_gpu, float64, name):
+    casts = re.findall(r"stablehlo\.bitcast_convert.*", exported(PROGRAMS[name], ["tpu"]))
+    assert casts and not [cast for cast in casts if re.search(r"[fi]64>", cast)]

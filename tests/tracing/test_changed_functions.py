@@ -1,21 +1,21 @@
-"""A function that now computes something else is traced again. One that does not compiles nothing."""
+"""An answer follows any change to a function, and a function that computes the same compiles nothing."""
 
 import collections
 import dataclasses
 import functools
-import logging
+import gc
 import types
+import weakref
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 
 import jaxvr
-from jaxvr._support import tracing
-from jaxvr._support.snapshot import Snapshot
 from jaxvr.engine.model import trace_model
 from jaxvr.inputs import as_space
 from tests.reference import KEY, assert_near, compilations
@@ -125,6 +125,9 @@ HIDING_PLACES = {
     "base class": lambda: (lambda: Derived().level, lambda value: setattr(Base, "level", value)),
     "beside a cached property": lambda: attribute(Lazy(), lambda owner: owner.level * owner.unit),
     "module": lambda: attribute(types.ModuleType("terms"), lambda owner: owner.level),
+    "module, by getattr": lambda: attribute(
+        types.ModuleType("terms"), lambda owner: getattr(owner, "le" + "vel")
+    ),
     "long array": lambda: item(np.zeros(100_000), 1),
     "float64 array, rounded by JAX": lambda: item(np.zeros(3), 1, jnp.sum),
     "float64 scalar array": lambda: item(np.zeros(()), (), lambda value: jnp.ones(()) * value),
@@ -137,8 +140,7 @@ HIDING_PLACES = {
     "default dict": lambda: item(collections.defaultdict(float), "level"),
     "set": in_a_set,
     "last of many objects": lambda: last_of(11_000),
-    "end of a chain": lambda: at_the_end_of_a_chain(95),
-    "end of a chain too long to follow": lambda: at_the_end_of_a_chain(2000),
+    "end of a chain": lambda: at_the_end_of_a_chain(2000),
 }
 
 
@@ -160,14 +162,12 @@ def test_an_estimate_follows_an_array_changed_in_place_and_back(wrap):
         assert_near(jaxvr.estimate(KEY, f, 2, 1000), value)
 
 
-@pytest.mark.parametrize("is_scanned", [False, True])
-def test_an_array_regains_its_digits_when_float64_is_turned_on(is_scanned):
+def test_an_array_regains_its_digits_when_float64_is_turned_on():
     offsets = np.full(2, 1 + 1e-12)
-    step = lambda carry, _: (carry + offsets, None)
-    f = lambda z: jax.lax.scan(step, z, length=1)[0] if is_scanned else z + offsets
     for x64, expected in ((False, 1.0), (True, 1 + 1e-12), (False, 1.0)):
         with jax.enable_x64(x64):
-            assert trace_model("f", f, as_space(2), ())(jnp.zeros(2)).tolist() == [expected] * 2
+            model = trace_model("f", lambda z: z + offsets, as_space(2), ())
+            assert model(jnp.zeros(2)).tolist() == [expected] * 2
 
 
 def test_a_remembered_trace_does_not_freeze_the_array_for_other_traces():
@@ -175,18 +175,6 @@ def test_a_remembered_trace_does_not_freeze_the_array_for_other_traces():
     trace_model("f", lambda z: z + offsets, as_space(2), ())
     offsets[0] = 5
     assert jax.jit(lambda: jnp.asarray(offsets))()[0] == 5
-
-
-def test_the_least_recently_used_traces_make_way_by_count_and_by_size(monkeypatch):
-    for name, value in {"_traces": {}, "_MOST_TRACES": 3, "_MOST_BYTES": 100}.items():
-        monkeypatch.setattr(tracing, name, value)
-    for name in "abcd":
-        tracing.remember(name, [np.zeros(1)])
-        assert tracing.recall("a")
-    assert list(tracing._traces) == ["c", "d", "a"]
-    tracing.remember("large", [np.zeros(12)])
-    tracing.remember("e", [np.zeros(1)])
-    assert list(tracing._traces) == ["large", "e"]
 
 
 def test_arrays_that_jax_cannot_use_may_lie_beside_those_that_it_does():
@@ -216,12 +204,8 @@ def test_an_estimate_follows_a_change_to_a_users_distribution():
 
 
 def test_the_bootstrap_rejection_and_studies_notice_a_change_too():
-    offsets, data, traces = np.zeros(1), np.arange(21.0), []
-
-    def statistic(x):
-        traces.append(x.shape)
-        return jnp.mean(x + offsets)
-
+    offsets, data = np.zeros(1), np.arange(21.0)
+    statistic = lambda x: jnp.mean(x + offsets)
     log_density = lambda x: -jnp.sum((x - offsets) ** 2) / 2
     estimator = lambda key: jaxvr.sample_mean(jax.random.normal(key, (100,)) + offsets)
     for offsets[0] in (0.0, 1.0):
@@ -229,44 +213,61 @@ def test_the_bootstrap_rejection_and_studies_notice_a_change_too():
         draws = jaxvr.dist.rejection_sample(KEY, log_density, jaxvr.dist.Laplace(), 2.5, 1000).samples
         assert abs(draws.mean() - offsets[0]) < 4 / 1000**0.5
         assert abs(jaxvr.replicate(KEY, estimator, 10).mean - offsets[0]) < 4 / 1000**0.5
+
+
+def test_two_instances_with_long_lists_have_answers_of_their_own():
+    class Portfolio:
+        def __init__(self, k):
+            self.rows, self.k = [{"id": row} for row in range(20_000)], k
+
+        def loss(self, z):
+            return z[0] + self.k
+
+    for k in (1.0, 5.0):
+        assert_near(jaxvr.estimate(KEY, Portfolio(k).loss, 1, 1000), k)
+
+
+def test_a_jitted_model_is_not_traced_again():
+    traces = []
+    f = jax.jit(lambda z: traces.append(z.shape) or z[0])
+    jaxvr.estimate(KEY, f, 1, 1000)
     count = len(traces)
-    jaxvr.bootstrap(KEY, statistic, data)
+    assert_near(jaxvr.estimate(KEY, f, 1, 1000), 0)
     assert len(traces) == count
 
 
-def test_what_the_model_itself_counts_is_no_reason_to_trace_it_again():
-    terms, log = {"offset": 1.0, "traces": 0}, []
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("estimator", [jaxvr.estimate, jaxvr.auto_estimate])
+def test_an_array_that_a_model_closes_over_goes_when_the_model_does(estimator, wrap):
+    def run():
+        table = jnp.ones(100_003)
+        return estimator(KEY, wrap(lambda z: z[0] + table.mean()), 1, 10_000), weakref.ref(table)
 
-    def f(z):
-        terms["traces"] += 1
-        log.append(z.shape)
-        logging.getLogger("model").debug("traced")
-        return z[0] + terms["offset"]
-
-    for inputs in (1, 2, 1, 2):
-        trace_model("f", f, as_space(inputs), ())
-    assert terms["traces"] == 2
-    terms["offset"] = 5.0
-    assert_near(jaxvr.estimate(KEY, f, 1, 1000), 5)
+    result, table = run()
+    gc.collect()
+    assert table() is None and not any(array.shape == (100_003,) for array in jax.live_arrays())
+    assert_near(result, 1)
 
 
-def test_a_read_only_array_is_not_read_but_a_view_of_a_writable_one_is():
-    values = np.zeros(3)
-    view = np.broadcast_to(values, (2, 3))
-    f = lambda: view
-    before = Snapshot(f)
-    values[0] = 1
-    assert Snapshot(f) != before
-    values.flags.writeable = False
-    assert Snapshot(f).writable_arrays() == []
+def test_a_relu_and_an_optimizer_written_inline_compile_nothing_new():
+    def fit():
+        f = lambda z: jax.nn.relu(z[0] - 3)
+        weights = jaxvr.max_entropy_weights([0.0, 1.0], 0.75, optimizer=optax.lbfgs()).weights
+        return jaxvr.optimize_is_shift(KEY, f, 1, optimizer=optax.adam(0.05)).shift, weights
+
+    first = fit()
+    with compilations() as found:
+        second = fit()
+    assert not found
+    jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
-def test_a_new_function_that_computes_the_same_compiles_nothing(caplog):
+def test_a_new_function_that_computes_the_same_compiles_nothing():
     def estimate(means):
         return jaxvr.estimate(KEY, lambda z: jnp.cumsum(jnp.where(z > 9, 0, z) + means)[-1], 2, 1000)
 
     assert_near(estimate(np.array([1.0, 2.0])), 3)
-    with compilations(caplog) as found:
+    with compilations() as found:
         result = estimate(np.array([3.0, 4.0]))
     assert not found
     assert_near(result, 7)
@@ -297,7 +298,7 @@ def test_functions_that_differ_in_any_way_have_programs_of_their_own():
         *map(with_slope, (2.0, 3.0)),
         *map(with_reverse_slope, (2.0, 3.0)),
     ]
-    programs = [trace_model("f", f, as_space(2), ()).program for f in functions]
+    programs = [trace_model("f", f, as_space(2), (), order=1).program for f in functions]
     assert len(set(programs)) == len(functions)
     for value in (1.0, 2.0):
         assert trace_model("f", jitted(jnp.full(2, value)), as_space(2), ())(jnp.zeros(2))[0] == value

@@ -138,7 +138,7 @@ def test_bad_arguments_are_named(score, options, message):
 @given(st.integers(1000, 2**34), st.integers(1, 10**5), st.booleans())
 @settings(derandomize=True, deadline=None)
 def test_the_search_leaves_half_of_the_calls(n, dim, has_gradient):
-    budget = Budget.of(n, dim, dim, has_gradient, None)
+    budget = Budget.of(n, dim, has_gradient)
     assert budget.calls <= n / 2
     assert budget.chains >= 16
 

@@ -195,3 +195,9 @@ def test_bad_input():
             jaxvr.merge(*runs)
     with pytest.raises(TypeError, match="merge takes estimates"):
         jaxvr.merge(run, 1.0)
+
+
+def test_finished_estimates_merge_inside_jit():
+    first, second = (jaxvr.estimate(key, jnp.exp, 1, 1000) for key in KEYS[:2])
+    for merged in (jax.jit(lambda: jaxvr.merge(first, second))(), jax.jit(jaxvr.merge)(first, second)):
+        assert merged.n == 2000 and merged.value == pytest.approx((first.value + second.value) / 2)
