@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,15 +18,16 @@ from jax import lax
 T = TypeVar("T")
 Array: TypeAlias = Any
 """An array of either library."""
+_HOST = (np.ndarray, np.generic, float, int)
+_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
 
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
     for tree in trees:
-        if isinstance(tree, np.ndarray | np.generic | float | int):
-            continue
-        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
-            return jnp
+        for leaf in () if isinstance(tree, _HOST) else jax.tree_util.tree_leaves(tree):
+            if not isinstance(leaf, _HOST) and isinstance(leaf, jax.Array):  # the second test is slow
+                return jnp
     return np
 
 
@@ -36,6 +38,10 @@ def float_dtype() -> np.dtype:
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or `scan`, even those on concrete values."""
+    current = _trace_state()
+    with jax.core.eval_context():  # a quick answer where no transformation is running at all
+        if current == _trace_state():
+            return False
     return isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 

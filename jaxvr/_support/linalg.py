@@ -13,10 +13,25 @@ from jaxvr._support.arrays import Array, namespace
 
 T = TypeVar("T")
 
+_UNTHREADED, _WORTH_THREADS = 2**18, 2**25  # multiplications in one product
+
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. Accelerators round the factors of a plain product to 8 or 11 bits."""
-    return np.matmul(a, b) if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if namespace(a, b) is not np:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if np.ndim(a) != 2 or np.ndim(b) != 2 or not _UNTHREADED < a.size * b.shape[1] <= _WORTH_THREADS:
+        return np.matmul(a, b)
+    # OpenBLAS's threads spin for 0.1 s after a product, on cores that XLA needs. Small pieces wake none.
+    (rows, inner), columns = a.shape, b.shape[1]
+    longest = max(rows, inner, columns)
+    step = max(_UNTHREADED * longest // (rows * inner * columns), 1)
+    pieces = [slice(start, start + step) for start in range(0, longest, step)]
+    if longest == inner:
+        return sum(a[:, piece] @ b[piece] for piece in pieces)
+    if longest == rows:
+        return np.vstack([a[piece] @ b for piece in pieces])
+    return np.hstack([a @ b[:, piece] for piece in pieces])
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:

@@ -2,17 +2,16 @@
 
 import zlib
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import (
-    Array,
-    jit_if_traced,
-    namespace,
-)
+from jaxvr._support.arrays import Array, jit_if_traced, namespace
+
+T = TypeVar("T")
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -62,16 +61,17 @@ def subkey(key_data: Array, index: Array) -> Array:
     return jnp.stack(threefry(key_data, np.uint32(0xFFFFFFFF), index))
 
 
-def materialize(produce: Callable[[], Array]) -> Array:
+def materialize(produce: Callable[[], T]) -> T:
     """`produce()`, computed once and stored.
 
-    XLA's CPU back end copies cheap-looking integer code into every consumer, and drops
+    XLA's CPU back end copies cheap-looking code into every consumer, and drops
     `optimization_barrier` before it does. It cannot fuse across a branch.
     """
 
-    def behind_branch() -> Array:
-        like = jax.eval_shape(produce)
-        always = lax.optimization_barrier(np.True_)
-        return lax.cond(always, produce, lambda: jnp.zeros(like.shape, like.dtype))
+    once = jax.jit(lambda: produce(), inline=True)  # so that it is traced once
 
-    return lax.platform_dependent(cpu=behind_branch, default=produce)
+    def behind_branch() -> T:
+        never = lambda: jax.tree.map(lambda like: lax.full(like.shape, 0, like.dtype), once.eval_shape())
+        return lax.cond(lax.optimization_barrier(np.True_), once, never)
+
+    return lax.platform_dependent(cpu=behind_branch, default=once)

@@ -116,19 +116,18 @@ class Layout(NamedTuple):
     def of(
         schedule: Schedule, design: Design, request: Request, problem: Problem, has_callback: bool
     ) -> "Layout":
-        chunk = _chunk_size(
-            schedule, request.chunk_size, max(problem.width, design.columns), problem.platform
-        )
+        width = max(problem.width, design.columns)
+        chunk = _chunk_size(schedule, request.chunk_size, width, design.columns, problem.platform)
         if has_callback and schedule.first < schedule.last:  # so that only the last round can end within one
             chunk = min(chunk, ROUND_MULTIPLE)
         bins, group = binning(design, schedule.first, schedule.last)
         return Layout(chunk, group, bins, schedule.last % chunk * has_callback)
 
 
-def _chunk_size(schedule: Schedule, asked: int | None, width: int, platform: str) -> int:
+def _chunk_size(schedule: Schedule, asked: int | None, width: int, columns: int, platform: str) -> int:
     """For a model whose largest value has `width` numbers."""
     if asked is None and platform == "cpu":  # within the cache, but long enough to amortise each kernel
-        asked = min(max(2**14 // width, 256), 2**22 // width, 4096)
+        asked = min(max(2**14 * min(columns, 8) // width, 256), 2**22 // width, 4096)
     elif asked is None:  # an accelerator needs many threads, and has memory to spare
         asked = 2**25 // width
     fitting = 2 * floor_power_of_two(schedule.last - 1)

@@ -4,11 +4,14 @@ Each thread or device has fixed steps, and carries its tally from stride to stri
 which depends on the clock, changes no digit of the result.
 """
 
+import functools
+import math
 import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from operator import itemgetter
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -16,17 +19,25 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxvr._support.arrays import Array, rounded, to_host
+from jaxvr._support.pytree import replace
 from jaxvr.engine.devices import on_each_device
+from jaxvr.engine.loads import loader, most_steps, prepare_on_host
 from jaxvr.engine.sweep import Pipeline, Window, prepare, sweep
+from jaxvr.moments.chunks import add
 from jaxvr.moments.tally import Tally
 from jaxvr.results import Count
 from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_RUN
 
+T = TypeVar("T")
+
 # Work is in rough operations, of which a core does a few billion a second.
 _WORK_OF_A_NUMBER = 10  # to draw an input, or to tally an output
-_WORK_FOR_A_THREAD = 10**6
-_WORK_OF_A_FIRST_STRIDE = 5 * 10**8
+_WORK_FOR_A_THREAD = 2 * 10**6
+_WORK_THAT_DWARFS_A_TALLY = 600  # of one number in NumPy
+_WORK_OF_A_LOAD = 10**8
+_WORK_OF_A_FIRST_STRIDE = 2 * 10**9
+_FEW_LOADS = 8  # take less time than a call's other overheads
 _SECONDS_OF_A_STRIDE = 0.25
 _MOST_GROWTH = 8
 
@@ -41,7 +52,7 @@ def _sweep_on(
     return on_each_device(mesh, own, pipeline, window, prepared, tallies, steps)
 
 
-compiled_sweep = compiled(sweep, options=FAST_TO_RUN)
+_compiled_sweep = compiled(sweep, options=FAST_TO_RUN)
 _compiled_on_mesh = compiled(_sweep_on, static_argnums=(0,), options=FAST_TO_RUN)
 _compiled_prepare = compiled(prepare, options=FAST_TO_RUN)
 
@@ -50,20 +61,21 @@ class Strides:
     """Tallies the windows of a direct call, whose streams may reach the length `last`."""
 
     def __init__(self, pipeline: Pipeline, last: int, mesh: Mesh | None) -> None:
-        problem, design, chunk = pipeline.problem, pipeline.design, pipeline.layout.chunk
-        work = design.calls_per_index * (
-            _WORK_OF_A_NUMBER * (problem.space.dim + design.columns) + problem.work
-        )
-        is_long = last * design.streams * work > _WORK_FOR_A_THREAD
+        problem, design = pipeline.problem, pipeline.design
+        work = _WORK_OF_A_NUMBER * (problem.space.dim + design.columns) + problem.work
+        on_cpu, is_known = problem.platform == "cpu", not problem.has_unknown_work
+        self._dwarfs_tally = on_cpu and is_known and work >= _WORK_THAT_DWARFS_A_TALLY * design.columns
+        work += sum(map(np.size, jax.tree.leaves((pipeline.sampler, pipeline.proposal)))) // 4  # in products
+        self._work_of_a_step = pipeline.layout.chunk * design.calls_per_index * work
+        is_long = last * design.streams * design.calls_per_index * work > _WORK_FOR_A_THREAD
         # Whole chunks on separate cores beat XLA's threads within a chunk.
-        threads = _core_count() if is_long and problem.platform == "cpu" else 1
+        threads = _core_count() if is_long and on_cpu else 1
         self._parts = threads if mesh is None else mesh.size
-        self._stride = (
-            self._parts if problem.has_unknown_work else max(_WORK_OF_A_FIRST_STRIDE // (chunk * work), 1)
-        )
+        self._stride = _WORK_OF_A_FIRST_STRIDE // self._work_of_a_step * is_known  # in steps
         # A caller that only waits can be interrupted, even within a chunk.
-        is_threaded = mesh is None and (is_long or problem.has_unknown_work)
-        self._pool = ThreadPoolExecutor(threads, "jaxvr") if is_threaded else None
+        self._pool = (
+            ThreadPoolExecutor(threads, "jaxvr") if mesh is None and (is_long or not is_known) else None
+        )
         self._pipeline, self._mesh = rounded_plan(pipeline), mesh
         self.placement: Any = None
         """Where JAX put the work, if an argument or the mesh decided that."""
@@ -78,41 +90,73 @@ class Strides:
     def tallies(self, window: Window, report: Callable[[list[Tally], Count], None] | None) -> list[Tally]:
         """One for each thread or device. `report` is told those so far, and the length that they reach."""
         pipeline, streams = self._pipeline, self._pipeline.design.streams
-        prepared = _compiled_prepare(pipeline, window) if pipeline.sampler._needs_preparation else None
-        (done, stop), tallies = map(int, pipeline.steps(window)), [pipeline.empty()] * self._parts
+        first, stop = map(int, pipeline.steps(window))
+        advance, load = self._advancer(window, stop - first)
+        tallies = [Tally.empty(pipeline.design, pipeline.layout.bins, float if load else None)] * self._parts
+        # Threads take equal shares, and an interval needs streams of one length.
+        done, size, unit = first, load or 1, math.lcm((load or 1) * self._parts, streams if report else 1)
         while done < stop:
-            unit = streams if report else self._parts  # an interval needs streams of one length
-            end, started = min(done + -(-self._stride // unit) * unit, stop), time.perf_counter()
-            steps = [(done + (part - done) % self._parts, end, self._parts) for part in range(self._parts)]
-            tallies = self._advanced(window, prepared, tallies, np.array(steps, np.int32))
+            end, started = min(done + max(-(-self._stride // unit), 1) * unit, stop), time.perf_counter()
+            steps = [(done + part * size, end, self._parts * size) for part in range(self._parts)]
+            tallies = advance(tallies, np.array(steps, np.int32))
             if end < stop and (self._mesh is None or jax.process_count() == 1):  # processes must agree
                 growth = min(_SECONDS_OF_A_STRIDE / (time.perf_counter() - started), _MOST_GROWTH)
-                self._stride = max(int((end - done) * growth), 1)
+                self._stride = int((end - done) * growth)
             if end < stop and report:
-                report(to_host(tallies), Count.of(end // streams * pipeline.layout.chunk))
+                report(_in_numpy(tallies), Count.of(end // streams * pipeline.layout.chunk))
             done = end
-        return to_host(tallies)
+        return _in_numpy(tallies)
 
-    def _advanced(
-        self, window: Window, prepared: Any, tallies: list[Tally], steps: np.ndarray
-    ) -> list[Tally]:
-        if self._mesh is not None:
+    def _advancer(self, window: Window, steps: int) -> tuple[Callable[..., list[Tally]], int]:
+        """What adds a range of steps to each tally; and the steps in a load, or 0 if the tally is compiled."""
+        pipeline, mesh = self._pipeline, self._mesh
+        prepared = (_compiled_prepare if pipeline.sampler._prepares_in_jax else prepare_on_host)(
+            pipeline, window
+        )
+        most = 1 if pipeline.problem.has_unknown_work else most_steps(pipeline)
+        is_short = steps <= _FEW_LOADS * most
+
+        def on_mesh(tallies: list[Tally], ranges: np.ndarray) -> list[Tally]:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *tallies)
-            stacked = self._fetched(
-                _compiled_on_mesh(self._mesh, self._pipeline, window, prepared, stacked, steps)
-            )
-            return [jax.tree.map(lambda leaf, part=part: leaf[part], stacked) for part in range(self._parts)]
-        jitted = compiled_sweep.jitted_for(self._pipeline)
-        advance = lambda tally, own: self._fetched(jitted(self._pipeline, window, prepared, tally, own))
-        if self._pool is None:
-            return list(map(advance, tallies, steps))
-        return list(self._pool.map(with_callers_settings(advance), tallies, steps))
+            stacked = self._fetched(_compiled_on_mesh(mesh, pipeline, window, prepared, stacked, ranges))
+            return [jax.tree.map(itemgetter(part), stacked) for part in range(self._parts)]
 
-    def _fetched(self, tally: Tally) -> Tally:
-        if tally.extremes.committed and tally.extremes.is_fully_addressable:
-            sharding = tally.extremes.sharding
-            self.placement = sharding.update(spec=jax.P()) if hasattr(sharding, "spec") else sharding
-        return jax.tree.map(np.asarray, tally)
+        if mesh is not None:
+            return on_mesh, 0
+        if not (is_short or self._dwarfs_tally):
+            jitted = _compiled_sweep.jitted_for(pipeline)
+            return self._each(lambda *own: self._fetched(jitted(pipeline, window, prepared, *own))), 0
+
+        most = min(most, max(_WORK_OF_A_LOAD // self._work_of_a_step, 1))
+        parts = self._parts if steps * self._work_of_a_step > _WORK_FOR_A_THREAD else 1
+        load = -(-steps // (-(-steps // (most * parts)) * parts))
+        chunk_of = loader(pipeline, window, prepared, is_short, self._fetched)
+
+        @np.errstate(all="ignore")
+        def in_loads(tally: Tally, own: np.ndarray) -> Tally:
+            for start in range(*own):
+                tally = add(tally, functools.partial(chunk_of, start, min(load, own[1] - start)))
+            return tally
+
+        return self._each(in_loads), load
+
+    def _each(self, advance: Callable[[Tally, np.ndarray], Tally]) -> Callable[..., list[Tally]]:
+        if self._pool is None:
+            return lambda *parts: list(map(advance, *parts))
+        return lambda *parts: list(self._pool.map(with_callers_settings(advance), *parts))  # type: ignore[union-attr]
+
+    def _fetched(self, tree: T) -> T:
+        first = jax.tree.leaves(tree)[0]
+        if first.committed and first.is_fully_addressable:
+            self.placement = (
+                first.sharding.update(spec=jax.P()) if hasattr(first.sharding, "spec") else first.sharding
+            )
+        return jax.tree.map(np.asarray, tree)
+
+
+def _in_numpy(tallies: list[Tally]) -> list[Tally]:
+    """In float64, but for the peaks, which are many and gain nothing by it."""
+    return [replace(to_host(replace(tally, peaks=None)), peaks=np.asarray(tally.peaks)) for tally in tallies]
 
 
 def rounded_plan(pipeline: Pipeline) -> Pipeline:

@@ -50,6 +50,10 @@ class Pipeline:
         (first, _), (last, remainder) = (end.split(self.layout.chunk) for end in window)
         return first * self.design.streams, (last + (remainder > 0)) * self.design.streams
 
+    def position(self, step: Array) -> tuple[Array, Array]:
+        """Which chunk of which stream a step is."""
+        return _divmod(step, self.design.streams) if self.design.replicated else (step, 0)
+
     def block(self, window: Window, stream: Array, number: Array) -> Block:
         dim = self.problem.space.dim + (0 if self.proposal is None else self.proposal._extra)
         segment = (window.start.split(1)[0], window.stop.split(1)[0])
@@ -63,7 +67,7 @@ class Pipeline:
         if self.proposal is not None:
             return self.proposal._draw(self.sampler._normals(block, prepared), space)
         if self.sampler._has_bits and not space.is_normal_based:
-            tails = tails_from_bits(self.sampler._bits(block))
+            tails = tails_from_bits(self.sampler._bits(block, prepared))
             return each_point(lambda point: space.from_tails(point, normal_from_tail), tails), None
         return each_point(space.from_normal, self.sampler._normals(block, prepared)), None
 
@@ -97,9 +101,12 @@ def prepare(pipeline: Pipeline, window: Window) -> Any:
 def sweep(pipeline: Pipeline, window: Window, prepared: Any, tally: Tally, steps: tuple[Array, ...]) -> Tally:
     """Add the steps `range(*steps)` to a tally."""
     first, stop, stride = steps
-    advance = lambda step, tally: (step + stride, add(tally, _chunk(pipeline, window, prepared, step)))
+    advance = lambda step, tally: (
+        step + stride,
+        add(tally, lambda: _chunk(pipeline, window, prepared, step)),
+    )
     if pipeline.layout.is_one_chunk:
-        return advance(np.int32(0), tally)[1]
+        return advance(np.int32(0), jax.tree.map(jnp.asarray, tally))[1]
     return lax.while_loop(lambda carry: carry[0] < stop, lambda carry: advance(*carry), (first, tally))[1]
 
 
@@ -160,32 +167,53 @@ def _with_scales_for_zeros(tally: Tally, axes: tuple[Any, ...]) -> Tally:
 
 
 def _chunk(pipeline: Pipeline, window: Window, prepared: Any, step: Array) -> Chunk:
-    design, layout, streams = pipeline.design, pipeline.layout, np.int32(pipeline.design.streams)
-    number, stream = (lax.div(step, streams), lax.rem(step, streams)) if design.replicated else (step, 0)
-    x, log_weights = pipeline.draws(pipeline.block(window, stream, number), prepared)
-    (first_block, first_place), (last_block, last_place) = (end.split(layout.chunk) for end in window)
-    if layout.remainder:
-        is_short = jnp.asarray(number == last_block)
-        found = lax.cond(is_short, lambda: _evaluate_first(pipeline, x), lambda: pipeline.evaluate(x))
-    else:
-        found = pipeline.evaluate(x)
-    found = {"log_weights": log_weights} | found
-
-    place = jnp.arange(layout.chunk, dtype=jnp.int32).reshape(-1, min(layout.group, layout.chunk))
-    start = namespace(window).where(number > first_block, 0, first_place)
-    used = (place >= start) & (place < namespace(window).where(number < last_block, layout.chunk, last_place))
-    if layout.is_one_chunk:
+    found, (used, bins, batches) = evaluated(pipeline, window, prepared, step), places(pipeline, window, step)
+    if pipeline.layout.is_one_chunk:
         return Chunk(**found, used=used)
+    return Chunk(**found, used=used, bins=bins.ravel(), batches=batches.ravel())
+
+
+def evaluated(
+    pipeline: Pipeline, window: Window, prepared: Any, step: Array, normals: Array = None
+) -> dict[str, Array]:
+    """The fields of a step's `Chunk` that hold numbers. `normals` are its points, if they are already made."""
+    number, stream = pipeline.position(step)
+    if normals is None:
+        x, log_weights = pipeline.draws(pipeline.block(window, stream, number), prepared)
+    else:
+        x, log_weights = each_point(pipeline.problem.space.from_normal, normals), None
+    if not pipeline.layout.remainder:
+        return {"log_weights": log_weights} | pipeline.evaluate(x)
+    is_short = jnp.asarray(number == window.stop.split(pipeline.layout.chunk)[0])
+    found = lax.cond(is_short, lambda: _evaluate_first(pipeline, x), lambda: pipeline.evaluate(x))
+    return {"log_weights": log_weights} | found
+
+
+def places(pipeline: Pipeline, window: Window, step: Array) -> tuple[Array, Array, Array]:
+    """For each group of a step, in a row: which of its indices are in the window, its bin and its batch."""
+    xp, design, layout = namespace(step, window), pipeline.design, pipeline.layout
+    number, stream = pipeline.position(step)
+    (first_block, first_place), (last_block, last_place) = (end.split(layout.chunk) for end in window)
+    place = xp.arange(layout.chunk, dtype=np.int32).reshape(-1, min(layout.group, layout.chunk))
+    start = xp.where(number > first_block, 0, first_place)
+    used = (place >= start) & (place < xp.where(number < last_block, layout.chunk, last_place))
 
     def groups(modulus: int) -> Array:
         """The number of each group in its stream, modulo `modulus`, with no overflow on the way."""
-        first = lax.div(number, np.int32(max(layout.group // layout.chunk, 1)))
-        first = lax.rem(first, np.int32(modulus)) * (len(used) % modulus)
-        return lax.rem(first + jnp.arange(len(used), dtype=jnp.int32), np.int32(modulus))
+        first = _divmod(_divmod(number, max(layout.group // layout.chunk, 1))[0], modulus)[1]
+        rows = xp.arange(len(place), dtype=np.int32)[:, None]
+        return _divmod(first * (len(place) % modulus) + rows, modulus)[1]
 
-    bins = lax.rem(groups(layout.bins) * streams + stream, np.int32(layout.bins))
-    batches = jnp.reshape(stream, 1) if design.replicated else groups(max(design.batches, 1))
-    return Chunk(**found, used=used, bins=bins, batches=batches)
+    bins = _divmod(groups(layout.bins) * design.streams + stream, layout.bins)[1]
+    return used, bins, stream if design.replicated else groups(max(design.batches, 1))
+
+
+def _divmod(count: Array, divisor: int) -> tuple[Array, Array]:
+    """JAX's own would spend operations on negative counts."""
+    if namespace(count) is np:
+        quotient = count // divisor
+        return quotient, count - quotient * divisor
+    return lax.div(count, np.int32(divisor)), lax.rem(count, np.int32(divisor))
 
 
 def _evaluate_first(pipeline: Pipeline, x: Any) -> dict[str, Array | None]:

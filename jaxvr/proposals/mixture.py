@@ -2,6 +2,7 @@
 
 import dataclasses
 from operator import itemgetter
+from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import jax
@@ -21,6 +22,8 @@ from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
 from jaxvr.proposals.base import Proposal
 from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
+
+_SMALL_MATRIX = 64
 
 
 @pytree
@@ -134,27 +137,45 @@ class Mixture(Proposal):
             return is_valid
         return is_valid & (self.axis_scales > 0).all() & is_orthonormal(self.axes)
 
+    def _without_spares(self) -> Self:
+        """A completed mixture in NumPy, less its components of no weight."""
+        return jax.tree.map(lambda leaf: leaf[self.weights > 0] if np.ndim(leaf) else leaf, self)
+
     def _move(self, z: Array) -> tuple[Array, Array]:
-        uniforms = jnp.minimum(lax.erfc(-z[0] * 0.5**0.5) / 2, 1 - jnp.finfo(z.dtype).eps)
-        points = self._place(uniforms, z[1:])
+        if namespace(self, z) is np:  # which has no erfc
+            shares = np.clip(np.cumsum(self.weights)[:-1] / self.weights.sum(), 1e-300, 1 - 2e-16)
+            chosen = np.searchsorted(list(map(NormalDist().inv_cdf, shares.tolist())), z[0], side="right")
+        else:
+            chosen = self._choose(jnp.minimum(lax.erfc(-z[0] * 0.5**0.5) / 2, 1 - jnp.finfo(z.dtype).eps))
+        points = self._place(chosen, z[1:])
         return points, -logsumexp(self._log_terms(points), axis=0)
 
-    def _place(self, uniforms: Array, z: Array) -> Array:
-        """Points of the mixture, from a uniform that picks the component and a column of normals for each."""
-        xp = namespace(self, z)
-        if xp is np:
+    def _choose(self, uniforms: Array) -> Array:
+        if namespace(self, uniforms) is np:
             edges = np.cumsum(self.weights)
-            chosen = np.searchsorted(edges[:-1], uniforms * edges[-1], side="right")
-        else:  # a product compiles to less than a running sum, and comparisons to less than a search
-            edges = matmul(self.weights, xp.tri(len(self.weights)).T)
-            chosen = xp.sum(uniforms * edges[-1] >= edges[:-1, None], axis=0)
+            return np.searchsorted(edges[:-1], uniforms * edges[-1], side="right")
+        # A product compiles to less than a running sum, and comparisons to less than a search.
+        edges = matmul(self.weights, jnp.tri(len(self.weights)).T)
+        return jnp.sum(uniforms * edges[-1] >= edges[:-1, None], axis=0)
+
+    def _place(self, chosen: Array, z: Array) -> Array:
+        """Points of the `chosen` components, from a column of normals for each."""
+        xp = namespace(self, z)
         own = lambda table: xp.take(table, chosen, axis=0, mode="clip")
         rows, scales = z.T, own(self.scales)[:, None]
         if self._rotations is None:
             return (own(self.means) + scales * rows).T
         rank, (left, right) = self.axes.shape[2], self._rotations
         scaled = xp.concatenate([own(self.axis_scales) * rows[:, :rank], scales * rows[:, rank:]], axis=1)
-        product = lambda table, vectors: einsum("nij,nj->ni", own(table), vectors)
+
+        def product(table: Array, vectors: Array) -> Array:
+            if xp is not np or table[0].size <= _SMALL_MATRIX:
+                return einsum("nij,nj->ni", own(table), vectors)
+            products = np.empty((len(vectors), table.shape[1]), vectors.dtype)
+            for component in np.unique(chosen):  # so that no point needs a copy of its matrix
+                products[chosen == component] = matmul(vectors[chosen == component], table[component].T)
+            return products
+
         turned = product(left, scaled) if right is None else scaled - product(left, product(right, scaled))
         points = (own(self.means) + turned).T
         # Without the barrier, XLA folds the transpose into the density's matrix products, and in jax 0.10 on
@@ -172,8 +193,12 @@ class Mixture(Proposal):
         pull = matmul(means, points) - xp.sum(means**2, axis=1, keepdims=True) / 2
         isotropic = (1 - scales**-2) * xp.sum(points**2, axis=0, keepdims=True) / 2 + pull / scales**2
         along = offsets_along(self.axes, means, points)
-        squeeze = xp.sum((self.axis_scales**-2 - scales**-2)[:, :, None] * along**2, axis=1) / 2
-        return constant + isotropic - squeeze - xp.sum(xp.log(self.axis_scales / scales), 1, keepdims=True)
+        squeezes = (self.axis_scales**-2 - scales**-2) / 2
+        if xp is np:
+            isotropic -= np.einsum("kr,krn,krn->kn", squeezes, along, along)
+        else:
+            isotropic -= xp.sum(squeezes[:, :, None] * along**2, axis=1)
+        return isotropic + (constant - xp.sum(xp.log(self.axis_scales / scales), 1, keepdims=True))
 
 
 def offsets_along(axes: Array, means: Array, points: Array) -> Array:

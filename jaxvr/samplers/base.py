@@ -46,7 +46,7 @@ class Sampler:
     """True if the independent unit is a whole stream. Otherwise it is one index of the only stream."""
     _calls_per_index: ClassVar[int] = 1
     _least_length: ClassVar[int] = 1  # of a replicated stream
-    _needs_preparation: ClassVar[bool] = False
+    _prepares_in_jax: ClassVar[bool] = False
 
     @property
     def _has_bits(self) -> bool:
@@ -61,13 +61,13 @@ class Sampler:
         return True
 
     def _prepare(self, first: Block, streams: int) -> Any:
-        """What `_normals` must know of the whole segment, in every stream."""
+        """What the points need to know of the whole segment, in every stream."""
         return None
 
-    def _bits(self, block: Block) -> Array:
+    def _bits(self, block: Block, prepared: Any = None) -> Array:
         """Uniform points, as uint32."""
         raise NotImplementedError
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
         """Standard normal points."""
-        return normal_from_tail(tails_from_bits(self._bits(block)))
+        return normal_from_tail(tails_from_bits(self._bits(block, prepared)))

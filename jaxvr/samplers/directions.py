@@ -27,8 +27,8 @@ def reversed_sobol_bits(block: Block) -> Array:
     xp = namespace(block.key_data)
     first = xp.asarray(block.number).astype(np.uint32) * np.uint32(block.size)
     digits = ((first ^ (first >> 1)) >> np.arange(_BITS, dtype=np.uint32)) & 1
-    offset = xp.bitwise_xor.reduce(_directions(block.dim) * digits[None], axis=1)
-    return xp.bitwise_xor(_first_block(block.dim, block.size), offset[:, None])
+    offset = xp.bitwise_xor.reduce(_directions(block.dim) * xp.atleast_2d(digits), axis=-1)
+    return xp.bitwise_xor(_first_block(block.dim, block.size), offset[..., None])
 
 
 @functools.lru_cache(maxsize=8)

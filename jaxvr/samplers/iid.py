@@ -17,7 +17,7 @@ from jaxvr.samplers.normals import box_muller, normal_from_tail, tails_from_bits
 class IID(Sampler):
     """Independent draws: plain Monte Carlo."""
 
-    def _bits(self, block: Block) -> Array:
+    def _bits(self, block: Block, prepared: Any = None) -> Array:
         return random_bits(block)
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
@@ -33,7 +33,7 @@ class Antithetic(Sampler):
 
     _calls_per_index: ClassVar[int] = 2
 
-    def _bits(self, block: Block) -> Array:
+    def _bits(self, block: Block, prepared: Any = None) -> Array:
         bits = random_bits(block)
         return jnp.concatenate([bits, ~bits], axis=1)
 

@@ -1,6 +1,6 @@
 """Latin hypercube sampling."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ class LatinHypercube(Sampler):
 
     _replicated: ClassVar[bool] = True
 
-    def _bits(self, block: Block) -> Array:
+    def _bits(self, block: Block, prepared: Any = None) -> Array:
         start, end = (jnp.asarray(index).astype(jnp.uint32) for index in block.segment)
         digits = lax.population_count(end - start - 1)
         key_data = subkey(for_purpose(block.key_data, "hypercube"), block.stream)

@@ -22,7 +22,7 @@ class MomentMatched(Sampler):
 
     _replicated: ClassVar[bool] = True
     _least_length: ClassVar[int] = 16
-    _needs_preparation: ClassVar[bool] = True
+    _prepares_in_jax: ClassVar[bool] = True
 
     @property
     def _has_bits(self) -> bool:

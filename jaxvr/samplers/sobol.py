@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxvr._support.arrays import (
     Array,
@@ -53,11 +54,16 @@ class Sobol(Sampler):
     def _is_valid(self) -> Array:
         return self.rotation is None or is_orthonormal(self.rotation)
 
-    def _bits(self, block: Block) -> Array:
-        return scrambled_sobol_bits(block)
+    def _prepare(self, first: Block, streams: int) -> Array:
+        """Each stream's two words for each coordinate. A direct call then has no Threefry to compile."""
+        words = threefry(first.key_data, np.arange(streams)[:, None, None], first.rows(first.dim))
+        return namespace(words).stack(words, axis=1)
+
+    def _bits(self, block: Block, prepared: Any = None) -> Array:
+        return scrambled_sobol_bits(block, prepared)
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
-        z = super()._normals(block)
+        z = super()._normals(block, prepared)
         if self._turn is None:
             return z
         extra = block.dim - len(self.rotation)
@@ -65,19 +71,24 @@ class Sobol(Sampler):
         return jnp.concatenate([z[:extra], rotated]) if extra else rotated
 
 
-def scrambled_sobol_bits(block: Block) -> Array:
-    """If the block's stream is an array, its axes come first."""
+def scrambled_sobol_bits(block: Block, scrambles: Array | None = None) -> Array:
+    """`scrambles` are from `Sobol._prepare`. A stream and number of shape (k, 1, 1) give k blocks in a row."""
+    xp = namespace(block.key_data)
 
     def scramble() -> Array:
         # A hash in which each bit depends on the lower ones alone is a nested scramble of the reversed
         # digits (Laine and Karras, 2011; Burley, 2020). The constants are Nathan Vegdahl's. Adding a
         # uniform word makes each point exactly uniform.
-        addend, factor = threefry(block.key_data, block.stream, block.rows(block.dim))
+        if scrambles is None:
+            addend, factor = threefry(block.key_data, block.stream, block.rows(block.dim))
+        else:
+            own = lax.dynamic_index_in_dim(scrambles, jnp.uint32(block.stream), keepdims=False)
+            addend, factor = own[0], own[1]
         x = reversed_sobol_bits(block)
         x ^= x * np.uint32(0x3D20ADEA)
         x = (x + addend) * (factor | 1)
         x ^= x * np.uint32(0x05526C56)
         x ^= x * np.uint32(0x53A22864)
-        return reverse_bits(x)
+        return reverse_bits(x if x.ndim == 2 else x.swapaxes(0, 1).reshape(block.dim, -1))
 
-    return scramble() if namespace(block.key_data) is np else materialize(scramble)
+    return scramble() if xp is np else materialize(scramble)

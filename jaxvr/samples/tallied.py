@@ -64,7 +64,7 @@ def _estimate(
             empty, sums=empty.sums._replace(batches=np.zeros((rows, design.columns + 1), values.dtype))
         )
 
-    tally = add(empty, stop_gradient(chunk))
+    tally = add(jax.tree.map(xp.asarray, empty), lambda: stop_gradient(chunk))
     if xp is not np:  # sum again about the mean, for float32's sake. Only this pass is differentiated
         anchor = tally.anchor
         if weights is None:

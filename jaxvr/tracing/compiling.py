@@ -22,7 +22,7 @@ _lock = threading.RLock()  # a garbage collection may call `forget` while it is 
 # These passes cut a kernel up, for threads or for a tree of partial sums. A chunk is too small to gain.
 _NO_SPLITTING = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter")
 FAST_TO_RUN: Options = (("xla_cpu_prefer_vector_width", 512), _NO_SPLITTING)
-# For programs that see only a few thousand points.
+# For programs that see only a few thousand points. XLA's older emitters, where it has them, seldom vectorise.
 FAST_TO_COMPILE: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 2),

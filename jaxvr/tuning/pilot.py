@@ -35,7 +35,7 @@ from jaxvr.tracing.compiling import FAST_TO_COMPILE
 T = TypeVar("T")
 
 _BLOCK = 64  # points that a direct call evaluates at once: enough to vectorise, and few to pad
-_MOST_SENT = 2**19  # numbers that it sends to the device at once
+_MOST_SENT = 2**15  # numbers that it sends to the device at once
 _MOST_NUMBERS = 2**24  # in one value of the model, over the points that are evaluated at once
 
 

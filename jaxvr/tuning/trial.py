@@ -24,7 +24,8 @@ def relative_variances(pilot: Pilot, rotation: Array, rotates: Array, shifts: Ar
     """
     xp, streams = pilot.xp, np.arange(SCRAMBLES)[:, None, None]
     bits = scrambled_sobol_bits(Block(pilot.key_data, streams, 0, size, pilot.dim))
-    z = normal_from_tail(tails_from_bits(bits.swapaxes(0, 1).reshape(pilot.dim, -1)))
+    tails = tails_from_bits(bits)
+    z = normal_from_tail(tails.astype(np.float32)).astype(tails.dtype)  # enough to rank them, and faster
     both = xp.stack([z, Rotation.of(rotation.astype(z.dtype), pilot.dim).apply(z)])
 
     def try_one(candidate: Array, variances: Array) -> Array:

@@ -137,13 +137,11 @@ def _raise_level(chains: Chains, climbers: int, threshold: Array) -> tuple[Chain
     """Copy the better climbers over the worse. A scout's level is its own score."""
     xp, scores = namespace(chains), chains.scores[:climbers]
     # Ties count against a climber, so that the few who step off a plateau take over.
-    rivals = xp.sum(scores[None] >= scores[:, None], axis=1)
+    rivals = climbers - xp.searchsorted(xp.sort(scores), scores)
     survives = (rivals <= _SURVIVING_SHARE * climbers) | (scores == scores.max()) | (scores > threshold)
     place = xp.cumsum(survives)
     wanted = np.arange(climbers) * place[-1] // climbers
-    parents = xp.append(
-        xp.sum(place[None] <= wanted[:, None], axis=1), np.arange(climbers, len(chains.scores))
-    )
+    parents = xp.append(xp.searchsorted(place, wanted, side="right"), np.arange(climbers, len(chains.scores)))
     levels = assign(chains.scores, slice(climbers), xp.min(xp.where(survives, scores, xp.inf)))
     return Chains(*(field[..., parents] for field in chains)), levels
 

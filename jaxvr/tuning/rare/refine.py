@@ -173,7 +173,8 @@ def _mixture(components: Components, sample: Sample, stage: Array | int) -> Mixt
 def _draw(event: Event, mixture: Mixture, stage: Array) -> Sample:
     pilot, batch, xp = event.pilot, event.budget.batch, event.pilot.xp
     count, mixture = len(mixture.weights) // 3, mixture._completed()
-    points = mixture._place(pilot.uniforms(stage, batch, 1, "components")[0], pilot.normals(stage, batch))
+    chosen = mixture._choose(pilot.uniforms(stage, batch, 1, "components")[0])
+    points = mixture._place(chosen, pilot.normals(stage, batch))
     scores = event.scores(points)
     fails, terms = scores > event.threshold, mixture._log_terms(points)
     log_density = logsumexp(terms, axis=0)

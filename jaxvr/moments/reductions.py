@@ -1,0 +1,48 @@
+"""Reducing several arrays of four axes at once, over the last and others, at the speed of one."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxvr._support.arrays import Array, namespace
+
+_VECTOR, _MOST_FOLDS = 16, 8  # the numbers in a register, and the longest loop that LLVM always unrolls
+
+
+def joint_maxima(terms: list[Array], axes: tuple[int, ...]) -> list[Array]:
+    if namespace(terms) is np:
+        return [_on_host(np.maximum, term, axes) for term in terms]
+    return _in_one_pass(terms, -np.inf, lax.max, axes)
+
+
+def joint_sums(terms: list[Array], axes: tuple[int, ...]) -> list[Array]:
+    return [_on_host(np.add, term, axes) for term in terms] if namespace(terms) is np else _sums(terms, axes)
+
+
+def _on_host(operation: np.ufunc, term: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """NumPy is slow along a short axis, so that one is halved by slices."""
+    while term.shape[2] > 1 and 2 not in axes and term.shape[3] in (2, 4, 8, 16):
+        term = operation(term[..., ::2], term[..., 1::2])
+    return term.squeeze(axes) if all(term.shape[axis] == 1 for axis in axes) else operation.reduce(term, axes)
+
+
+def _in_one_pass(
+    terms: list[Array], start: float, operation: Callable[..., Array], axes: tuple[int, ...]
+) -> list[Array]:
+    """One kernel reads the values once, and compiles in the time of one.
+
+    XLA vectorises it only across its outputs, and if it is short. So a long axis is first folded.
+    """
+    starts, shape = [np.array(start, term.dtype) for term in terms], terms[0].shape
+    combine = lambda a, b: list(map(operation, a, b))
+    folds = math.gcd(shape[3] // _VECTOR, _MOST_FOLDS)
+    if folds > 1 and shape[3] % _VECTOR == 0:
+        terms = lax.reduce([term.reshape(*shape[:3], folds, -1) for term in terms], starts, combine, (3,))
+    return list(lax.reduce(terms, starts, combine, axes))
+
+
+_sums = jax.custom_jvp(lambda terms, axes: _in_one_pass(terms, 0, lax.add, axes), nondiff_argnums=(1,))
+_sums.defjvp(lambda axes, *pair: tuple([term.sum(axis=axes) for term in terms] for (terms,) in pair))
