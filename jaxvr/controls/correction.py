@@ -4,12 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    float_dtype,
-    namespace,
-    stop_gradient,
-)
+from jaxvr._support.arrays import Array, float_dtype, namespace, stop_gradient
 from jaxvr._support.checks import check_choice
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree, static

@@ -4,15 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    float_dtype,
-    logsumexp,
-    namespace,
-    rounded,
-    softmax,
-    stop_gradient,
-)
+from jaxvr._support.arrays import Array, float_dtype, logsumexp, namespace, rounded, softmax, stop_gradient
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 from jaxvr.controls.whitening import correlation, pseudo_inverse, redundancy_cutoff
 from jaxvr.descent import descend, run, with_optimizer

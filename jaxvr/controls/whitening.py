@@ -2,11 +2,7 @@
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    float_dtype,
-    namespace,
-)
+from jaxvr._support.arrays import Array, float_dtype, namespace
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 
 

@@ -8,12 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    finite_or_zero,
-    repeat,
-    rounded,
-)
+from jaxvr._support.arrays import Array, finite_or_zero, repeat, rounded
 from jaxvr._support.linalg import matmul, safe_divide
 from jaxvr._support.pytree import replace
 from jaxvr.tuning.pilot import Pilot

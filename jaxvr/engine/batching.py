@@ -1,5 +1,7 @@
 """Bounded memory under `vmap`: a long batch is run a few members at a time."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,12 +22,33 @@ def members_at_once(numbers: int, platform: str) -> int:
     return max((_CPU_ROOM if platform == "cpu" else _ACCELERATOR_ROOM) // numbers, 1)
 
 
-def bounded(function: Callable[..., T], most: int) -> Callable[..., T]:
-    """`function`, of which any nest of `vmap`s runs at most `most` members at once."""
+def bounded(
+    function: Callable[..., T], most: int, differentiated: Callable[..., T] | None = None
+) -> Callable[..., T]:
+    """`function`, of which any nest of `vmap`s runs at most `most` members at once.
+
+    JAX cannot transpose that rule, so a derivative runs them all. It is that of `differentiated`, if given.
+    """
     function = jax.jit(function)  # so that it is traced once
     outer = jax.custom_jvp(_in_batches(function, most))
-    outer.defjvp(lambda primals, tangents: jvp_of_moving(function, primals, tangents), symbolic_zeros=True)
+    outer.defjvp(functools.partial(jvp_of_moving, differentiated or function), symbolic_zeros=True)
     return outer
+
+
+def members_around(tree: Any) -> int:
+    """How many copies of `tree` the `vmap`s around this call hold, unless a `jit` lies between."""
+    sizes = []
+    probe = jax.custom_batching.custom_vmap(lambda marks: np.False_)
+
+    @probe.def_vmap
+    def rule(count: int, _: Any, marks: list[Any]) -> tuple[Any, bool]:
+        sizes.append(count)
+        return probe(marks), False
+
+    probe(
+        [leaf == leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    )  # no tangents
+    return math.prod(sizes)
 
 
 def jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
@@ -37,7 +60,9 @@ def jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> tu
         for index, direction in enumerate(directions)
         if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
     }
-    at = lambda moved: function(*structure.unflatten([moved.get(*entry) for entry in enumerate(leaves)]))
+    at = lambda moved: function(
+        *jax.tree.unflatten(structure, [moved.get(*entry) for entry in enumerate(leaves)])
+    )
     return jax.jvp(at, ({index: leaves[index] for index in moving},), (moving,))
 
 
@@ -49,7 +74,7 @@ def _in_batches(function: Callable[..., T], most: int) -> Callable[..., T]:
         marks, structure = jax.tree.leaves(is_batched), jax.tree.structure(args)
         batches = max(-(-count // most), 1)
         size = -(-count // batches)
-        of_leaves = lambda *leaves: function(*structure.unflatten(leaves))
+        of_leaves = lambda *leaves: function(*jax.tree.unflatten(structure, leaves))
         several = jax.vmap(of_leaves, [0 if mark else None for mark in marks])
 
         def whole(*leaves: Any) -> T:

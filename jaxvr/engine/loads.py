@@ -20,7 +20,7 @@ from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_RUN
 
 _MOST_VALUES = 2**15  # in a load, so that NumPy works within the cache
-_MOST_NORMALS = 2**17
+_MOST_NORMALS = 2**18
 _MOST_HOST_DIMENSION = 32
 
 
@@ -51,7 +51,7 @@ def loader(
             points, own["log_weights"] = _mixture_draws(_with_host_key(pipeline), window, steps)
             normals = np.zeros((most, len(points), size), float_dtype())
             normals[:count] = points.reshape(len(points), count, size).swapaxes(0, 1)
-        found = fetch(jitted(most, sent, window, prepared, np.uint32([first, count]), normals))
+        found = fetch(jitted(most, sent, window, prepared, np.array([first, count], np.uint32), normals))
 
         def joined(table: np.ndarray) -> np.ndarray:
             partners = table.reshape(*table.shape[:-1], -1, size)[:count]

@@ -77,7 +77,7 @@ def _check_alike(first: Record, other: Record) -> None:
 def _merged(results: list[tuple[Record, Array]]) -> Estimate:
     xp, first = namespace(results), results[0][0]
     design = dataclasses.replace(first.tally.design, streams=1)
-    keys = xp.concatenate([record.keys.reshape(-1, 2) for record, _ in results])
+    keys = xp.concatenate([xp.reshape(record.keys, (-1, 2)) for record, _ in results])
     is_sequential = any(record.is_sequential for record, _ in results)
 
     def along_runs(record: Record, status: Array) -> Record:
@@ -102,7 +102,7 @@ def _merged(results: list[tuple[Record, Array]]) -> Estimate:
     merged = replace(
         runs,
         tally=tally,
-        tail=Tail(*(sums.sum(axis=0) for sums in runs.tail[:-1]), runs.tail.origin.mean(axis=0)),
+        tail=Tail(*(sums.sum(axis=0) for sums in runs.tail))._replace(origin=runs.tail.origin.mean(axis=0)),
         calls=runs.calls.total(),
         correction=jax.tree.map(lambda leaf: leaf[0], runs.correction),
         status=union(runs.status) | _check_runs(runs, keys),

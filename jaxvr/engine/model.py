@@ -1,6 +1,6 @@
 """A user's function of one draw: traced, checked, and with its outputs flattened."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -47,7 +47,9 @@ class Model:
         outputs, overran = self.function.checked(x, *self.args, on_cpu=on_cpu)
         return _flattened(outputs), overran
 
-    def derived(self, f: Hashable, space: InputSpace, *args: Any, trusted_from: int | None = None) -> "Model":
+    def derived(
+        self, f: Callable[..., Any], space: InputSpace, *args: Any, trusted_from: int | None = None
+    ) -> "Model":
         """The library's own `f(x, *args)`, which reads nothing but its arguments, and so is traced once.
 
         The output's leaves from index `trusted_from` on are believed when they come out constant.
@@ -60,7 +62,7 @@ class Model:
             return function, _outputs("f", function.program, len(space.shapes), trusted_from)
 
         leaves, structure = jax.tree.flatten(args)
-        args_like = structure.unflatten(types := tuple(map(type_of, leaves)))
+        args_like = jax.tree.unflatten(structure, types := tuple(map(type_of, leaves)))
         function, outputs = self.program.memo((f, space.structure, space.shapes, structure, types), traced)
         return Model(function, args, self.status, outputs)
 

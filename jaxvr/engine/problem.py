@@ -7,11 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-    stop_gradient,
-)
+from jaxvr._support.arrays import Array, namespace, stop_gradient
 from jaxvr._support.checks import check_key, check_mesh, describe
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr._support.threefry import key_data_of
@@ -90,8 +86,8 @@ class Problem:
         values, overran = zip(
             *(model.checked(x, self.platform == "cpu") for model in self.models), strict=True
         )
-        overran = jax.tree.leaves(overran)
-        return jnp.concatenate(values), jnp.stack(overran).any() if overran else None
+        marks = jax.tree.leaves(overran)
+        return jnp.concatenate(values), jnp.stack(marks).any() if marks else None
 
     def is_valid(self, proposal: Proposal | None = None) -> Array:
         """Whether the parameters of the inputs, and of a bound proposal, are possible."""

@@ -17,7 +17,7 @@ from jax import lax
 from jaxvr._support.arrays import Array, library_settings, repeat_while, stop_gradient, to_host
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls import Controls
-from jaxvr.engine.batching import bounded, members_at_once
+from jaxvr.engine.batching import bounded, members_around, members_at_once
 from jaxvr.engine.devices import on_each_device
 from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
@@ -87,13 +87,15 @@ def run_rounds(run: Run, design: Design, schedule: Schedule, request: Request) -
             return _direct(run, design, schedule, request)
     if request.progress:
         raise TypeError("progress=True cannot run under jit, vmap or grad. Call the estimator directly.")
-    return _compiled(run, design, schedule, dataclasses.replace(request, n=0, tolerance=None))
+    return _compiled(
+        run, design, schedule, dataclasses.replace(request, n=0, tolerance=None), members_around(run)
+    )
 
 
 def _rounds(
-    tally_of: Callable[..., Tally], close: Callable[..., Round], first: Round, empty: Tally
+    tally_of: Callable[..., Tally], close: Callable[..., Round], first: Round, empty: Tally | None
 ) -> Estimate:
-    def advance(state: tuple[Tally, Round]) -> tuple[Tally, Round]:
+    def advance(state: tuple[Tally | None, Round]) -> tuple[Tally | None, Round]:
         earlier, previous = state
         tally = tally_of(earlier, Window(previous.stop, previous.next_stop))
         return tally, close(tally, previous.next_stop)
@@ -104,23 +106,21 @@ def _rounds(
 def _direct(run: Run, design: Design, schedule: Schedule, request: Request) -> Estimate:
     run = Run(run.problem, to_host(run.plan), run.log_density, *to_host(run[3:]))
     pipeline = run.pipeline(design, schedule, request)
-    close, calls = (
-        run.closer(pipeline, request.level),
-        schedule.last * design.streams * design.calls_per_index,
-    )
-    total = lambda parts: parts[0].settled() if len(parts) == 1 else joined(*parts)
+    close = run.closer(pipeline, request.level)
+    calls = schedule.last * design.streams * design.calls_per_index
     with (
         Strides(pipeline, schedule.last, request.mesh) as strides,
         ProgressBar(request.progress, calls, run.spent, design.replicated) as bar,
     ):
 
-        def tally_of(earlier: list[Tally], window: Window) -> list[Tally]:
-            report = lambda parts, stop: bar.show(close(total(earlier + parts), stop))
-            return [total(earlier + strides.tallies(window, report if request.progress else None))]
+        def tally_of(earlier: Tally | None, window: Window) -> Tally:
+            total = lambda parts: joined(*parts) if earlier is None else joined(earlier, *parts)
+            report = lambda parts, stop: bar.show(close(total(parts), stop))
+            return total(strides.tallies(window, report if request.progress else None))
 
         first = Round(None, Count.of(0), Count.of(schedule.first), None)  # type: ignore[arg-type]
         try:
-            estimate = _rounds(tally_of, lambda tally, stop: bar.show(close(*tally, stop)), first, [])
+            estimate = _rounds(tally_of, lambda tally, stop: bar.show(close(tally, stop)), first, None)
         except KeyboardInterrupt:
             if bar.latest is None:
                 raise
@@ -128,27 +128,34 @@ def _direct(run: Run, design: Design, schedule: Schedule, request: Request) -> E
     return estimate._on_device(strides.placement)
 
 
-def _traced(run: Run, design: Design, schedule: Schedule, request: Request) -> Estimate:
+def _traced(run: Run, design: Design, schedule: Schedule, request: Request, members: int) -> Estimate:
     """Under a trace, it is not known until lowering whether the work was placed on the CPU instead."""
 
     def on(platform: str) -> Callable[[Run], Estimate]:
         problem = replace(run.problem, platform=platform)
-        layout = Layout.of(schedule, design, request, problem, False)
-        numbers = layout.chunk * design.calls_per_index * max(problem.width, design.columns)
+        chunk, _, bins, *_ = Layout.of(schedule, design, request, problem, False)
+        width = design.calls_per_index * max(problem.width, design.columns)
         most = (
             1
             if problem.has_callback
-            else members_at_once(numbers + 2 * layout.bins * design.columns, platform)
+            else members_at_once(chunk * width + 2 * bins * design.columns, platform)
         )
-        placed = lambda run: run._replace(problem=replace(run.problem, platform=platform))
-        return bounded(lambda run: _one_run(placed(run), design, schedule, request), most)
+        # A derivative runs all the members at once, so their chunks share the room that an accelerator has.
+        shared = dataclasses.replace(request, chunk_size=min(chunk, members_at_once(members * width, "gpu")))
+
+        def one(request: Request, run: Run) -> Estimate:
+            return _one_run(
+                run._replace(problem=replace(run.problem, platform=platform)), design, schedule, request
+            )
+
+        return bounded(functools.partial(one, request), most, functools.partial(one, shared))
 
     if run.problem.platform == "cpu" or request.mesh is not None:
         return on(run.problem.platform)(run)
     return lax.platform_dependent(run, cpu=on("cpu"), default=on(run.problem.platform))
 
 
-_compiled = compiled(_traced, static_argnums=(1, 2, 3))
+_compiled = compiled(_traced, static_argnums=(1, 2, 3, 4))
 
 
 @library_settings()

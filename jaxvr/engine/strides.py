@@ -34,10 +34,11 @@ T = TypeVar("T")
 # Work is in rough operations, of which a core does a few billion a second.
 _WORK_OF_A_NUMBER = 10  # to draw an input, or to tally an output
 _WORK_FOR_A_THREAD = 2 * 10**6
-_WORK_THAT_DWARFS_A_TALLY = 600  # of one number in NumPy
+_WORK_OF_A_NUMBER_IN_NUMPY = 250
 _WORK_OF_A_LOAD = 10**8
 _WORK_OF_A_FIRST_STRIDE = 2 * 10**9
-_FEW_LOADS = 8  # take less time than a call's other overheads
+_FEW_LOADS = 4
+_FEW_UNKNOWN_STEPS = 64  # of a model whose work is unknown, which each make a load
 _SECONDS_OF_A_STRIDE = 0.25
 _MOST_GROWTH = 8
 
@@ -64,8 +65,10 @@ class Strides:
         problem, design = pipeline.problem, pipeline.design
         work = _WORK_OF_A_NUMBER * (problem.space.dim + design.columns) + problem.work
         on_cpu, is_known = problem.platform == "cpu", not problem.has_unknown_work
-        self._dwarfs_tally = on_cpu and is_known and work >= _WORK_THAT_DWARFS_A_TALLY * design.columns
-        work += sum(map(np.size, jax.tree.leaves((pipeline.sampler, pipeline.proposal)))) // 4  # in products
+        # NumPy's tally is slower than the compiled one. The costlier the model, the less that shows.
+        self._most_loads = max(_FEW_LOADS, on_cpu * (work / design.columns / _WORK_OF_A_NUMBER_IN_NUMPY) ** 2)
+        plan = {"sampler": pipeline.sampler, "proposal": pipeline.proposal}
+        work += sum(map(np.size, jax.tree.leaves(plan))) // 4  # its matrices multiply each point
         self._work_of_a_step = pipeline.layout.chunk * design.calls_per_index * work
         is_long = last * design.streams * design.calls_per_index * work > _WORK_FOR_A_THREAD
         # Whole chunks on separate cores beat XLA's threads within a chunk.
@@ -76,7 +79,10 @@ class Strides:
         self._pool = (
             ThreadPoolExecutor(threads, "jaxvr") if mesh is None and (is_long or not is_known) else None
         )
-        self._pipeline, self._mesh = rounded_plan(pipeline), mesh
+        self._pipeline, self._mesh = (
+            replace(pipeline, **rounded(plan)),
+            mesh,
+        )  # once, and not by JAX on every stride
         self.placement: Any = None
         """Where JAX put the work, if an argument or the mesh decided that."""
 
@@ -87,7 +93,7 @@ class Strides:
         if self._pool is not None:
             self._pool.shutdown(wait=False)
 
-    def tallies(self, window: Window, report: Callable[[list[Tally], Count], None] | None) -> list[Tally]:
+    def tallies(self, window: Window, report: Callable[[list[Tally], Count], Any] | None) -> list[Tally]:
         """One for each thread or device. `report` is told those so far, and the length that they reach."""
         pipeline, streams = self._pipeline, self._pipeline.design.streams
         first, stop = map(int, pipeline.steps(window))
@@ -108,13 +114,14 @@ class Strides:
         return _in_numpy(tallies)
 
     def _advancer(self, window: Window, steps: int) -> tuple[Callable[..., list[Tally]], int]:
-        """What adds a range of steps to each tally; and the steps in a load, or 0 if the tally is compiled."""
+        """What adds a range of steps to each tally; and the steps in a load, or 0 for a compiled tally."""
         pipeline, mesh = self._pipeline, self._mesh
         prepared = (_compiled_prepare if pipeline.sampler._prepares_in_jax else prepare_on_host)(
             pipeline, window
         )
-        most = 1 if pipeline.problem.has_unknown_work else most_steps(pipeline)
+        most, is_unknown = most_steps(pipeline), pipeline.problem.has_unknown_work
         is_short = steps <= _FEW_LOADS * most
+        is_for_numpy = steps <= (_FEW_UNKNOWN_STEPS if is_unknown else self._most_loads * most)
 
         def on_mesh(tallies: list[Tally], ranges: np.ndarray) -> list[Tally]:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *tallies)
@@ -123,11 +130,11 @@ class Strides:
 
         if mesh is not None:
             return on_mesh, 0
-        if not (is_short or self._dwarfs_tally):
+        if not is_for_numpy:
             jitted = _compiled_sweep.jitted_for(pipeline)
             return self._each(lambda *own: self._fetched(jitted(pipeline, window, prepared, *own))), 0
 
-        most = min(most, max(_WORK_OF_A_LOAD // self._work_of_a_step, 1))
+        most = 1 if is_unknown else min(most, max(_WORK_OF_A_LOAD // self._work_of_a_step, 1))
         parts = self._parts if steps * self._work_of_a_step > _WORK_FOR_A_THREAD else 1
         load = -(-steps // (-(-steps // (most * parts)) * parts))
         chunk_of = loader(pipeline, window, prepared, is_short, self._fetched)
@@ -141,9 +148,10 @@ class Strides:
         return self._each(in_loads), load
 
     def _each(self, advance: Callable[[Tally, np.ndarray], Tally]) -> Callable[..., list[Tally]]:
-        if self._pool is None:
-            return lambda *parts: list(map(advance, *parts))
-        return lambda *parts: list(self._pool.map(with_callers_settings(advance), *parts))  # type: ignore[union-attr]
+        spread, advance = (
+            (map, advance) if self._pool is None else (self._pool.map, _with_callers_settings(advance))
+        )
+        return lambda *parts: list(spread(advance, *parts))
 
     def _fetched(self, tree: T) -> T:
         first = jax.tree.leaves(tree)[0]
@@ -159,12 +167,7 @@ def _in_numpy(tallies: list[Tally]) -> list[Tally]:
     return [replace(to_host(replace(tally, peaks=None)), peaks=np.asarray(tally.peaks)) for tally in tallies]
 
 
-def rounded_plan(pipeline: Pipeline) -> Pipeline:
-    """Rounded once, and not by JAX on every stride."""
-    return Pipeline(**vars(pipeline) | rounded({"sampler": pipeline.sampler, "proposal": pipeline.proposal}))
-
-
-def with_callers_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+def _with_callers_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """For another thread, since each has its own."""
     config: Any = jax.config
     x64, device = config.jax_enable_x64, config.jax_default_device

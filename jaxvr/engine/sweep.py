@@ -176,7 +176,7 @@ def _chunk(pipeline: Pipeline, window: Window, prepared: Any, step: Array) -> Ch
 def evaluated(
     pipeline: Pipeline, window: Window, prepared: Any, step: Array, normals: Array = None
 ) -> dict[str, Array]:
-    """The fields of a step's `Chunk` that hold numbers. `normals` are its points, if they are already made."""
+    """The fields of a step's `Chunk` that hold numbers. `normals` are its points, if already made."""
     number, stream = pipeline.position(step)
     if normals is None:
         x, log_weights = pipeline.draws(pipeline.block(window, stream, number), prepared)

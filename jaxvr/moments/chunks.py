@@ -57,7 +57,7 @@ def add(tally: Tally, produce: Callable[[], Chunk]) -> Tally:
 
     def weigh() -> tuple[Chunk, Weighed, Array]:
         chunk, log_offset = produce(), tally.anchor.log_offset
-        if design.weighting == "self":
+        if design.weighting == "self" and chunk.log_weights is not None:
             log_weights = xp.where(
                 chunk.used.ravel(), chunk.log_weights.reshape(-1, chunk.used.size), -np.inf
             )

@@ -77,6 +77,7 @@ class Record:
             return None
         units = Units.of(self.tally)
         means, scale = _means(self, units), units.scale[: self.outputs.size]
+        assert units.batch_shares is not None
         xp, batches = namespace(units), 1 / (units.batch_shares**2).sum()
         jumps = safe_sqrt(_jump_variance(self, units, Values.of(self, units, means))) * scale
         errors = means.batch_errors * scale * xp.sqrt(safe_divide(batches, batches - 1))
@@ -302,7 +303,7 @@ def _tails(record: Record, totals: Totals, scale: Array) -> tuple[Array, Array]:
     """Each output's tail index and alarm. Self-normalised outputs answer for their weights too."""
     design, own = record.tally.design, slice(0, record.outputs.size)
     spread = scale * safe_sqrt(totals.square) * design.calls_per_index
-    index, is_heavy = record.tail.index(stop_gradient(record.tally), spread)
+    index, is_heavy = record.tail.verdict(stop_gradient(record.tally), spread)
     if design.weighting == "self":
         return namespace(index).maximum(index[own], index[-1]), is_heavy[own] | is_heavy[-1]
     return index[own], is_heavy[own]

@@ -48,7 +48,7 @@ class Tail(NamedTuple):
         blocks = (np.array_split(part, -(-len(mean) // _COLUMNS_IN_A_CACHE)) for part in columns)
         return Tail(*map(np.concatenate, zip(*map(_fitted, *blocks), strict=True)))
 
-    def index(self, tally: Tally, spread: Array) -> tuple[Array, Array]:
+    def verdict(self, tally: Tally, spread: Array) -> tuple[Array, Array]:
         """Each column's index, and whether it shows that the variance cannot be trusted.
 
         `spread` is the root of each column's sum of squared deviations. The index is the moment estimator
@@ -95,7 +95,7 @@ def _fitted(peaks: Array, mean: Array, scale: Array, hits: Array) -> Tail:
         threshold = xp.maximum(threshold + step * safe_divide(total, points), floor)
     excess = above(threshold)
     sums = summed((excess > 0).astype(np.float32), excess, excess * excess)
-    return Tail(*(xp.where(wanted >= _LEAST_POINTS, part, 0) for part in sums), origin[:, 0])
+    return Tail._make([*(xp.where(wanted >= _LEAST_POINTS, part, 0) for part in sums), origin[:, 0]])
 
 
 def binning(design: Design, first: int, last: int) -> tuple[int, int]:

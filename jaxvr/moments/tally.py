@@ -113,7 +113,7 @@ class Tally:
     design: Design = static()
 
     @staticmethod
-    def empty(design: Design, bins: int, dtype: np.dtype | None = None) -> "Tally":
+    def empty(design: Design, bins: int, dtype: type[float] | np.dtype | None = None) -> "Tally":
         info, columns = np.finfo(dtype or float_dtype()), design.columns
         full = lambda value, *shape: np.full(shape, value, info.dtype)
         sums = Sums(
@@ -224,7 +224,7 @@ def combine(parts: Tally, joins_batches: bool = False) -> Tally:
 def joined(*parts: Tally) -> Tally:
     """`combine`, of tallies that are not yet stacked."""
     xp, settled = namespace(parts), [part.settled() for part in parts]
-    return combine(jax.tree.map(lambda *leaves: xp.stack(leaves), *settled))
+    return combine(jax.tree.map(lambda *leaves: xp.stack(leaves), *settled)) if parts[1:] else settled[0]
 
 
 def folded(rows: Array, count: int, fill: float) -> Array:

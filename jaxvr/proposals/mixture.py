@@ -10,12 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import (
-    Array,
-    logsumexp,
-    namespace,
-    stop_gradient,
-)
+from jaxvr._support.arrays import Array, logsumexp, namespace, stop_gradient
 from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import einsum, matmul
 from jaxvr._support.pytree import is_traced, pytree, replace

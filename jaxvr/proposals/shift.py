@@ -5,10 +5,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-)
+from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates

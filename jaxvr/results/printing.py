@@ -41,7 +41,7 @@ def format_outputs(values: Any, lows: Any, highs: Any, flags: Any, level: float)
     """A table of the first and last few of many outputs."""
     labels, codes = labels_of(values), numbers_of(flags).astype(int)
     numbers = np.stack([numbers_of(tree) for tree in (values, lows, highs)], axis=1)
-    name = lambda code: Status(int(code)).name if code else ""
+    name = lambda code: str(Status(int(code)).name) if code else ""
     row = lambda at: (labels[at], _format_interval(*numbers[at].tolist()), name(codes[at]))
     rows = [*map(row, range(_ROWS_AT_EACH_END)), ("...", "", ""), *map(row, range(-_ROWS_AT_EACH_END, 0))]
     note = f" [{name(np.bitwise_or.reduce(codes))} in {np.count_nonzero(codes):,}]" if codes.any() else ""

@@ -5,10 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-)
+from jaxvr._support.arrays import Array, namespace
 from jaxvr.inputs import InputSpace
 from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 

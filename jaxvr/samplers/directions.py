@@ -5,10 +5,7 @@ from importlib import resources
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-)
+from jaxvr._support.arrays import Array, namespace
 from jaxvr.samplers.base import Block
 
 MAX_SOBOL_DIMENSION = 21_201

@@ -6,12 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    float_dtype,
-    namespace,
-    stop_gradient,
-)
+from jaxvr._support.arrays import Array, float_dtype, namespace, stop_gradient
 from jaxvr._support.checks import check_count
 from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import each_matrix, matmul

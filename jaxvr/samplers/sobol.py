@@ -7,10 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-)
+from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.pytree import pytree, replace
 from jaxvr._support.threefry import materialize, threefry
 from jaxvr.inputs import InputSpace
@@ -72,7 +69,7 @@ class Sobol(Sampler):
 
 
 def scrambled_sobol_bits(block: Block, scrambles: Array | None = None) -> Array:
-    """`scrambles` are from `Sobol._prepare`. A stream and number of shape (k, 1, 1) give k blocks in a row."""
+    """`scrambles` are from `Sobol._prepare`. A stream and number of shape (k, 1, 1) give k blocks."""
     xp = namespace(block.key_data)
 
     def scramble() -> Array:

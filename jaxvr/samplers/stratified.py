@@ -6,11 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-    stop_gradient,
-)
+from jaxvr._support.arrays import Array, namespace, stop_gradient
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr._support.threefry import for_purpose

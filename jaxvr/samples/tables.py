@@ -6,14 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxvr._support.arrays import Array, library_settings, namespace
-from jaxvr._support.data import (
-    as_local,
-    as_samples,
-    as_weights,
-    check_same_length,
-    columns_of,
-    is_pandas,
-)
+from jaxvr._support.data import as_local, as_samples, as_weights, check_same_length, columns_of, is_pandas
 from jaxvr.results import warn
 
 

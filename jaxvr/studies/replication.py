@@ -46,7 +46,7 @@ class Study(Result):
     """The share of runs whose interval misses the truth with no flag. It should not exceed 1 − level."""
 
     @property
-    def status(self) -> Array:  # type: ignore[override]
+    def status(self) -> Array:
         """One code for each run."""
         return self.estimates.status
 

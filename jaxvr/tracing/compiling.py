@@ -63,7 +63,7 @@ class compiled(Generic[T]):
         return jax.jit(function, static_argnums=self._static_argnums, compiler_options=dict(options) or None)
 
 
-def forget(program: Program) -> None:
+def forget(program: Program | None) -> None:
     """Free all that was compiled from `program`."""
     with _lock:
         for key in [key for key in list(_kept) if program in key[1]]:

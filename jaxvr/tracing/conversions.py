@@ -6,6 +6,7 @@ So a new trace can miss a change that was made to the array in place.
 
 import gc
 import weakref
+from typing import Any
 
 import jax
 import numpy as np
@@ -42,7 +43,7 @@ def _find_source(copy: np.ndarray) -> "weakref.ref[np.ndarray] | None":
     if weakref.getweakrefcount(copy) == 0 or copy.dtype.itemsize == 8:
         return None
     for reference in gc.get_objects():
-        array = reference() if type(reference) is weakref.ref else None
+        array: Any = reference() if type(reference) is weakref.ref else None
         is_candidate = type(array) is np.ndarray and array.shape == copy.shape
         if is_candidate and array.dtype.kind == copy.dtype.kind and _converted(array) is copy:
             return weakref.ref(array)

@@ -84,7 +84,7 @@ class Fingerprint:
             hash(value)
         except TypeError:  # so it equals no other
             return object()
-        return type(value), value
+        return value.__class__, value
 
     def _value(self, value: Any, is_users: bool) -> Hashable:
         if isinstance(value, jax.Array):
@@ -105,6 +105,7 @@ def contents(value: Any) -> bytes:
 
 def _callable(function: Any, depth: int = 3) -> Hashable:
     """Equal for callbacks that are made afresh on each trace, from the same code and the same objects."""
+    code: Hashable
     if isinstance(function, functools.partial):
         code, parts = tuple(function.keywords), [function.func, *function.args, *function.keywords.values()]
     elif isinstance(function, types.MethodType):

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
+from jaxvr._support.arrays import Array
 from jaxvr._support.pytree import pytree, static
 from jaxvr.tracing import reading, rewriting
 from jaxvr.tracing.complements import with_exact_complements
@@ -63,7 +63,7 @@ class Traced:
     def __call__(self, *args: Any, on_cpu: bool = False) -> Any:
         """`args` must have the shapes and dtypes that it was traced with."""
         leaves = jax.core.eval_jaxpr(self.program.runnable(on_cpu), self.constants, *jax.tree.leaves(args))
-        return jax.tree.structure(self.program.returns).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.program.returns), leaves)
 
     def checked(self, *args: Any, on_cpu: bool = False) -> tuple[Any, Array | None]:
         """The outputs, and whether a read past the end of an array reached them; None if none can."""
@@ -72,7 +72,7 @@ class Traced:
         if jaxpr is None:
             return self(*args, on_cpu=on_cpu), None
         *leaves, overran = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
-        return jax.tree.structure(program.returns).unflatten(leaves), overran
+        return jax.tree.unflatten(jax.tree.structure(program.returns), leaves), overran
 
 
 def constants_of(closed: Jaxpr) -> list[Array]:

@@ -58,7 +58,7 @@ def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0) -> Trace
     """
     leaves, structure = jax.tree.flatten(args)
     types = tuple(map(type_of, leaves))
-    args, order = structure.unflatten(types), max(order, CALLERS_ORDER * is_traced(leaves))
+    args, order = jax.tree.unflatten(structure, types), max(order, CALLERS_ORDER * is_traced(leaves))
     if not isinstance(f, jax.stages.Wrapped):
         return _trace(name, f, args, order)
     with _tracing_settings():
@@ -178,6 +178,6 @@ def _rules(closed: Jaxpr, order: int) -> Hashable:
 def _forget_with(owner: Any, program: Program) -> None:
     reference = weakref.ref(program)
     try:
-        weakref.finalize(owner, lambda: (alive := reference()) and forget(alive))
+        weakref.finalize(owner, lambda: forget(reference()))
     except TypeError:  # it allows no weak reference, so the cache's own bound must do
         return

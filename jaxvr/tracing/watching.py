@@ -29,7 +29,7 @@ def slips(f: Callable[..., Any], traced: Traced, x: Any, *args: Any) -> tuple[tu
     cleared: set[Any] = traced.program.memo("cleared of slips", set)
     if case in cleared or sys.getprofile() is not None:
         return None, False
-    shapes, slices, wraps = {leaf.shape for leaf in jax.tree.leaves(x)}, [], []
+    shapes, slices, wraps = {leaf.shape for leaf in jax.tree.leaves(x)}, [], set[bool]()
 
     def watch(frame: FrameType, event: str, _: Any) -> None:
         code, caller = frame.f_code, frame.f_back
@@ -40,7 +40,7 @@ def slips(f: Callable[..., Any], traced: Traced, x: Any, *args: Any) -> tuple[tu
             if array.shape in shapes:
                 slices.extend(_long_slices(array.shape, index if isinstance(index, tuple) else (index,)))
         elif not caller.f_code.co_filename.startswith(_JAX):
-            wraps.extend(filter(is_wrapped, jax.tree.leaves(list(frame.f_locals.values()))))
+            wraps.update(map(is_wrapped, jax.tree.leaves(list(frame.f_locals.values()))))
 
     def watched(*args: Any) -> None:
         sys.setprofile(watch)
@@ -50,9 +50,9 @@ def slips(f: Callable[..., Any], traced: Traced, x: Any, *args: Any) -> tuple[tu
             sys.setprofile(None)
 
     trace_once(watched, (x, *args), uncached=bool(Fingerprint(traced.program.jaxpr).bodies))
-    if not slices and not wraps:
+    if not slices and not any(wraps):
         cleared.add(case)
-    return slices[0] if slices else None, bool(wraps)
+    return slices[0] if slices else None, any(wraps)
 
 
 def is_wrapped(value: Any) -> bool:

@@ -2,11 +2,7 @@
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    float_dtype,
-    namespace,
-)
+from jaxvr._support.arrays import Array, float_dtype, namespace
 from jaxvr._support.linalg import each_matrix, matmul, unit
 
 _MOST_DENSE = 128

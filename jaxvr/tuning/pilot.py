@@ -36,6 +36,7 @@ T = TypeVar("T")
 
 _BLOCK = 64  # points that a direct call evaluates at once: enough to vectorise, and few to pad
 _MOST_SENT = 2**15  # numbers that it sends to the device at once
+_BATCHES_HELD, _ROWS_HELD = 8, 64  # about the most that a search keeps in one array
 _MOST_NUMBERS = 2**24  # in one value of the model, over the points that are evaluated at once
 
 
@@ -156,7 +157,11 @@ def tune(search: Callable[..., T], settings: Hashable, pilot: Pilot, *args: Any)
 
 def _traced_search(search: Callable[..., T], settings: Hashable, pilot: Pilot, args: tuple[Any, ...]) -> T:
     problem = pilot.problem
-    most = 1 if problem.has_callback else members_at_once(pilot.batch * problem.width, problem.platform)
+    most = (
+        1
+        if problem.has_callback
+        else members_at_once(pilot.batch * max(_BATCHES_HELD * problem.width, _ROWS_HELD), problem.platform)
+    )
     whole = library_settings()(lambda pilot, args: search(settings, pilot, *args))
     return bounded(whole, most)(*lax.stop_gradient((pilot, args)))
 
@@ -238,7 +243,9 @@ def _is_differentiable(problem: Problem, block: int) -> bool:
         like = lambda rows: jax.ShapeDtypeStruct((rows, block), float_dtype())
         args = (like(problem.space.dim), like(problem.model.outputs.size), jax.ShapeDtypeStruct((), bool))
         try:  # the evaluation then reuses this trace
-            _compiled_at.jitted_for(problem).trace(structure.unflatten(map(type_of, leaves)), None, *args)
+            _compiled_at.jitted_for(problem).trace(
+                jax.tree.unflatten(structure, map(type_of, leaves)), None, *args
+            )
         except (TypeError, ValueError, NotImplementedError):
             return False
         return True

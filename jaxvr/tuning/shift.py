@@ -7,11 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    float_dtype,
-    to_device,
-)
+from jaxvr._support.arrays import Array, float_dtype, to_device
 from jaxvr._support.checks import check_count
 from jaxvr._support.pytree import pytree, replace
 from jaxvr.descent import check_optimizer, descend, run, with_optimizer

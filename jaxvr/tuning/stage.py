@@ -84,7 +84,7 @@ def draw_stage(
             factors *= xp.sign(pilot.normals(progress.stages, count, len(values), "signs"))
         factors *= xp.sign(xp.sum(factors * values[:, :count], axis=0))
     gradients = pilot.values_and_gradients(points[:, :count], factors)[1] if count else points[:, :0]
-    non_finite = progress.non_finite + xp.sum(~xp.isfinite(raw).all(axis=0) & is_ordinary)
+    non_finite = progress.non_finite + xp.sum(~xp.isfinite(raw).all(axis=0) & is_ordinary, dtype=np.int32)
     stage = Stage(noise, points, log_weights, values, log_sizes, scores, gradients)
     return stage, Progress(progress.stages + 1, norms, non_finite)
 

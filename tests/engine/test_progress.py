@@ -26,6 +26,8 @@ def f(z):
 def an_update_after_every_chunk(monkeypatch):
     monkeypatch.setattr(strides, "_WORK_OF_A_FIRST_STRIDE", 0)
     monkeypatch.setattr(strides, "_SECONDS_OF_A_STRIDE", 0)
+    monkeypatch.setattr(strides, "_WORK_OF_A_LOAD", 0)
+    monkeypatch.setattr(strides, "_core_count", lambda: 1)
 
 
 @pytest.fixture

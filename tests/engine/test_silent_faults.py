@@ -148,6 +148,6 @@ def test_a_log_density_with_a_huge_constant_has_lost_its_digits():
     ],
 )
 @pytest.mark.parametrize("is_traced", [False, True])
-def test_strict_promotion_changes_nothing(run, is_traced):
+def test_strict_promotion_changes_nothing(run, is_traced, precision):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(run, KEY).status.shape == () if is_traced else run(KEY).ok

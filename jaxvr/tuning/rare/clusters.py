@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-    repeat,
-    repeat_while,
-)
+from jaxvr._support.arrays import Array, namespace, repeat, repeat_while
 from jaxvr._support.linalg import matmul, normalized, squared_lengths
 from jaxvr.tuning.rare.explore import Exploration
 

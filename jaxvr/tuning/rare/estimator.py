@@ -9,13 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvr._support.arrays import (
-    Array,
-    float_dtype,
-    namespace,
-    rounded,
-    to_device,
-)
+from jaxvr._support.arrays import Array, float_dtype, namespace, rounded, to_device
 from jaxvr._support.checks import check_count, describe
 from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import is_traced, replace

@@ -10,15 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    assign,
-    branch,
-    logsumexp,
-    namespace,
-    repeat,
-    top_indices,
-)
+from jaxvr._support.arrays import Array, assign, branch, logsumexp, namespace, repeat, top_indices
 from jaxvr._support.linalg import matmul, squared_lengths, unit
 from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.rare.event import Event

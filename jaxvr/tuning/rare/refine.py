@@ -5,15 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    branch,
-    logsumexp,
-    namespace,
-    repeat,
-    select,
-    softmax,
-)
+from jaxvr._support.arrays import Array, branch, logsumexp, namespace, repeat, select, softmax
 from jaxvr._support.linalg import matmul, normalized, squared_lengths, unit
 from jaxvr._support.pytree import replace
 from jaxvr.proposals.mixture import Mixture

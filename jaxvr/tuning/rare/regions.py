@@ -4,11 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    repeat,
-    top_indices,
-)
+from jaxvr._support.arrays import Array, repeat, top_indices
 from jaxvr._support.linalg import matmul, safe_divide, squared_lengths, unit
 from jaxvr.tuning.rare.budget import DESCENT_STEPS
 from jaxvr.tuning.rare.event import Event

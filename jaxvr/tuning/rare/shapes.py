@@ -9,12 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-    repeat,
-    top_indices,
-)
+from jaxvr._support.arrays import Array, namespace, repeat, top_indices
 from jaxvr._support.linalg import each_matrix, einsum, matmul, normalized, safe_divide, squared_lengths, unit
 from jaxvr.proposals.mixture import offsets_along
 from jaxvr.tuning.rare.explore import Exploration

@@ -8,11 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import (
-    Array,
-    namespace,
-    repeat,
-)
+from jaxvr._support.arrays import Array, namespace, repeat
 from jaxvr._support.linalg import each_matrix, einsum, matmul, safe_divide, unit
 
 _PASSES = 8
