@@ -17,7 +17,7 @@ def map_keys(
     key: Array, estimator: Callable[..., Any], args: tuple[Any, ...], runs: int, batch_size: int, mesh: Any
 ) -> Estimate:
     """The estimates for `jax.random.split(key, runs)`, along a first axis."""
-    traced = trace("estimator", estimator, key, *args)
+    traced = trace("estimator", estimator, key, *args, axes=() if mesh is None else tuple(mesh.shape.items()))
     _check_one_estimate(traced.program.returns)
     return _compiled(key, traced, args, runs, batch_size, mesh)
 

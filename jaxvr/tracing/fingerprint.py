@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxvr.tracing.ranges import index_limits, is_meant
 from jaxvr.tracing.reading import Equation, Jaxpr, opened
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -60,7 +61,8 @@ class Fingerprint:
                 self.has_rules, params = True, {"call_jaxpr": params["call_jaxpr"]}
             operands = tuple(map(atom, step.invars)), tuple(map(atom, step.outvars))
             values = tuple(self._parameter(value, is_users) for value in params.values())
-            return step.primitive, step.ctx, operands, tuple(params), values
+            may_overrun = bool(index_limits(step)) and not is_meant(step)  # only its source tells
+            return step.primitive, step.ctx, operands, tuple(params), values, may_overrun
 
         arguments = tuple(map(atom, jaxpr.constvars)), tuple(map(atom, jaxpr.invars))
         return arguments, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))

@@ -6,7 +6,7 @@ mark follows its entry, so a read that is masked, sliced away or never used rais
 
 import functools
 from collections.abc import Container, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 from jaxvr._support.arrays import library_settings
 from jaxvr.tracing.ranges import index_limits, risky_reads
 from jaxvr.tracing.reading import CALLS, MOVES, Equation, Jaxpr, equations, nested_in, opened, scan_layout
+from jaxvr.tracing.rewriting import bind
 
 _JOINS = ("concatenate", "pad", "stack")
 # These mix the entries of operands that have the output's shape.
@@ -67,8 +68,7 @@ def _run(jaxpr: Jaxpr, arguments: Sequence[_Marked], risky: Container[int]) -> l
     known = dict(zip(reversed(variables), reversed([*constants, *arguments]), strict=False))
     read = lambda atom: _Marked(atom.val) if isinstance(atom, Literal) else known[atom]
     for equation in inner.eqns:
-        with equation.ctx.manager:
-            outputs = _step(equation, list(map(read, equation.invars)), risky)
+        outputs = _step(equation, list(map(read, equation.invars)), risky)
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, inner.outvars))
 
@@ -81,20 +81,13 @@ def _step(equation: Equation, operands: list[_Marked], risky: Container[int]) ->
             return _run(nested[0], operands, risky)
         if control := {"cond": _cond, "scan": _scan, "while": _while}.get(name):
             return control(equation, operands, risky)
-    values = _bind(equation, [operand.value for operand in operands])
+    values = bind(equation, [operand.value for operand in operands])
     marks = _marks(equation, operands) if is_marked else [None] * len(values)
     if id(equation) in risky:
         beyond = _beyond(equation, [operand.value for operand in operands[1:]])
         marks = [beyond if marks[0] is None else marks[0] | beyond]
     outputs = map(_Marked, values, marks)
     return [output if output.mark is None else output.filled() for output in outputs]
-
-
-def _bind(equation: Equation, values: Sequence[Array], **changes: Any) -> list[Array]:
-    params = equation.primitive.get_bind_params(equation.params | changes)
-    functions, params = params if isinstance(params, tuple) else ((), params)  # a pair in older versions
-    outputs = equation.primitive.bind(*functions, *values, **params)
-    return outputs if equation.primitive.multiple_results else [outputs]
 
 
 def _beyond(read: Equation, indices: list[Array]) -> Array:
@@ -114,12 +107,12 @@ def _marks(equation: Equation, operands: list[_Marked]) -> list[Array]:
     values, marks = zip(*(operand.filled() for operand in operands), strict=True)
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     if name == "gather":
-        return [_bind(equation, [marks[0], values[1]], fill_value=False)[0] | _spread(equation, marks[1])]
+        return [bind(equation, [marks[0], values[1]], fill_value=False)[0] | _spread(equation, marks[1])]
     if name in MOVES - {"convert_element_type"} or name == "dynamic_update_slice":
         data = 2 if name == "dynamic_update_slice" else 1
-        return [mark | _any(operands[data:]) for mark in _bind(equation, [*marks[:data], *values[data:]])]
+        return [mark | _any(operands[data:]) for mark in bind(equation, [*marks[:data], *values[data:]])]
     if name in _JOINS:
-        return _bind(equation, marks)
+        return bind(equation, marks)
     if name == "select_n":
         return [lax.select_n(values[0], *marks[1:]) | marks[0]]
     if name in ("mul", "and") or (name == "or" and equation.outvars[0].aval.dtype == bool):

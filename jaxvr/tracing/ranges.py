@@ -68,7 +68,7 @@ def _frames(equation: Equation) -> list[Any]:
     return getattr(equation.source_info.traceback, "frames", [])
 
 
-def _is_meant(read: Equation) -> bool:
+def is_meant(read: Equation) -> bool:
     """Whether a library made the read, or `.at[].get`, whose mode leaves no other mark on a single index."""
     frames = _frames(read)
     for frame in frames:
@@ -92,7 +92,7 @@ def _walk(jaxpr: Jaxpr, arguments: list[Range], found: set[int]) -> list[Range]:
         name, operands = equation.primitive.name, [_range_of(atom, known) for atom in equation.invars]
         limits = index_limits(equation)
         for indices, last in zip(operands[1:] * len(limits), limits, strict=False):
-            if (indices.low < 0 or indices.high > last) and not _is_meant(equation):
+            if (indices.low < 0 or indices.high > last) and not is_meant(equation):
                 found.add(id(equation))
         outputs = [_result(equation, operands)] * len(equation.outvars)
         if name in CALLS:

@@ -1,13 +1,14 @@
 """Edited copies of a jaxpr: with other numbers, faster running sums, or types that suit any mesh."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import source_info_util
 from jax.extend.core import Literal
 from jax.sharding import NamedSharding
 
@@ -53,6 +54,39 @@ def with_arrays(jaxpr: Jaxpr, convert: Callable[[np.ndarray], np.ndarray]) -> Ja
     constant = lambda value: convert(value) if isinstance(value, np.ndarray) else value
     atom = lambda old: Literal(constant(old.val), old.aval) if isinstance(old, Literal) else old
     return rewritten(jaxpr, atom=atom, constant=constant)
+
+
+def with_constants_outside(closed: Jaxpr) -> Jaxpr:
+    """With each inner `jit` that closed over arrays written out, so that they are constants of the whole."""
+    is_call = lambda step: step.primitive.name == "jit"
+    holds = lambda body: (
+        bool(body.consts) or any(holds(step.params["jaxpr"]) for step in body.eqns if is_call(step))
+    )
+
+    def run(body: Jaxpr, arguments: list[Any]) -> list[Any]:
+        inner = opened(body)
+        known = dict(zip([*inner.constvars, *inner.invars], [*body.consts, *arguments], strict=True))
+        read = lambda atoms: [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+        for step in inner.eqns:
+            if is_call(step) and holds(step.params["jaxpr"]):
+                outputs = run(step.params["jaxpr"], read(step.invars))
+            else:
+                outputs = bind(step, read(step.invars))
+            known.update(zip(step.outvars, outputs, strict=True))
+        return read(inner.outvars)
+
+    if not any(holds(step.params["jaxpr"]) for step in closed.eqns if is_call(step)):
+        return closed
+    return jax.make_jaxpr(lambda *arguments: run(closed, list(arguments)))(*closed.in_avals)
+
+
+def bind(equation: Equation, values: Sequence[Array], **changes: Any) -> list[Array]:
+    """Apply an equation to values. What it makes keeps its place in the user's code."""
+    params = equation.primitive.get_bind_params(equation.params | changes)
+    functions, params = params if isinstance(params, tuple) else ((), params)  # a pair in older versions
+    with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
+        outputs = equation.primitive.bind(*functions, *values, **params)
+    return outputs if equation.primitive.multiple_results else [outputs]
 
 
 def with_fast_running_sums(jaxpr: Jaxpr) -> Jaxpr:

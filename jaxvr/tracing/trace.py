@@ -25,7 +25,9 @@ from jaxvr.tracing.conversions import outdated
 from jaxvr.tracing.fingerprint import Fingerprint, contents
 from jaxvr.tracing.programs import Program, Traced, constants_of
 from jaxvr.tracing.reading import Jaxpr, opened
-from jaxvr.tracing.rewriting import with_arrays
+from jaxvr.tracing.rewriting import with_arrays, with_constants_outside
+
+Axes = tuple[tuple[Hashable, int], ...]
 
 CALLERS_ORDER = 2
 """The derivatives that a caller may take of a traced call, as far as they are told apart: `jax.hessian`."""
@@ -51,16 +53,17 @@ def type_of(argument: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0) -> Traced:
+def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0, axes: Axes = ()) -> Traced:
     """`f`, for arguments with the shapes and dtypes of `args`. `name` is what messages call it.
 
     `order` is how many derivatives the library itself will take. A caller's own `grad` is allowed for.
+    `axes` are the names and sizes of those that it will be mapped over.
     """
     leaves, structure = jax.tree.flatten(args)
     types = tuple(map(type_of, leaves))
     args, order = jax.tree.unflatten(structure, types), max(order, CALLERS_ORDER * is_traced(leaves))
-    if not isinstance(f, jax.stages.Wrapped):
-        return _trace(name, f, args, order)
+    if axes or not isinstance(f, jax.stages.Wrapped):
+        return _trace(name, f, args, order, axes)
     with _tracing_settings():
         by_order = _of_jitted.setdefault(opened(f.trace(*args).jaxpr), {})
     traced = by_order.get(order) or _trace(name, f, args, order)
@@ -74,15 +77,17 @@ def _tracing_settings() -> Iterator[None]:
         yield
 
 
-def trace_once(f: Callable[..., Any], args: tuple[Any, ...], uncached: bool) -> tuple[Jaxpr, Any]:
+def trace_once(
+    f: Callable[..., Any], args: tuple[Any, ...], uncached: bool, axes: Axes = ()
+) -> tuple[Jaxpr, Any]:
     """The jaxpr and its outputs' shapes. If `uncached`, even the functions that `f` calls are traced anew."""
     with _tracing_settings():
-        axes = [(object(), 1)] if uncached else None  # JAX has cached nothing under a new axis name
+        axes += ((object(), 1),) * uncached  # JAX has cached nothing under a new axis name
         return jax.make_jaxpr(lambda *args: f(*args), axis_env=axes, return_shape=True)(*args)
 
 
-def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int) -> Traced:
-    closed, returns, found = _as_it_is_now(name, f, args)
+def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int, axes: Axes = ()) -> Traced:
+    closed, returns, found = _as_it_is_now(name, f, args, axes)
     outputs, structure = jax.tree.flatten(returns)
     key: Hashable = (found.key, structure, tuple(map(type_of, outputs)))
     if found.has_rules:
@@ -96,11 +101,13 @@ def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int) 
     return Traced(constants_of(closed), program)
 
 
-def _as_it_is_now(name: str, f: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Jaxpr, Any, Fingerprint]:
+def _as_it_is_now(
+    name: str, f: Callable[..., Any], args: tuple[Any, ...], axes: Axes
+) -> tuple[Jaxpr, Any, Fingerprint]:
     """Comparing two traces shows what one alone would hide."""
 
     def once(uncached: bool = False) -> tuple[Jaxpr, Any, Fingerprint, Hashable]:
-        closed, returns = trace_once(f, args, uncached)
+        closed, returns = trace_once(f, args, uncached, axes)
         found = Fingerprint(closed)
         return closed, returns, found, (*found.numbers, *map(_sample_of, closed.consts))
 
@@ -124,10 +131,13 @@ def _as_it_is_now(name: str, f: Callable[..., Any], args: tuple[Any, ...]) -> tu
         refuse_if(again != numbers and once(uncached=True)[3] != again)
     if _shared_generators() != generators:  # by this function, or by another thread
         refuse_if(any(once(is_cached)[3] != again for _ in range(_TRACES_OF_A_SUSPECT)))
+    final = closed
     if current := outdated(held):
-        closed = with_arrays(closed, lambda array: current.get(id(array), array))
-        found = Fingerprint(closed)
-    return closed, returns, found
+        final = with_arrays(closed, lambda array: current.get(id(array), array))
+    if found.holds_data:  # JAX's caches outlive the model, and would keep its arrays with the program
+        with _tracing_settings():
+            final = with_constants_outside(final)
+    return final, returns, found if final is closed else Fingerprint(final)
 
 
 def _shared_generators() -> Hashable:

@@ -39,6 +39,14 @@ def test_a_loop_with_enough_inputs_is_not():
     assert_near(jaxvr.estimate(KEY, steps_to_ten, 2000, 2000), 100)
 
 
+def test_a_read_that_is_meant_to_clip_is_told_from_one_that_is_not():
+    place = lambda z: (z[0] > 0) * 5
+    for _ in range(2):
+        assert jaxvr.estimate(KEY, lambda z: z.at[place(z)].get(mode="clip"), 2, 1000).ok
+        with pytest.warns(StatusWarning, match="read past the end"):
+            jaxvr.estimate(KEY, lambda z: z[place(z)], 2, 1000)
+
+
 def test_a_slice_past_the_end_warns_for_as_long_as_it_is_there():
     terms = {"dates": 50}
     f = lambda z: z[: terms["dates"]].sum()

@@ -14,6 +14,7 @@ import jaxvr
 from jaxvr import Status, compare, replicate, required_n
 from jaxvr.results import Count, Diagnostics
 from jaxvr.studies import methods as methods_module
+from tests.reference import compilations
 
 KEY = jax.random.key(0)
 N = 200_000
@@ -203,16 +204,13 @@ class TestReplicate:
         assert bytes_for(1000, None) < 10 * one_run
         assert 20 * one_run <= bytes_for(1000, 20) < 200 * one_run
 
-    def test_new_keys_and_args_are_not_traced_again_but_a_changed_closure_is(self):
-        traces, settings = itertools.count(), {"spread": 0.0}
-
-        def run(key, centre):
-            next(traces)
-            return noisy(key, centre, settings["spread"])
-
+    def test_new_keys_and_args_compile_nothing_and_a_changed_closure_is_seen(self):
+        settings, other = {"spread": 0.0}, jax.random.key(1)
+        run = lambda key, centre: noisy(key, centre, settings["spread"])
         assert replicate(KEY, run, 50, args=(1.0,)).mean == 1
-        assert replicate(jax.random.key(1), run, 50, args=(2.0,)).mean == 2
-        assert next(traces) == 1
+        with compilations() as found:
+            study = replicate(other, run, 50, args=(2.0,))
+        assert study.mean == 2 and not found
         settings["spread"] = 1.0
         assert replicate(KEY, run, 50, args=(2.0,)).true_error > 0
 

@@ -236,7 +236,7 @@ def test_a_jitted_model_is_not_traced_again():
     assert len(traces) == count
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, lambda f: functools.partial(jax.jit(f))])
 @pytest.mark.parametrize("estimator", [jaxvr.estimate, jaxvr.auto_estimate])
 def test_an_array_that_a_model_closes_over_goes_when_the_model_does(estimator, wrap):
     def run():
