@@ -45,7 +45,7 @@ def main() -> int:
         table = [cell for job in jobs for cell in job.result()]
     names = [METHODS[index].name for index in chosen]
     harness.print_table(
-        f"Coverage of 95% intervals, {options.keys:,} keys a cell, or half as many for direct calls",
+        f"Coverage of 95% intervals, {options.keys:,} keys a cell, or a quarter as many for direct calls",
         [
             "method",
             "cells",

@@ -86,11 +86,11 @@ def cells(method: Method, key_count: int, settings: tuple[str, ...] = SETTINGS) 
 def method_cells(index: int, precision: str, keys: int, device: str) -> list[Cell]:
     """Every cell of one method. Each is also printed, to standard error.
 
-    Direct calls are slower, so they get half the keys and leave out the smaller size.
+    Direct calls are slower, so they get a quarter of the keys and leave out the smaller size.
     """
     harness.use_device(device, x64=precision == "float64")
     method = METHODS[index]
-    found = list(cells(method, keys // 2, SETTINGS[1:]) if method.is_direct else cells(method, keys))
+    found = list(cells(method, keys // 4, SETTINGS[1:]) if method.is_direct else cells(method, keys))
     for cell in found:
         shares = f"wrong {cell.wrong:.1%}, flagged {cell.flagged:.1%}, covered {cell.covered:.1%}"
         print(

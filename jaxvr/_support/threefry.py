@@ -22,7 +22,8 @@ def threefry(key_data: Array, a: Array, b: Array) -> tuple[Array, Array]:
     It equals JAX's bit for bit. JAX's is a rolled loop on a CPU; this one fuses and vectorises.
     """
     xp = namespace(key_data, a, b)
-    return _rounds(key_data, *xp.broadcast_arrays(xp.asarray(a, np.uint32), xp.asarray(b, np.uint32)))
+    with np.errstate(over="ignore"):  # the sums are meant to wrap
+        return _rounds(key_data, *xp.broadcast_arrays(xp.asarray(a, np.uint32), xp.asarray(b, np.uint32)))
 
 
 @jit_if_traced

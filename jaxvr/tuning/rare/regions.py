@@ -12,6 +12,7 @@ from jaxvr.tuning.rare.refine import Fit
 
 _RAY_STEPS, _FIRST_STRIDE, _SHRINKAGE = 6, 0.25, 0.6
 _OVERSHOOT = 1e-3  # so that a step to the boundary ends inside the region
+_JITTER = 1e-6  # in place of an exact zero, which no draw gives, and at which a walk by signs never ends
 _SAME_REGION = 4.0  # a squared distance
 _LEAST_SHARE = 1e-4
 
@@ -52,6 +53,7 @@ def _descend(event: Event, starts: Array, failures: Array) -> Array:
 
     def advance(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         points, best, stride = carry
+        points = xp.where(points == 0, _JITTER * failures, points)
         scores, gradients = event.scores_and_gradients(points)
         fails = scores > event.threshold
         best = xp.where((fails & (squared_lengths(points) < squared_lengths(best)))[None], points, best)
