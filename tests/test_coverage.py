@@ -15,6 +15,7 @@ def faults(method):
 
 
 @pytest.mark.parametrize("name", ["IID", "Sobol", "Shift", "controls, regression"])
+@pytest.mark.slow
 def test_small_runs_cover(name):
     assert faults(BY_NAME[name]) == set()
 

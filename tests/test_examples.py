@@ -90,6 +90,7 @@ def test_antithetic():
     assert_ratio(results["knock-in"].variance_ratio, ratio, pairs, kurtosis=10)
 
 
+@pytest.mark.slow
 def test_control_variates():
     results = run("control_variates")
     table, weibull = results.pop("linear control"), results.pop("weibull")
@@ -120,6 +121,7 @@ def test_moment_matching():
     assert_within(by_hand, ASIAN, results["asian, entropy weights"].stderr)
 
 
+@pytest.mark.slow
 def test_conditioning():
     two_strikes, exponential_sum, credit = run("conditioning")
     for row in two_strikes.rows:
@@ -133,6 +135,7 @@ def test_conditioning():
     assert_true(credit, [0.056584, 1.025002e-5])
 
 
+@pytest.mark.slow
 def test_greeks():
     results = run("greeks")
     truths = {
@@ -161,6 +164,7 @@ def test_auto_estimate():
         assert results[strike].high - results[strike].low < 2e-4 * results[strike].value
 
 
+@pytest.mark.slow
 def test_calibration():
     params, prices = run("calibration")
     # A parameter's error is that of the prices over their slope in it: about 40 in vol, and 0.8 in skew.
@@ -175,6 +179,7 @@ def test_shortfall():
     assert_true(shortfall, [30.04, 39.08, 58.81], rounding=0.005)
 
 
+@pytest.mark.slow
 def test_barbershop():
     whole_day, paired, simulated = run("barbershop")
     for result in (whole_day.check(), paired.check()):
@@ -193,6 +198,7 @@ def test_variates():
     assert_share(normal.check().acceptance_rate, np.sqrt(np.pi / 2 / np.e), 100_000)
 
 
+@pytest.mark.slow
 def test_kernels():
     errors, slopes = run("kernels")
     # Smoothing flattens a slope by a share of h² = 0.0025.
@@ -215,6 +221,7 @@ def normal_kde_error(d, size):
     return np.mean((widened(h2) - widened(0)) ** 2 + (second - widened(h2) ** 2) / size)
 
 
+@pytest.mark.slow
 def test_gallery():
     matplotlib.use("agg")
     figure = run("gallery")

@@ -35,6 +35,7 @@ def test_coefficients_are_fitted_piloted_or_given():
         np.testing.assert_allclose(result.stderr, 0.01, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_pilot_removes_the_bias_of_fitting():
     def errors(pilot):
         controls = Controls(lambda z: z[0], 0, pilot=pilot)
@@ -65,6 +66,7 @@ def test_a_wrong_mean_is_flagged():
 
 
 @pytest.mark.parametrize(("method", "sign"), [("ratio", 1), ("product", -1)])
+@pytest.mark.slow
 def test_ratio_and_product_have_the_delta_methods_error(method, sign):
     controls = Controls(lambda z: 10 + sign * z[0], 10, method=method)
     study = jax.vmap(

@@ -80,6 +80,7 @@ def test_the_gradient_is_that_of_the_estimate_and_of_the_truth(float64, sampler,
     ("sampler", "proposal", "control"),
     [("sobol", "shift", "none"), *(slow(*getattr(case, "values", case)) for case in COVERING_SET)],
 )
+@pytest.mark.slow
 def test_forward_mode_and_the_hessian(float64, sampler, proposal, control):
     @jax.jit
     def derivatives(theta, key):
@@ -93,6 +94,7 @@ def test_forward_mode_and_the_hessian(float64, sampler, proposal, control):
     np.testing.assert_allclose(hessians[0] @ THETA, differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_control_mean_is_its_coefficient():
     def value(mean):
         controls = Controls(lambda z: z, mean)
@@ -101,6 +103,7 @@ def test_the_derivative_in_a_control_mean_is_its_coefficient():
     np.testing.assert_allclose(jax.grad(value)(jnp.zeros(2)), [2, -3], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_auto_estimate_holds_its_plan_fixed():
     f = lambda z, a: jnp.exp(a * z.sum())
 
@@ -111,6 +114,7 @@ def test_auto_estimate_holds_its_plan_fixed():
     assert_unbiased([slope(key) for key in KEYS], 2 * np.exp(0.5))
 
 
+@pytest.mark.slow
 def test_entropy_weights_are_differentiated_implicitly(float64):
     x = np.random.default_rng(0).normal(size=50)
     tilted = lambda multiplier: special.softmax(multiplier * x)
@@ -144,6 +148,7 @@ def test_a_run_to_a_tolerance_may_be_a_constant_in_a_gradient():
     assert jax.eval_shape(jax.grad(scaled), 1.0).shape == ()
 
 
+@pytest.mark.slow
 def test_reverse_mode_memory_is_flat_in_n():
     def memory(n):
         value = lambda a: jaxvr.estimate(KEY, lambda z, a: jnp.sin(a * z).sum(), 50, n, args=(a,)).value
@@ -166,6 +171,7 @@ SCALED_CONTROL = {"sampler": jaxvr.Sobol(), "controls": Controls(lambda z, theta
         slow(jax.jacfwd, {"mesh": jax.sharding.Mesh(jax.devices()[:2], "draws")}),
     ],
 )
+@pytest.mark.slow
 def test_a_zero_variance_puts_no_nan_in_a_gradient(mode, options):
     def numbers(theta):
         f = lambda z, theta: theta[0] * z[0] + 100 * theta[1]
@@ -179,6 +185,7 @@ def test_a_zero_variance_puts_no_nan_in_a_gradient(mode, options):
         np.testing.assert_allclose(found[0, 1], 100, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tiny_mean_keeps_its_gradient_in_float32():
     def log_tail(mu):  # of P(X > 10), by the likelihood ratio
         proposal = jaxvr.Substitute(dist.Normal(10.0, 1.0))

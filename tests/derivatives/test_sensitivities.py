@@ -81,6 +81,7 @@ def test_the_pathwise_gamma_of_a_call_is_flagged():
     assert_flagged(call, 2, N, args=ARGS, argnums=0, order=2)
 
 
+@pytest.mark.slow
 def test_conditioning_gives_digital_delta_and_gamma():
     smooth = jaxvr.integrate_out(both, 2, over=1, boundary=moneyness)
     assert_greeks_of_both(jaxvr.sensitivities(KEY, smooth, 2, 2**13, args=ARGS, argnums=0, order=2))
@@ -123,6 +124,7 @@ def test_a_jump_is_found_under_a_mixture():
     ],
     ids=["asian", "lookback", "steep", "fixed jump", "barrier", "small jump", "rare jump"],
 )
+@pytest.mark.slow
 def test_the_search_for_jumps_is_right_for_every_key(payoff, jumps):
     f = lambda z, spot, vol: payoff(jaxvr.finance.gbm_path(z, spot, 0.05, vol, 1.0), z)
     status = lambda key: jaxvr.sensitivities(key, f, 20, 256, args=ARGS).status

@@ -70,6 +70,7 @@ def assert_as_in_one_process(reports, is_thorough):
         pytest.param("endless", 0, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_two_processes_agree_and_then_neither_outlives_the_other(task, killed, tmp_path):
     with two_processes(task, tmp_path) as processes:
         reports = [[next(results(process.stdout))] for process in processes]

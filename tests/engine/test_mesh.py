@@ -51,6 +51,7 @@ CASES = [(name, size) for name in SAMPLERS for size in (1, 2, 3, 8)]
 
 
 @pytest.mark.parametrize(("name", "size"), [case if case in QUICK else slow(*case) for case in CASES])
+@pytest.mark.slow
 def test_every_sampler(name, size):
     spread = run(name, size)
     assert_same(spread, run(name, None))

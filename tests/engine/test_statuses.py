@@ -41,7 +41,7 @@ def test_the_cap_is_flagged():
     assert result.status == Status.TOLERANCE_NOT_MET and result.n == 50_000
 
 
-def test_non_finite_outputs_are_counted_and_spoil_only_their_lane():
+def test_non_finite_outputs_are_counted_and_spoil_only_their_key():
     f = lambda z, bad: (jnp.where(z[0] > 2, bad, 1.0 + z[0]), z[0] > 2)
     study = jax.vmap(lambda bad: jaxvr.estimate(KEY, f, 1, 10_000, args=(bad,)))(
         jnp.array([np.nan, np.inf, 3.0])

@@ -9,6 +9,7 @@ from jaxvr import SelfNormalized, Shift, Substitute, dist
 from tests.reference import KEY, TAIL, above, assert_near
 
 
+@pytest.mark.slow
 def test_shifts_have_the_published_ratios(precision):
     run = lambda delta: jaxvr.estimate(KEY, above, 1, 10**6, args=(3.75,), proposal=Shift(delta))
     study = jax.vmap(run)(jnp.array([2.0, 3.877]))

@@ -23,7 +23,10 @@ METHODS = {name: {"sampler": sampler} for name, sampler in SAMPLERS.items()} | {
 }
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name",
+    [name if name in ("iid", "rotated") else pytest.param(name, marks=pytest.mark.slow) for name in METHODS],
+)
 def test_a_conditional_mean_covers(name):
     run = lambda key: jaxvr.estimate(key, beyond, 2, 4096, **METHODS[name]).transform(ratio)
     study = jax.jit(jax.vmap(run))(keys(500))
@@ -63,6 +66,7 @@ def test_the_difference_of_two_designs_gains_from_their_common_draws():
     assert difference.stderr == pytest.approx(1e-4, rel=0.25)
 
 
+@pytest.mark.slow
 def test_merged_batched_and_stored_estimates_transform_too():
     runs = jax.vmap(lambda key: jaxvr.estimate(key, beyond, 2, 4096))(keys(3))
     rows = np.stack(beyond(np.random.default_rng(0).normal(size=(1, 4096))), axis=1)
@@ -75,6 +79,7 @@ def test_merged_batched_and_stored_estimates_transform_too():
         assert_near(estimate.transform(ratio), CONDITIONAL)
 
 
+@pytest.mark.slow
 def test_a_derivative_passes_through():
     mean = lambda mu: jaxvr.estimate(KEY, lambda z: (mu + 0.01 * z[0], 2 + 0.01 * z[1]), 2, 1000)
     assert jax.grad(lambda mu: mean(mu).transform(ratio).value)(1.0) == pytest.approx(0.5, rel=1e-3)

@@ -39,11 +39,11 @@ def true_mean(mean, variance):
 
 
 def grid():
-    """The whole product. By default, each sampler and proposal runs with controls or without, in turn."""
+    """The whole product. By default each sampler runs once, with the proposals and controls in turn."""
     for row, sampler in enumerate(SAMPLERS):
         for column, proposal in enumerate(PROPOSALS):
             for has_controls in (False, True):
-                marks = () if (row + column) % 2 == has_controls else pytest.mark.slow
+                marks = () if (row % len(PROPOSALS), row % 2) == (column, has_controls) else pytest.mark.slow
                 yield pytest.param(sampler, proposal, has_controls, marks=marks)
 
 
@@ -64,6 +64,7 @@ def test_the_mean_and_its_stated_error_are_right(sampler, proposal, has_controls
     assert 0.8 < np.sqrt(np.mean(study.stderr**2) / np.mean(errors**2)) < 1.3
 
 
+@pytest.mark.slow
 def test_matching_is_exact_in_two_moments_and_leaves_little_bias_in_the_fourth():
     f = lambda z: (z[0], z[0] ** 2, jnp.cos(z).sum())
     study = jax.vmap(lambda key: jaxvr.estimate(key, f, 50, 1024, sampler=jaxvr.MomentMatched()))(keys(400))

@@ -116,6 +116,7 @@ def test_bad_input_is_refused(run, message):
 
 
 @pytest.mark.parametrize(("kind", "good"), [(Sobol, np.eye(2)), (jaxvr.Stratified, np.ones(2))])
+@pytest.mark.slow
 def test_a_traced_rotation_or_direction_is_flagged(kind, good):
     study = jax.vmap(lambda a: jaxvr.estimate(KEY, jnp.sum, 2, 256, sampler=kind(a)))(
         np.stack([good, 0 * good])

@@ -37,6 +37,7 @@ def test_a_new_length_compiles_nothing(tool):
 
 
 @pytest.mark.parametrize("tool", (TOOLS | OTHERS).values(), ids=TOOLS | OTHERS)
+@pytest.mark.slow
 def test_direct_and_traced_calls_agree_under_strict_promotion(tool):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         direct, traced = tool(data(400)), jax.jit(tool)(data(400))

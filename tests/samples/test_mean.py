@@ -55,6 +55,7 @@ def test_control_variates_give_the_intercept_of_least_squares(float64):
     np.testing.assert_allclose(by_entropy.stderr, result.stderr, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_many_controls_on_few_samples_still_cover():
     x = np.random.default_rng(1).normal(size=(1000, 40, 11))
     assert_covers(jax.vmap(lambda x: control_variates(x.sum(axis=1), x[:, 1:], 0.0))(x), 0)

@@ -20,6 +20,7 @@ X = np.random.default_rng(0).exponential(size=35)
 RUNS = 400
 
 
+@pytest.mark.slow
 def test_every_interval_covers():
     ordinary = [stats.norm(), stats.expon(), stats.lognorm(0.5), stats.bernoulli(0.3)]
     problems = [*ordinary, stats.bernoulli(0.04)]
@@ -57,6 +58,7 @@ def test_every_row_of_long_data_is_drawn_equally_often():
     assert counts.var() == pytest.approx(resamples, rel=4 * np.sqrt(2 / n))
 
 
+@pytest.mark.slow
 def test_pytrees_are_resampled_together_under_vmap_and_grad():
     def statistic(data, scale):
         gap = data["pair"][0] - data["pair"][1]
@@ -153,6 +155,7 @@ def test_lowers_for_accelerators():
     export.export(jax.jit(lambda x: bootstrap(KEY, mean, x).high), platforms=["cuda", "tpu"])(jnp.ones(35))
 
 
+@pytest.mark.slow
 def test_independent_samples_agree_with_scipy():
     rng = np.random.default_rng(3)
     a, b = rng.gamma(4, size=300), 3 * rng.gamma(4, size=500)

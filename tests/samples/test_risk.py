@@ -20,6 +20,7 @@ RUNS = 400
 flagged = pytest.mark.filterwarnings("ignore::jaxvr.results.StatusWarning")
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_twenty_samples_in_the_tail():
     problems, rng = [stats.norm(), stats.expon(), stats.lognorm(0.5)], np.random.default_rng(1)
     data = np.concatenate([problem.rvs((RUNS, 200), random_state=rng) for problem in problems])
@@ -132,6 +133,7 @@ def test_unreliable_intervals_are_flagged(losses, p, status):
         assert value_at_risk(KEY, losses, p).status == status
 
 
+@pytest.mark.slow
 def test_gradient_under_vmap_with_a_traced_p():
     def run(losses, p):
         result = expected_shortfall(KEY, losses, p)
@@ -142,6 +144,7 @@ def test_gradient_under_vmap_with_a_traced_p():
     assert status.tolist() == [Status.OK, Status.BAD_PARAMETER]
 
 
+@pytest.mark.slow
 def test_the_interval_moves_with_the_losses():
     assert jax.grad(lambda shift: expected_shortfall(KEY, Z + shift, 0.8).high)(0.0) == pytest.approx(1, 1e-3)
 

@@ -142,6 +142,7 @@ class TestReplicate:
         assert_share(study.coverage, covered, runs)
         assert study.mean.dtype == precision
 
+    @pytest.mark.slow
     def test_a_real_estimator_covers_in_batches_on_a_mesh(self):
         run = lambda key: jaxvr.estimate(key, squares, 1, 4096)
         study = replicate(KEY, run, 1000, truth={"far": 5, "near": 1.25}, mesh=mesh_of(3), batch_size=4)

@@ -23,6 +23,7 @@ def test_asian_calls_need_no_hints_and_the_plan_can_be_reused(float64):
 
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
+@pytest.mark.slow
 def test_it_is_never_much_worse_than_plain_monte_carlo():
     for which, (name, (_, mean, variance)) in enumerate(MODELS.items()):
         _, stderr, low, high, ok = study(keys(60), any_model, DIM, CALLS, args=(which,))
@@ -31,6 +32,7 @@ def test_it_is_never_much_worse_than_plain_monte_carlo():
         assert np.mean(stderr**2) < 1.3 * variance / CALLS * (1 + 3 * np.sqrt(2 / 15 / 60)), name
 
 
+@pytest.mark.slow
 def test_a_tolerance_under_vmap_covers_and_equals_an_eager_call():
     run = lambda key: auto_estimate(key, call, 4, rtol=1e-3)
     batch, eager = jax.vmap(run)(keys(100)), run(keys(100)[0])

@@ -26,6 +26,7 @@ def test_a_bare_indicator_gets_the_best_shift(threshold, best, precision):
     np.testing.assert_array_equal(fit.history[-1], fit.shift)
 
 
+@pytest.mark.slow
 def test_six_sigma_in_a_hundred_dimensions_under_vmap():
     fits = jax.vmap(lambda key: optimize_is_shift(key, lambda z: z.sum() > 60, 100))(keys(3))
     assert fits.ok.all()

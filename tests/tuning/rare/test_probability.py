@@ -51,6 +51,7 @@ def test_shapes_in_the_plane(name):
     assert 49_000 < result.n <= 50_000
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_healthy_runs_raise_no_alarm():
     study = stacked([run("four-branch", key) for key in keys(100)])
     assert study.ok.all()
@@ -151,7 +152,7 @@ def test_a_mesh_gives_the_same_answer(devices):
     np.testing.assert_allclose(spread.stderr, alone.stderr, rtol=1e-2)
 
 
-def test_under_jit_and_vmap_one_bad_lane_spoils_no_other(float64):
+def test_under_jit_and_vmap_one_bad_key_spoils_no_other(float64):
     inputs = {"load": dist.Exponential(1.0), "strength": dist.Uniform(0.0, 1.0)}
     margin = lambda x: jnp.minimum(x["load"] - x["strength"], 20)
     curve = jax.vmap(lambda threshold: jaxvr.probability(KEY, margin, inputs, 20_000, threshold=threshold))
