@@ -21,13 +21,20 @@ from jaxvr.tracing.compiling import FAST_TO_RUN
 
 _MOST_VALUES = 2**15  # in a load, so that NumPy works within the cache
 _MOST_NORMALS = 2**18
-_MOST_HOST_DIMENSION = 32
+_MOST_HOST_DIMENSION, _MOST_HOST_DRAWS = 128, 2**17
 
 
-def most_steps(pipeline: Pipeline) -> int:
+def draws_on_host(pipeline: Pipeline, steps: int) -> bool:
+    """A mixture is slow to compile too, and NumPy draws a short window of it as fast."""
+    is_small = pipeline.problem.space.dim <= _MOST_HOST_DIMENSION
+    is_mixture = isinstance(pipeline.proposal, Mixture) and isinstance(pipeline.sampler, Sobol)
+    return is_mixture and is_small and steps * pipeline.layout.chunk <= _MOST_HOST_DRAWS
+
+
+def most_steps(pipeline: Pipeline, is_drawn_on_host: bool) -> int:
     calls = pipeline.layout.chunk * pipeline.design.calls_per_index
     most = _MOST_VALUES // (calls * pipeline.design.columns)
-    if _draws_on_host(pipeline):
+    if is_drawn_on_host:
         most = min(most, _MOST_NORMALS // (calls * pipeline.problem.space.dim))
     return max(most, 1)
 
@@ -37,17 +44,16 @@ def prepare_on_host(pipeline: Pipeline, window: Window) -> Any:
 
 
 def loader(
-    pipeline: Pipeline, window: Window, prepared: Any, is_short: bool, fetch: Callable[[Any], Any]
+    pipeline: Pipeline, window: Window, prepared: Any, is_drawn_on_host: bool, fetch: Callable[[Any], Any]
 ) -> Callable[[int, int], Chunk]:
     """A function from a first step and a count of steps to their chunk. `fetch` brings arrays to NumPy."""
-    draws_on_host, size = is_short and _draws_on_host(pipeline), pipeline.layout.chunk
-    most = most_steps(pipeline)
-    sent = replace(pipeline, proposal=None) if draws_on_host else pipeline
+    size, most = pipeline.layout.chunk, most_steps(pipeline, is_drawn_on_host)
+    sent = replace(pipeline, proposal=None) if is_drawn_on_host else pipeline
     jitted = _compiled_load.jitted_for(sent)
 
     def load(first: int, count: int) -> Chunk:
         steps, normals, own = np.arange(first, first + count, dtype=np.int32)[:, None, None], None, {}
-        if draws_on_host:
+        if is_drawn_on_host:
             points, own["log_weights"] = _mixture_draws(_with_host_key(pipeline), window, steps)
             normals = np.zeros((most, len(points), size), float_dtype())
             normals[:count] = points.reshape(len(points), count, size).swapaxes(0, 1)
@@ -63,12 +69,6 @@ def loader(
         return Chunk(**jax.tree.map(joined, found) | own)
 
     return load
-
-
-def _draws_on_host(pipeline: Pipeline) -> bool:
-    """A mixture is slow to compile too, and in few dimensions NumPy draws from it as fast."""
-    is_mixture = isinstance(pipeline.proposal, Mixture) and isinstance(pipeline.sampler, Sobol)
-    return is_mixture and pipeline.problem.space.dim <= _MOST_HOST_DIMENSION
 
 
 def _mixture_draws(pipeline: Pipeline, window: Window, steps: np.ndarray) -> tuple[Array, Array]:

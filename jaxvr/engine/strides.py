@@ -21,7 +21,7 @@ from jax.sharding import Mesh
 from jaxvr._support.arrays import Array, rounded, to_host
 from jaxvr._support.pytree import replace
 from jaxvr.engine.devices import on_each_device
-from jaxvr.engine.loads import loader, most_steps, prepare_on_host
+from jaxvr.engine.loads import draws_on_host, loader, most_steps, prepare_on_host
 from jaxvr.engine.sweep import Pipeline, Window, prepare, sweep
 from jaxvr.moments.chunks import add
 from jaxvr.moments.tally import Tally
@@ -119,9 +119,12 @@ class Strides:
         prepared = (_compiled_prepare if pipeline.sampler._prepares_in_jax else prepare_on_host)(
             pipeline, window
         )
-        most, is_unknown = most_steps(pipeline), pipeline.problem.has_unknown_work
-        is_short = steps <= _FEW_LOADS * most
-        is_for_numpy = steps <= (_FEW_UNKNOWN_STEPS if is_unknown else self._most_loads * most)
+        is_unknown = pipeline.problem.has_unknown_work
+        is_drawn_on_host = draws_on_host(pipeline, steps)
+        most = most_steps(pipeline, is_drawn_on_host)
+        is_for_numpy = is_drawn_on_host or steps <= (
+            _FEW_UNKNOWN_STEPS if is_unknown else self._most_loads * most
+        )
 
         def on_mesh(tallies: list[Tally], ranges: np.ndarray) -> list[Tally]:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *tallies)
@@ -137,7 +140,7 @@ class Strides:
         most = 1 if is_unknown else min(most, max(_WORK_OF_A_LOAD // self._work_of_a_step, 1))
         parts = self._parts if steps * self._work_of_a_step > _WORK_FOR_A_THREAD else 1
         load = -(-steps // (-(-steps // (most * parts)) * parts))
-        chunk_of = loader(pipeline, window, prepared, is_short, self._fetched)
+        chunk_of = loader(pipeline, window, prepared, is_drawn_on_host, self._fetched)
 
         @np.errstate(all="ignore")
         def in_loads(tally: Tally, own: np.ndarray) -> Tally:

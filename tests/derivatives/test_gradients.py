@@ -57,10 +57,10 @@ def central_differences(function, at, step=1e-5):
 
 COVERING_SET = [
     ("iid", "substitute", "regression"),
-    ("antithetic", "self", "none"),
-    ("matched", "none", "ratio"),
-    ("stratified", "mixture", "product"),
-    ("latin", "none", "entropy"),
+    slow("antithetic", "self", "none"),
+    slow("matched", "none", "ratio"),
+    slow("stratified", "mixture", "product"),
+    slow("latin", "none", "entropy"),
     ("rotated", "shift", "given"),
     slow("sobol", "none", "pilot"),
     slow("sobol", "self", "regression"),
@@ -78,7 +78,7 @@ def test_the_gradient_is_that_of_the_estimate_and_of_the_truth(float64, sampler,
 
 @pytest.mark.parametrize(
     ("sampler", "proposal", "control"),
-    [("sobol", "shift", "none"), *(slow(*getattr(case, "values", case)) for case in COVERING_SET)],
+    [("sobol", "shift", "none"), *COVERING_SET],
 )
 @pytest.mark.slow
 def test_forward_mode_and_the_hessian(float64, sampler, proposal, control):
