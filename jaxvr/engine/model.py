@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import Array, float_dtype, library_settings
+from jaxvr._support.arrays import Array, float_dtype, is_staging, library_settings
 from jaxvr._support.checks import check_args, check_callable
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr.inputs import InputSpace
@@ -19,6 +19,7 @@ from jaxvr.tracing.trace import CALLERS_ORDER
 from jaxvr.tracing.watching import is_wrapped, slips
 
 _CALLBACKS = ("pure_callback", "io_callback")
+_SMALL = 2**16  # bytes
 
 
 @pytree
@@ -112,7 +113,14 @@ def trace_model(name: str, f: Callable[..., Any], space: InputSpace, args: Any, 
     if long_slice:
         warn(f"{call()} takes {long_slice[0]} entries of an axis of size {long_slice[1]}. Check inputs.")
     wraps |= any(map(is_wrapped, jax.tree.leaves(args)))
+    function, args = jax.tree.map(_sent_once, (function, args))
     return Model(function, args, np.int32(Status.INTEGER_OVERFLOW * wraps), outputs)
+
+
+def _sent_once(leaf: Any) -> Any:
+    """A direct call runs its programs many times, and each would copy a NumPy array."""
+    is_large = isinstance(leaf, np.ndarray) and leaf.nbytes > _SMALL
+    return jax.device_put(leaf) if is_large and not is_staging() else leaf
 
 
 def _faults(program: Program, count: int) -> tuple[tuple[int, int] | None, bool, bool]:

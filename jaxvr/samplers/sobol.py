@@ -65,7 +65,7 @@ class Sobol(Sampler):
             return z
         extra = block.dim - len(self.rotation)
         rotated = self._turn.apply(z[extra:])
-        return jnp.concatenate([z[:extra], rotated]) if extra else rotated
+        return namespace(z, rotated).concatenate([z[:extra], rotated]) if extra else rotated
 
 
 def scrambled_sobol_bits(block: Block, scrambles: Array | None = None) -> Array:

@@ -18,11 +18,9 @@ _sources: dict[int, "weakref.ref[np.ndarray] | None"] = {}  # by the id of each 
 
 def outdated(copies: list[np.ndarray]) -> dict[int, np.ndarray]:
     """By its id, what each of these copies should hold, if it does not."""
+    _find_sources([copy for copy in copies if id(copy) not in _sources])
     current = {}
     for copy in copies:
-        if id(copy) not in _sources:
-            _sources[id(copy)] = _find_source(copy)
-            weakref.finalize(copy, _sources.pop, id(copy), None)
         reference = _sources[id(copy)]
         if reference is None or (source := reference()) is None:
             continue
@@ -38,16 +36,18 @@ def outdated(copies: list[np.ndarray]) -> dict[int, np.ndarray]:
     return current
 
 
-def _find_source(copy: np.ndarray) -> "weakref.ref[np.ndarray] | None":
+def _find_sources(copies: list[np.ndarray]) -> None:
     """JAX has no way back from a copy. But it keeps a weak reference to every array that it has converted."""
-    if weakref.getweakrefcount(copy) == 0 or copy.dtype.itemsize == 8:
-        return None
-    for reference in gc.get_objects():
+    sought = {id(copy): copy for copy in copies if weakref.getweakrefcount(copy) and copy.dtype.itemsize < 8}
+    kinds, found = {(copy.shape, copy.dtype.kind) for copy in sought.values()}, {}
+    for reference in gc.get_objects() if sought else ():
         array: Any = reference() if type(reference) is weakref.ref else None
-        is_candidate = type(array) is np.ndarray and array.shape == copy.shape
-        if is_candidate and array.dtype.kind == copy.dtype.kind and _converted(array) is copy:
-            return weakref.ref(array)
-    return None
+        is_wide = type(array) is np.ndarray and array.dtype.itemsize == 8
+        if is_wide and (array.shape, array.dtype.kind) in kinds and id(copy := _converted(array)) in sought:
+            found[id(copy)] = weakref.ref(array)
+    for copy in copies:
+        _sources[id(copy)] = found.get(id(copy))
+        weakref.finalize(copy, _sources.pop, id(copy), None)
 
 
 def _converted(array: np.ndarray) -> np.ndarray:

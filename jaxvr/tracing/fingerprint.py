@@ -116,6 +116,10 @@ def _callable(function: Any, depth: int = 3) -> Hashable:
         cells = [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
         code = (function.__code__, id(function.__globals__))
         parts = [*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        if function.__module__ == "equinox._errors":  # Diffrax's checks only raise, from a new list each time
+            return code, tuple(
+                tuple(part) for part in parts if type(part) is list and set(map(type, part)) == {str}
+            )
     else:
         return _Identity(function)
     return code, tuple(_callable(part, depth - 1) for part in parts)

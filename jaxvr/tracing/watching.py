@@ -40,7 +40,8 @@ def slips(f: Callable[..., Any], traced: Traced, x: Any, *args: Any) -> tuple[tu
             if array.shape in shapes:
                 slices.extend(_long_slices(array.shape, index if isinstance(index, tuple) else (index,)))
         elif not caller.f_code.co_filename.startswith(_JAX):
-            wraps.update(map(is_wrapped, jax.tree.leaves(list(frame.f_locals.values()))))
+            for value in frame.f_locals.values():
+                wraps.update(map(is_wrapped, value if type(value) in (tuple, list) else [value]))
 
     def watched(*args: Any) -> None:
         sys.setprofile(watch)

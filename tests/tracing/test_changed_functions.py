@@ -8,6 +8,7 @@ import types
 import weakref
 from typing import NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -247,6 +248,15 @@ def test_an_array_that_a_model_closes_over_goes_when_the_model_does(estimator, w
     gc.collect()
     assert table() is None and not any(array.shape == (100_003,) for array in jax.live_arrays())
     assert_near(result, 1)
+
+
+def test_a_diffrax_solver_is_the_same_program_each_time():
+    def solved(z):
+        term = diffrax.ODETerm(lambda t, y, _: z[0] - y)
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, 1.0).ys[0]
+
+    first, second = (trace_model("f", solved, as_space(1), ()) for _ in range(2))
+    assert first.program is second.program
 
 
 def test_a_relu_and_an_optimizer_written_inline_compile_nothing_new():
