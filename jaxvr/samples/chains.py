@@ -12,7 +12,7 @@ from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import replace
 from jaxvr.results import Estimate, Status, flag, union
 from jaxvr.results.errors import Errors
-from jaxvr.results.intervals import skewed_reach, skewness_of, t_quantile
+from jaxvr.results.intervals import LEAST_HITS, skewed_reach, skewness_of, t_quantile
 from jaxvr.samples.blocks import in_blocks
 from jaxvr.samples.coverage import rounding
 from jaxvr.samples.serial import lagged_products
@@ -20,6 +20,7 @@ from jaxvr.samples.spread import deviations, magnitude
 
 _LEAST_STEPS = 8  # each half of a chain then has two pairs of lags
 _LEAST_EFFECTIVE = 20  # as for the bootstrap's independent samples
+_RARE_SHARE = 0.05
 _BATCHES = 20  # few, so that each is far longer than the chain's memory
 # R̂ above Gelman and Rubin's limit is flagged. Above that of Vehtari et al., it is flagged only where chance
 # is ruled out, by this many standard deviations, since short chains that agree often exceed it.
@@ -70,7 +71,10 @@ def over_chains(
         is_plausible = (xp.abs(fit.z_scores) <= t_quantile(_MISMATCH_LEVEL, x_dof)).all()
         flags = flags & ~flag(Status.CONTROL_MISMATCH, is_plausible)
     flags = flags | flag(Status.CHAINS_DISAGREE, disagree)
-    flags |= flag(Status.FEW_HITS, ~disagree & (ess < min(_LEAST_EFFECTIVE, n)))
+    # For a rare value this is the share of rows that have it, and for a normal sample it is 0.16.
+    share = safe_divide(xp.abs(scaled).mean(axis=0) ** 2, 4 * (scaled**2).mean(axis=0), 1).reshape(shape)
+    is_sparse = (share < _RARE_SHARE) & (share * ess < LEAST_HITS)
+    flags |= flag(Status.FEW_HITS, ~disagree & (is_sparse | (ess < min(_LEAST_EFFECTIVE, n))))
     effective = ess * result.diagnostics.ess / n if weighted else ess
     return replace(
         result,

@@ -117,3 +117,11 @@ def test_independent_rows_are_not_flagged_in_any_tidy_order(n):
     }
     for name, tables in cases.items():
         assert not serial_flags(np.hstack(tables) + 0.0).any(), name
+
+
+def test_a_few_visits_to_a_rare_event_are_flagged_however_long_they_last():
+    visits = np.zeros(40_000)
+    for start in range(1000, 40_000, 5000):
+        visits[start : start + 4] = 1
+    with pytest.warns(jaxvr.StatusWarning, match="handful"):
+        assert jaxvr.sample_mean(visits, chains=4).status == jaxvr.Status.FEW_HITS
