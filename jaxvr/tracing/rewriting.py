@@ -59,9 +59,9 @@ def with_arrays(jaxpr: Jaxpr, convert: Callable[[np.ndarray], np.ndarray]) -> Ja
 def with_constants_outside(closed: Jaxpr) -> Jaxpr:
     """With each inner `jit` that closed over arrays written out, so that they are constants of the whole."""
     is_call = lambda step: step.primitive.name == "jit"
-    holds = lambda body: (
-        bool(body.consts) or any(holds(step.params["jaxpr"]) for step in body.eqns if is_call(step))
-    )
+
+    def holds(body: Jaxpr) -> bool:
+        return bool(body.consts) or any(holds(step.params["jaxpr"]) for step in body.eqns if is_call(step))
 
     def run(body: Jaxpr, arguments: list[Any]) -> list[Any]:
         inner = opened(body)
