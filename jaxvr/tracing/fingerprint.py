@@ -99,6 +99,11 @@ class Fingerprint:
         return number
 
 
+def unwrapped(constant: Any) -> Any:
+    """jax 0.9 keeps a NumPy constant in a wrapper that is no array."""
+    return constant if isinstance(constant, np.ndarray | jax.Array) else getattr(constant, "val", constant)
+
+
 def contents(value: Any) -> bytes:
     """An array's bytes, or a digest of them."""
     data = np.asarray(value).tobytes()

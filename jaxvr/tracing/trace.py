@@ -22,7 +22,7 @@ from jaxvr._support.linalg import full_precision
 from jaxvr._support.pytree import is_traced
 from jaxvr.tracing.compiling import forget
 from jaxvr.tracing.conversions import outdated
-from jaxvr.tracing.fingerprint import Fingerprint, contents
+from jaxvr.tracing.fingerprint import Fingerprint, contents, unwrapped
 from jaxvr.tracing.programs import Program, Traced, constants_of
 from jaxvr.tracing.reading import Jaxpr, opened
 from jaxvr.tracing.rewriting import with_arrays, with_constants_outside
@@ -146,7 +146,7 @@ def _shared_generators() -> Hashable:
 
 def _sample_of(constant: Any) -> Hashable:
     """Enough of a constant to tell whether it was drawn again."""
-    if not isinstance(constant, np.ndarray):
+    if not isinstance(constant := unwrapped(constant), np.ndarray):
         return None
     return contents(constant.flat[:: constant.size // 1000 + 1])
 

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr.tracing.fingerprint import Fingerprint, contents
+from jaxvr.tracing.fingerprint import Fingerprint, contents, unwrapped
 from jaxvr.tracing.programs import Traced
 from jaxvr.tracing.trace import trace_once
 
@@ -25,7 +25,7 @@ def slips(f: Callable[..., Any], traced: Traced, x: Any, *args: Any) -> tuple[tu
     """A long slice's stop and its axis's size, as for `z[:50]` of 20; and whether JAX wraps an integer."""
     is_integers = lambda value: isinstance(value, np.ndarray) and value.dtype.kind in "iu"
     code = getattr(inspect.unwrap(getattr(f, "func", f)), "__code__", type(f))
-    case = (code, *map(contents, filter(is_integers, traced.constants)))
+    case = (code, *map(contents, filter(is_integers, map(unwrapped, traced.constants))))
     cleared: set[Any] = traced.program.memo("cleared of slips", set)
     if case in cleared or sys.getprofile() is not None:
         return None, False
