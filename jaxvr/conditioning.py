@@ -18,7 +18,7 @@ from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import einsum, safe_divide, unit
 from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr.dist import Distribution, Normal
-from jaxvr.dist.foreign import Foreign
+from jaxvr.dist.joint import Joint
 from jaxvr.dist.parameters import real
 from jaxvr.inputs import as_space
 from jaxvr.tracing import Traced, compiled, trace
@@ -116,7 +116,7 @@ class _Chosen:
     def apply(self, method: str, value: Array) -> Array:
         """An elementwise method of the distribution, for this entry alone."""
         dist = self.dist
-        if isinstance(dist, Foreign):
+        if not dist._domains:  # its parameters are not one for each entry
             return getattr(dist, method)(jnp.full(dist.shape, value))[self.entry]
         single = jax.tree.map(lambda parameter: jnp.broadcast_to(parameter, dist.shape)[self.entry], dist)
         return getattr(replace(single, shape=()), method)(value)
@@ -130,11 +130,15 @@ def _choose(inputs: Any, over: Any, whole: bool) -> _Chosen:
     space, keys = as_space(inputs), over if isinstance(over, tuple) else (over,)
     paths = [
         tuple(getattr(key, "key", getattr(key, "idx", getattr(key, "name", None))) for key in path)
-        for path, _ in jax.tree.leaves_with_path(space.example())
+        for path, _ in jax.tree.leaves_with_path(space.normals().example())
     ]
     for position, (path, dist, shape) in enumerate(zip(paths, space.dists, space.shapes, strict=True)):
         if keys[: len(path)] != path:
             continue
+        if position in space.keys or isinstance(dist, Joint):
+            raise ValueError(
+                f"over={over!r} must name an input that is independent of the others, and no key."
+            )
         index = keys[len(path) :]
         if whole and index:
             raise ValueError(f"With a direction, over must lead to a whole array, not to its entry {index}.")

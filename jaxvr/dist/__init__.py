@@ -2,8 +2,12 @@
 
 from jaxvr.dist.arrivals import Arrivals, poisson_arrivals
 from jaxvr.dist.base import Distribution
+from jaxvr.dist.copulas import GaussianCopula, StudentTCopula
+from jaxvr.dist.joint import MultivariateNormal
+from jaxvr.dist.restricted import Truncated
+from jaxvr.dist.tabulated import Categorical, Empirical
 from jaxvr.dist.discrete import Bernoulli, Binomial, Poisson
-from jaxvr.dist.elementary import Cauchy, Exponential, Gumbel, Laplace, Uniform, Weibull
+from jaxvr.dist.elementary import Cauchy, Exponential, Gumbel, Laplace, Triangular, Uniform, Weibull
 from jaxvr.dist.gamma import Beta, Gamma, StudentT
 from jaxvr.dist.normal import LogNormal, Normal
 from jaxvr.dist.rejection import RejectionSample, rejection_sample
@@ -15,6 +19,13 @@ __all__ = [
     "Beta",
     "Binomial",
     "Cauchy",
+    "Categorical",
+    "Empirical",
+    "GaussianCopula",
+    "MultivariateNormal",
+    "StudentTCopula",
+    "Triangular",
+    "Truncated",
     "Distribution",
     "Exponential",
     "Gamma",

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,7 @@ class Distribution:
     _domains: ClassVar[dict[str, Domain]] = {}
     _is_normal_based: ClassVar[bool] = False  # `_from_normal` is cheaper than `_from_tail`
     _is_discrete: ClassVar[bool] = False
+    _is_whole: ClassVar[bool] = False  # its values are whole numbers
 
     def __post_init__(self) -> None:
         family, fields, parameters = type(self).__name__, self.__dict__, {}
@@ -82,6 +83,15 @@ class Distribution:
         """Independent draws by inversion, in an array of shape `shape + self.shape`."""
         return _sample(self, check_key(key), as_shape(shape))
 
+    @property
+    def _coordinates(self) -> tuple[int, ...]:
+        """The shape of the normals behind one draw."""
+        return self.shape
+
+    def _example(self) -> Any:
+        """The shape and dtype of one draw."""
+        return jax.ShapeDtypeStruct(self.shape, float_dtype())
+
     def _from_tail(self, p: Array, upper: Array) -> Array:
         """The quantile with probability `p` in (0, ½] above it where `upper` holds, and below it elsewhere.
 
@@ -98,6 +108,10 @@ class Distribution:
     def _cdf(self, x: Array) -> Array:
         """`cdf` inside the support."""
         raise NotImplementedError
+
+    def _above(self, x: Array) -> Array:
+        """P(X > x) inside the support. A family with a long upper tail must not take it from `_cdf`."""
+        return 1 - self._cdf(x)
 
     def _log_prob(self, x: Array) -> Array:
         """`log_prob` inside the support, its finite ends included."""
@@ -173,7 +187,7 @@ class Distribution:
         below = jnp.where(jnp.isfinite(high), high - 1 - abs(high) / 1024, 0)
         above = jnp.where(jnp.isfinite(high), low / 2 + high / 2, low + 1 + abs(low) / 1024)
         point = jnp.where(jnp.isfinite(low), above, below)
-        return jnp.floor(point) if self._is_discrete else point
+        return jnp.floor(point) if self._is_whole else point
 
 
 def is_narrow(centre: Parameter, width: Parameter) -> Mask:
@@ -195,14 +209,19 @@ def _icdf(dist: Distribution, u: Array, above: Array) -> Array:
     return jnp.where((u >= 0) & (u <= 1) & dist._allowed(), x, jnp.nan)
 
 
+def both_tails(dist: Distribution, x: ArrayLike) -> tuple[Array, Array]:
+    """P(X ≤ x) and P(X > x)."""
+    x = jnp.floor(real(x)) if dist._is_whole else real(x)
+    low, high = dist._support()
+    inside, wide = ((x >= low) if dist._is_discrete else (x > low)) & (x < high), dist._widened()
+    inner, is_known = jnp.where(inside, x, wide._interior()), dist._allowed() & ~jnp.isnan(x)
+    below, above = jnp.where(inside, wide._cdf(inner), x >= high), jnp.where(inside, wide._above(inner), x < high)
+    return jnp.where(is_known, below, jnp.nan), jnp.where(is_known, above, jnp.nan)
+
+
 @compiled
 def _cdf(dist: Distribution, x: ArrayLike) -> Array:
-    x = jnp.floor(real(x)) if dist._is_discrete else real(x)
-    low, high = dist._support()
-    inside = ((x >= low) if dist._is_discrete else (x > low)) & (x < high)
-    wide = dist._widened()
-    value = jnp.where(inside, wide._cdf(jnp.where(inside, x, wide._interior())), x >= high)
-    return jnp.where(dist._allowed() & ~jnp.isnan(x), value, jnp.nan)
+    return both_tails(dist, x)[0]
 
 
 @compiled
@@ -210,7 +229,7 @@ def _log_prob(dist: Distribution, x: ArrayLike) -> Array:
     x, wide = real(x), dist._widened()
     low, high = wide._bounds()
     inside = (x >= low) & (x <= high) & jnp.isfinite(x)
-    if dist._is_discrete:
+    if dist._is_whole:
         inside &= x == jnp.floor(x)
     value = jnp.where(inside, wide._log_prob(jnp.where(inside, x, wide._interior())), -jnp.inf)
     if (is_constant := dist._is_constant()) is not False:

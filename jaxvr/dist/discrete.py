@@ -25,12 +25,16 @@ class Bernoulli(Distribution):
 
     _domains: ClassVar = {"p": PROBABILITY}
     _is_discrete: ClassVar = True
+    _is_whole: ClassVar = True
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
         return real(jnp.where(upper, p < self.p, p > 1 - self.p))
 
     def _cdf(self, x: Array) -> Array:
         return 1 - real(self.p)
+
+    def _above(self, x: Array) -> Array:
+        return real(self.p)
 
     def _log_prob(self, x: Array) -> Array:
         return _log_all(real(1), real(self.p), x > 0)
@@ -43,6 +47,7 @@ class _Count(Distribution):
     """A count whose quantile is found by searching its tail probabilities."""
 
     _is_discrete: ClassVar = True
+    _is_whole: ClassVar = True
 
     def _log_tail(self, k: Array, upper: Array) -> Array:
         """log P(X > k) where `upper` holds, and log P(X ≤ k) elsewhere, for k below the greatest value."""
@@ -53,11 +58,18 @@ class _Count(Distribution):
         raise NotImplementedError
 
     def _cdf(self, x: Array) -> Array:
+        return self._tail(x, False)
+
+    def _above(self, x: Array) -> Array:
+        return self._tail(x, True)
+
+    def _tail(self, x: Array, upper: bool) -> Array:
         mean, variance, skew = self._moments()
         is_large, deviation = variance > NEARLY_NORMAL, jnp.sqrt(jnp.maximum(variance, NEARLY_NORMAL))
         z = jnp.clip((x - mean + 0.5) / deviation, -40, 40)
-        summed = jnp.exp(self._log_tail(jnp.where(is_large, 0, x), jnp.asarray(False)))
-        return jnp.where(is_large, ndtr(z - skew * (z * z - 1) / (6 * deviation)), summed)
+        summed = jnp.exp(self._log_tail(jnp.where(is_large, 0, x), jnp.asarray(upper)))
+        z -= skew * (z * z - 1) / (6 * deviation)
+        return jnp.where(is_large, ndtr(-z if upper else z), summed)
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
         # Start from the Cornish-Fisher quantile, double the stride until the answer is passed, then bisect.

@@ -2,15 +2,22 @@
 
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
-from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, check_order, log_range, real
-from jaxvr.dist.special import log1p_square, log_at_zero, positive_exp
+from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, as_moments, check_order, log_range, real
+from jaxvr.dist.special import log1p_square, log_at_zero, polynomial, positive_exp
+
+_WEIBULL_STEPS, _SMALL_K = 24, 0.05
+_ZETAS = (1.6449340668482, 1.2020569031596, 1.0823232337111, 1.0369277551434, 1.017343062, 1.00834928, 1.004077)
+_LOG_GAMMA_SERIES = [(-1) ** n * zeta * (2**n - 2) / n for n, zeta in enumerate(_ZETAS, 2)]
 
 
 def exponential_from_tail(p: Array, upper: Array) -> Array:
@@ -42,6 +49,9 @@ class Uniform(Distribution):
     def _cdf(self, x: Array) -> Array:
         return (x - self.low) / (self.high - self.low)
 
+    def _above(self, x: Array) -> Array:
+        return (self.high - x) / (self.high - self.low)
+
     def _log_prob(self, x: Array) -> Array:
         return -jnp.log(real(self.high - self.low))
 
@@ -71,6 +81,66 @@ class Uniform(Distribution):
 
 
 @pytree
+class Triangular(Distribution):
+    """The density that rises in a line from `low` to `mode`, and falls in a line to `high`."""
+
+    low: Parameter
+    mode: Parameter
+    high: Parameter
+    shape: Shape = static(default=())
+
+    _domains: ClassVar = {"low": REAL, "mode": REAL, "high": REAL}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_order("Triangular", self.low, self.mode, ("low", "mode"))
+        check_order("Triangular", self.mode, self.high, ("mode", "high"))
+
+    def _sides(self) -> tuple[Array, Array, Array]:
+        """The widths of the rise, of the fall, and of both."""
+        return real(self.mode - self.low), real(self.high - self.mode), real(self.high - self.low)
+
+    def _from_tail(self, p: Array, upper: Array) -> Array:
+        rise, fall, width = self._sides()
+        near, far = jnp.where(upper, fall, rise), jnp.where(upper, rise, fall)
+        # Past the mode it is width − √((1 − p)·far·width), written so that nothing cancels.
+        past = safe_divide(width * (near + p * far), width + safe_sqrt((1 - p) * far * width))
+        step = jnp.where(p * width <= near, safe_sqrt(p * near * width), past)
+        return jnp.where(upper, self.high - step, self.low + step)
+
+    def _cdf(self, x: Array) -> Array:
+        (rise, fall, width), past = self._sides(), x - self.mode
+        falling = rise + safe_divide(past * (2 * fall - past), fall)
+        return jnp.where(past < 0, safe_divide((x - self.low) ** 2, rise), falling) / width
+
+    def _above(self, x: Array) -> Array:
+        return replace(self, low=-self.high, mode=-self.mode, high=-self.low)._cdf(-x)
+
+    def _log_prob(self, x: Array) -> Array:
+        rise, fall, width = self._sides()
+        height = jnp.where(x < self.mode, safe_divide(x - self.low, rise), safe_divide(self.high - x, fall, 1))
+        return jnp.log(2 * height / width)
+
+    def _bounds(self) -> tuple[Parameter, Parameter]:
+        return self.low, self.high
+
+    def _allowed(self) -> Array:
+        return super()._allowed() & (self.low <= self.mode) & (self.mode <= self.high)
+
+    def _is_constant(self) -> Mask:
+        return self.low == self.high
+
+    def _constant(self) -> Parameter:
+        return self.low
+
+    def _widened(self) -> Self:
+        return replace(self, high=self.high + self._is_constant() * (1 + abs(self.high)))
+
+    def _is_coarse(self) -> Mask:
+        return is_narrow(self.low, (self.high - self.low) / 4)
+
+
+@pytree
 class Exponential(Distribution):
     """The exponential distribution, with density rate · exp(−rate · (x − loc)) for x ≥ loc.
 
@@ -89,6 +159,9 @@ class Exponential(Distribution):
 
     def _cdf(self, x: Array) -> Array:
         return -jnp.expm1((self.loc - x) * self.rate)
+
+    def _above(self, x: Array) -> Array:
+        return jnp.exp((self.loc - x) * self.rate)
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.log(self.rate) - (x - self.loc) * self.rate
@@ -118,6 +191,9 @@ class Laplace(Distribution):
         beyond = jnp.exp(jnp.where(z > 0, -z, z)) / 2
         return jnp.where(z > 0, 1 - beyond, beyond)
 
+    def _above(self, x: Array) -> Array:
+        return self._cdf(2 * self.loc - x)
+
     def _log_prob(self, x: Array) -> Array:
         return -abs(x - self.loc) / self.scale - jnp.log(2 * self.scale)
 
@@ -139,6 +215,9 @@ class Cauchy(Distribution):
     def _cdf(self, x: Array) -> Array:
         return jnp.arctan2(real(self.scale), self.loc - x) / math.pi
 
+    def _above(self, x: Array) -> Array:
+        return self._cdf(2 * self.loc - x)
+
     def _log_prob(self, x: Array) -> Array:
         return -log1p_square(x - self.loc, real(self.scale)) - jnp.log(math.pi * self.scale)
 
@@ -153,6 +232,20 @@ class Weibull(Distribution):
 
     _domains: ClassVar = {"c": POSITIVE, "scale": SCALE}
 
+    @classmethod
+    def from_moments(cls, mean: Parameter, std: Parameter, shape: Shape = ()) -> Self:
+        """The one with this mean and standard deviation."""
+        with as_moments("Weibull", mean, std, POSITIVE, POSITIVE) as (xp, mean, std):
+            log_gamma: Any = np.vectorize(math.lgamma) if xp is np else jax.lax.lgamma
+            wanted = xp.log1p((std / mean) ** 2)
+            # In k = 1/c, log(1 + (std/mean)²) = log Γ(1 + 2k) − 2 log Γ(1 + k), whose terms cancel for small k.
+            k = xp.sqrt(wanted / _LOG_GAMMA_SERIES[0])
+            for _ in range(_WEIBULL_STEPS):
+                series = k * k * polynomial(xp.minimum(k, _SMALL_K), _LOG_GAMMA_SERIES)
+                found = xp.where(k < _SMALL_K, series, log_gamma(1 + 2 * k) - 2 * log_gamma(1 + k))
+                k = k * (wanted / found) ** 0.6  # the power of k falls from 2 to 1, so this contracts
+            return cls(1 / k, mean / xp.exp(log_gamma(1 + k)), shape)
+
     def _from_tail(self, p: Array, upper: Array) -> Array:
         x = positive_exp(jnp.log(exponential_from_tail(p, upper)) / self.c + jnp.log(self._widened().scale))
         return x * jnp.where(self.scale == 0, self.scale, 1)
@@ -166,6 +259,9 @@ class Weibull(Distribution):
 
     def _cdf(self, x: Array) -> Array:
         return -jnp.expm1(-positive_exp(self._log_hazard(x)))
+
+    def _above(self, x: Array) -> Array:
+        return jnp.exp(-positive_exp(self._log_hazard(x)))
 
     def _log_prob(self, x: Array) -> Array:
         inner = jnp.where(x > 0, x, 1)
@@ -187,11 +283,21 @@ class Gumbel(Distribution):
 
     _domains: ClassVar = {"loc": REAL, "scale": SCALE}
 
+    @classmethod
+    def from_moments(cls, mean: Parameter, std: Parameter, shape: Shape = ()) -> Self:
+        """The one with this mean and standard deviation."""
+        with as_moments("Gumbel", mean, std, REAL, SCALE) as (_, mean, std):
+            scale = std * (math.sqrt(6) / math.pi)
+            return cls(mean - np.euler_gamma * scale, scale, shape)
+
     def _from_tail(self, p: Array, upper: Array) -> Array:
         return self.loc - jnp.log(exponential_from_tail(p, jnp.logical_not(upper))) * self.scale
 
     def _cdf(self, x: Array) -> Array:
         return jnp.exp(-positive_exp((self.loc - x) / self.scale))
+
+    def _above(self, x: Array) -> Array:
+        return -jnp.expm1(-positive_exp((self.loc - x) / self.scale))
 
     def _log_prob(self, x: Array) -> Array:
         z = (x - self.loc) / self.scale

@@ -16,14 +16,15 @@ from jaxvr._support.arrays import float_dtype, library_settings
 from jaxvr._support.checks import describe
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.dist.base import Distribution
-from jaxvr.dist.numpyro_tails import counterpart, two_tailed
+from jaxvr.dist.numpyro_tails import counterpart, stand_in, two_tailed
 from jaxvr.dist.parameters import POSITIVE, REAL, Domain, Mask, Parameter, Shape, real
+from jaxvr.dist.scipy_stats import from_scipy, is_of_scipy
 from jaxvr.tracing import Traced, trace
 
 
 def is_distribution(obj: Any) -> bool:
     """Whether `obj` can serve as a distribution. Pass it as `is_leaf` to walk a pytree of them."""
-    if isinstance(obj, Distribution):
+    if isinstance(obj, Distribution) or is_of_scipy(obj):
         return True
     methods = (getattr(obj, name, None) for name in ("icdf", "log_prob"))
     return not isinstance(obj, type) and all(map(callable, methods))
@@ -33,15 +34,19 @@ def as_distribution(obj: Any) -> Distribution:
     """`obj` itself if it is one of ours, and otherwise `obj` behind our interface."""
     if isinstance(obj, Distribution):
         return obj
+    if is_of_scipy(obj):
+        return from_scipy(obj)
     if not is_distribution(obj):
         hint = f" Create one: {obj.__name__}(...)." if isinstance(obj, type) else ""
         raise TypeError(
-            f"Expected a distribution from jaxvr.dist, or an object with icdf and log_prob methods, "
+            f"Expected a distribution from jaxvr.dist or scipy.stats, or an object with icdf and log_prob methods, "
             f"not {describe(obj)}.{hint}"
         )
     shape = _shape_of(obj)
     while type(obj).__name__ in ("ExpandedDistribution", "Independent") and hasattr(obj, "base_dist"):
         obj = obj.base_dist  # NumPyro's `expand` and `to_event` change only the shape, and hide `icdf`
+    if (own := stand_in(obj, shape)) is not None:
+        return own
     kinds = (jax.Array, np.ndarray, np.generic, numbers.Real)
     if all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(obj)):
         return Foreign(obj, shape)
@@ -134,6 +139,10 @@ class Foreign(Distribution):
             self.traced.is_discrete if isinstance(self.traced, _Recording) else _declares_counts(self.traced)
         )
 
+    @property
+    def _is_whole(self) -> bool:  # type: ignore[override]
+        return self._is_discrete
+
     def _probe(self, u: Any) -> Array:
         u, exact = jnp.full(self.shape, u, float_dtype()), two_tailed(self.traced)
         return lax.stop_gradient(
@@ -166,7 +175,12 @@ class Foreign(Distribution):
         return _quantile(self.traced, jnp.where(upper, 1 - p, p))
 
     def _cdf(self, x: Array) -> Array:
-        return real(self.traced.cdf(x))
+        family = counterpart(self.traced)
+        return real(self.traced.cdf(x)) if family is None else family._cdf(x)
+
+    def _above(self, x: Array) -> Array:
+        family = counterpart(self.traced)
+        return 1 - self._cdf(x) if family is None else family._above(x)
 
     def _log_prob(self, x: Array) -> Array:
         value = real(self.traced.log_prob(x))

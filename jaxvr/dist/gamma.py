@@ -1,7 +1,7 @@
 """The gamma distribution and its relatives, whose quantiles are found by iteration."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
 from jaxvr.dist.incomplete import NEARLY_NORMAL, beta_coordinate, log_density, log_tail, quantile
-from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, epsilon, log_range, real
+from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, as_moments, epsilon, log_range, real
 from jaxvr.dist.special import log1p_square, log_at_zero, log_peak, log_ratio, positive_exp
 
 
@@ -29,6 +29,12 @@ class Gamma(Distribution):
 
     _domains: ClassVar = {"a": POSITIVE, "rate": POSITIVE}
 
+    @classmethod
+    def from_moments(cls, mean: Parameter, std: Parameter, shape: Shape = ()) -> Self:
+        """The one with this mean and standard deviation."""
+        with as_moments("Gamma", mean, std, POSITIVE, POSITIVE) as (_, mean, std):
+            return cls((mean / std) ** 2, mean / std / std, shape)
+
     def _from_tail(self, p: Array, upper: Array) -> Array:
         a = real(self.a)
         x = a / self.rate * jnp.exp(quantile(jnp.log(real(p)), jnp.asarray(upper), a))
@@ -39,10 +45,17 @@ class Gamma(Distribution):
         return log_ratio(x * self.rate, a, jnp.log(x) - jnp.log(a / self.rate))
 
     def _cdf(self, x: Array) -> Array:
+        return self._tail(x, False)
+
+    def _above(self, x: Array) -> Array:
+        return self._tail(x, True)
+
+    def _tail(self, x: Array, upper: bool) -> Array:
         a, s = real(self.a), self._coordinate(x)
         is_large, root = a > NEARLY_NORMAL, 3 * jnp.sqrt(a)
-        summed = jnp.exp(log_tail(s, jnp.asarray(False), jnp.where(is_large, 1, a)))
-        return jnp.where(is_large, ndtr(root * jnp.expm1(s / 3) + 1 / root), summed)  # Wilson and Hilferty
+        summed = jnp.exp(log_tail(s, jnp.asarray(upper), jnp.where(is_large, 1, a)))
+        z = root * jnp.expm1(s / 3) + 1 / root  # Wilson and Hilferty
+        return jnp.where(is_large, ndtr(-z if upper else z), summed)
 
     def _log_prob(self, x: Array) -> Array:
         a, inner = real(self.a), jnp.where(x > 0, x, 1)
@@ -76,6 +89,10 @@ class Beta(Distribution):
     def _cdf(self, x: Array) -> Array:
         a, b = real(self.a), real(self.b)
         return jnp.exp(log_tail(beta_coordinate(x, a, b), jnp.asarray(False), a, b))
+
+    def _above(self, x: Array) -> Array:
+        a, b = real(self.a), real(self.b)
+        return jnp.exp(log_tail(beta_coordinate(x, a, b), jnp.asarray(True), a, b))
 
     def _log_prob(self, x: Array) -> Array:
         a, b, inside = real(self.a), real(self.b), (x > 0) & (x < 1)
@@ -120,6 +137,9 @@ class StudentT(Distribution):
         s = 2 * jnp.log(jnp.where(centre, 1, abs(t)))
         beyond = jnp.exp(log_tail(s, jnp.asarray(True), real(0.5), real(self.df) / 2)) / 2
         return jnp.where(centre, 0.5 + t * jnp.exp(self._log_centre()), jnp.where(t > 0, 1 - beyond, beyond))
+
+    def _above(self, x: Array) -> Array:
+        return self._cdf(2 * self.loc - x)
 
     def _log_prob(self, x: Array) -> Array:
         decay = log1p_square(x - self.loc, self.scale * jnp.sqrt(real(self.df)))

@@ -1,15 +1,17 @@
 """The normal distribution and its relatives."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from jaxvr._support.linalg import safe_sqrt
 from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
-from jaxvr.dist.parameters import REAL, SCALE, Mask, Parameter, Shape, as_parameter, log_range, real
+from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, as_moments, as_parameter, log_range, real
 from jaxvr.dist.special import positive_exp
 from jaxvr.results import warn
 
@@ -31,8 +33,8 @@ def _warn_of_covariance(family: str, mean: Parameter, spread: Parameter, shape: 
     if len(sizes) == 2 and sizes[0] == sizes[1] > 1 and jnp.ndim(as_parameter(f"{family}'s mean", mean)) < 2:
         warn(
             f"{family} takes standard deviations, not a covariance matrix, so this one draws {sizes[0]}×"
-            f"{sizes[0]} independent numbers. For correlated normals, take {sizes[0]} standard normals z as "
-            f"inputs, and use mean + jnp.linalg.cholesky(cov) @ z. If a matrix is meant, pass shape={sizes}."
+            f"{sizes[0]} independent numbers. For correlated normals, use "
+            f"jaxvr.dist.MultivariateNormal(mean, cov). If a matrix is meant, pass shape={sizes}."
         )
 
 
@@ -64,6 +66,9 @@ class Normal(Distribution):
     def _cdf(self, x: Array) -> Array:
         return ndtr((x - self.loc) / self.scale)
 
+    def _above(self, x: Array) -> Array:
+        return ndtr((self.loc - x) / self.scale)
+
     def _log_prob(self, x: Array) -> Array:
         return normal_log_density((x - self.loc) / self.scale) - jnp.log(self.scale)
 
@@ -83,6 +88,13 @@ class LogNormal(Distribution):
         _warn_of_covariance("LogNormal", self.mu, self.sigma, self.shape)
         super().__post_init__()
 
+    @classmethod
+    def from_moments(cls, mean: Parameter, std: Parameter, shape: Shape = ()) -> Self:
+        """The one with this mean and standard deviation, which are those of the variable, not of its log."""
+        with as_moments("LogNormal", mean, std, POSITIVE, SCALE) as (xp, mean, std):
+            variance = xp.log1p((std / mean) ** 2)
+            return cls(xp.log(mean) - variance / 2, safe_sqrt(variance), shape or np.shape(variance))
+
     def _constant(self) -> Parameter:
         return positive_exp(real(self.mu))
 
@@ -98,6 +110,9 @@ class LogNormal(Distribution):
 
     def _cdf(self, x: Array) -> Array:
         return ndtr((jnp.log(x) - self.mu) / self.sigma)
+
+    def _above(self, x: Array) -> Array:
+        return ndtr((self.mu - jnp.log(x)) / self.sigma)
 
     def _log_prob(self, x: Array) -> Array:
         log = jnp.log(jnp.where(x > 0, x, 1))

@@ -8,7 +8,10 @@ from jax import Array
 
 from jaxvr._support.pytree import replace
 from jaxvr.dist.base import Distribution
-from jaxvr.dist.elementary import Cauchy, Exponential, Gumbel, Laplace, Uniform
+from jaxvr.dist.discrete import Bernoulli, Binomial, Poisson
+from jaxvr.dist.elementary import Cauchy, Exponential, Gumbel, Laplace, Uniform, Weibull
+from jaxvr.dist.joint import MultivariateNormal
+from jaxvr.dist.tabulated import Categorical
 from jaxvr.dist.gamma import Beta, Gamma, StudentT
 from jaxvr.dist.normal import Normal
 from jaxvr.dist.parameters import Parameter, real
@@ -37,6 +40,23 @@ def counterpart(obj: Any) -> Distribution | None:
         low, high = getattr(obj, "low", -jnp.inf), getattr(obj, "high", jnp.inf)
         return _unchecked(TruncatedNormal, low=low, high=high, loc=base.loc, scale=base.scale)
     return None
+
+
+def stand_in(obj: Any, shape: tuple[int, ...]) -> Distribution | None:
+    """One of ours, for a family that has no `icdf` at all."""
+    if getattr(getattr(type(obj), "icdf", None), "__qualname__", "") != "Distribution.icdf":
+        return None
+    name = _family_name(obj).removesuffix("Probs").removesuffix("Logits")
+    builders: dict[str, Callable[[], Distribution]] = {
+        "Bernoulli": lambda: Bernoulli(obj.probs, shape),
+        "Binomial": lambda: Binomial(obj.total_count, obj.probs, shape),
+        "Categorical": lambda: Categorical(obj.probs, shape=shape),
+        "Poisson": lambda: Poisson(obj.rate, shape),
+        "Weibull": lambda: Weibull(obj.concentration, obj.scale, shape),
+    }
+    if name == "MultivariateNormal" and len(shape) == 1:
+        return MultivariateNormal(obj.loc, obj.covariance_matrix)
+    return builders[name]() if name in builders else None
 
 
 def two_tailed(obj: Any) -> Quantile | None:

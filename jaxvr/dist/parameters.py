@@ -1,7 +1,8 @@
 """What values a parameter may take, and how a user's values become parameters."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -9,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import float_dtype, library_settings, namespace
 from jaxvr._support.checks import check_count
-from jaxvr._support.data import as_floats
+from jaxvr._support.data import as_floats, as_local
 
 Parameter: TypeAlias = Any
 """A number, a list, or a NumPy or JAX array."""
@@ -86,14 +87,25 @@ def check_domain(name: str, value: Parameter, domain: Domain) -> None:
         raise ValueError(f"{name} must be {domain.description}, got {wrong[0]:g}.")
 
 
-def check_order(family: str, low: Parameter, high: Parameter) -> None:
+@contextlib.contextmanager
+def as_moments(family: str, mean: Any, std: Any, *domains: Domain) -> Iterator[tuple[Any, Array, Array]]:
+    """The array namespace, and a checked mean and deviation: in float64 unless they are traced."""
+    values = [as_local(f"{family}'s {name}", value) for name, value in (("mean", mean), ("std", std))]
+    for name, value, domain in zip(("mean", "std"), values, domains, strict=True):
+        check_domain(f"{family}'s {name}", value, domain)
+    xp, is_possible = namespace(values), domains[1].contains(values[1])
+    with library_settings():
+        yield xp, values[0], xp.where(is_possible, values[1], np.nan)
+
+
+def check_order(family: str, low: Parameter, high: Parameter, names: tuple[str, str] = ("low", "high")) -> None:
     if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
         return
     if isinstance(low, float) and isinstance(high, float) and low <= high:
         return
     low, high = np.broadcast_arrays(low, high)
     if (wrong := low > high).any():
-        raise ValueError(f"{family}'s low must be below high, got {low[wrong][0]:g} and {high[wrong][0]:g}.")
+        raise ValueError(f"{family}'s {names[0]} must be below {names[1]}, got {low[wrong][0]:g} and {high[wrong][0]:g}.")
 
 
 def as_shape(shape: Shape) -> tuple[int, ...]:

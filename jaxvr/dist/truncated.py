@@ -75,6 +75,9 @@ class TruncatedNormal(Distribution):
         share = jnp.exp(_log_mass(a, jnp.where(inside, z, b)) - _log_mass(a, b))
         return jnp.where(inside, jnp.minimum(share, 1), z >= b)
 
+    def _above(self, x: Array) -> Array:
+        return replace(self, low=-self.high, high=-self.low, loc=-self.loc)._cdf(-x)
+
     def _log_prob(self, x: Array) -> Array:
         z = (x - self.loc) / self.scale
         return normal_log_density(z) - _log_mass(*self._limits()) - jnp.log(self.scale)

@@ -40,7 +40,7 @@ class Substitute(Proposal):
 
     def _entries(self, space: InputSpace) -> list[Distribution | None]:
         """One substitute or `None` for each input."""
-        example, dists = space.example(), self.dists
+        example, dists = space.normals().example(), self.dists
         if isinstance(example, dict) and isinstance(dists, dict):
             dists = {name: jax.tree.map(lambda _: None, part) for name, part in example.items()} | dists
         entries, structure = jax.tree.flatten(dists, is_leaf=_is_entry)
@@ -52,9 +52,13 @@ class Substitute(Proposal):
         for new, old, shape in zip(self._entries(space), space.dists, space.shapes, strict=True):
             if new is None:
                 continue
-            if new.shape not in ((), shape):
+            if new._coordinates not in ((), shape):
                 raise ValueError(
                     f"dists holds a distribution of shape {new.shape} for an input of shape {shape}."
+                )
+            if old is not None and new._coordinates and new._example() != old._example():
+                raise ValueError(
+                    f"dists holds draws like {new._example()} for an input like {old._example()}."
                 )
             if new._is_discrete != (old is not None and old._is_discrete):
                 raise ValueError(
