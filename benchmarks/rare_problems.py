@@ -92,3 +92,57 @@ OTHER_SHAPES = {
     ),
     "ten sigma": RareProblem(lambda x: x.sum() / math.sqrt(3) - 10, 3, tail(10)),
 }
+
+
+def _credit(x):
+    return jnp.sum((x["luck"] < x["chance"]) * x["losses"])
+
+
+def _t_copula(df: int) -> Callable[..., Any]:
+    def defaults(x):
+        latent = (0.25 * x["factor"] + 3 * math.sqrt(1 - 0.25**2) * x["own"]) / jnp.sqrt(x["chi2"] / df)
+        return jnp.sum(latent > 0.5 * math.sqrt(250)) - 62.5
+
+    return defaults
+
+
+def short_column(x, b=8.668, h=25.0, xp=jnp):
+    """After Kuschel and Rackwitz."""
+    return 4 * x[1] / (b * h**2 * x[2]) + (x[0] / (b * h * x[2])) ** 2 - 1
+
+
+def column_inputs(rho=0.5):
+    marginals = [dist.Normal(500, 100), dist.Normal(2000, 400), dist.LogNormal.from_moments(5, 0.5)]
+    pair = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
+    return dist.GaussianCopula(marginals, np.eye(3) + rho * pair, kind="normal")
+
+
+def dependent() -> dict[str, RareProblem]:
+    """Made on demand, since solving Nataf's equations starts JAX."""
+    strength = dist.Uniform(5 - 0.5 * 3**0.5, 5 + 0.5 * 3**0.5)
+    marginals = [dist.LogNormal.from_moments(500, 100), dist.LogNormal.from_moments(2000, 400), strength]
+    calrel = dist.GaussianCopula(marginals, [[1, 0.3, 0.2], [0.3, 1, 0.2], [0.2, 0.2, 1]], kind="pearson")
+    margin = lambda x, xp=jnp: x[1] / (1000 * x[2]) + (x[0] / (200 * x[2])) ** 2 - 1
+    return {
+        "short column": RareProblem(lambda x, xp=jnp: short_column(x), column_inputs(), 5.97060e-3),
+        "CalRel": RareProblem(margin, calrel, 0.034394),
+    }
+
+
+_LOANS = {"chance": dist.Beta(1, 19), "luck": dist.Uniform(shape=100), "losses": dist.Normal(3, 1, 100)}
+# The t copula is after Bassamboo, Juneja and Zeevi.
+MANY_INPUTS = {
+    "credit, 45": RareProblem(lambda x: _credit(x) - 45, _LOANS, 0.056584),
+    "credit, 150": RareProblem(lambda x: _credit(x) - 150, _LOANS, 1.025002e-5),
+    **{
+        f"t copula, {df}": RareProblem(
+            _t_copula(df), {"factor": (), "own": 250, "chi2": dist.Gamma(df / 2, 0.5)}, truth
+        )
+        for df, truth in ((4, 8.12492e-3), (12, 1.07012e-5), (20, 4.38183e-8))
+    },
+    "orthant of 25": RareProblem(lambda x, xp=jnp: x.min(0), 25, 2.0**-25),
+    "orthant of 100, correlated": RareProblem(
+        lambda x, xp=jnp: x.min(0), dist.MultivariateNormal(0.0, (np.eye(100) + 1) / 2), 1 / 101
+    ),
+    "box in 12": RareProblem(lambda x, xp=jnp: 0.4 - abs(x - 0.5).max(0), 12, (tail(0.1) - tail(0.9)) ** 12),
+}

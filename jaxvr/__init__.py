@@ -7,8 +7,11 @@ from jaxvr import dist, finance
 from jaxvr.conditioning import integrate_out
 from jaxvr.controls import Controls
 from jaxvr.derivatives.estimator import Sensitivities, sensitivities
+from jaxvr.engine.draws import Draws, draw
+from jaxvr.engine.external import External
 from jaxvr.engine.merging import merge
 from jaxvr.engine.run import estimate
+from jaxvr.inputs import Key
 from jaxvr.proposals import Mixture, SelfNormalized, Shift, Substitute
 from jaxvr.results import Estimate, Status, StatusError, StatusWarning
 from jaxvr.samplers import (
@@ -38,8 +41,11 @@ __all__ = [
     "Antithetic",
     "Comparison",
     "Controls",
+    "Draws",
     "EntropyFit",
     "Estimate",
+    "External",
+    "Key",
     "LatinHypercube",
     "Mixture",
     "MomentMatched",
@@ -62,6 +68,7 @@ __all__ = [
     "compare",
     "control_variates",
     "dist",
+    "draw",
     "estimate",
     "expected_shortfall",
     "finance",

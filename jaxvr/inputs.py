@@ -14,21 +14,44 @@ import numpy as np
 from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace
 from jaxvr._support.checks import describe
 from jaxvr._support.data import as_floats
-from jaxvr._support.pytree import is_traced, pytree, static
+from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.foreign import as_distribution, is_distribution
+from jaxvr.tracing.keys import is_key
+from jaxvr.tracing.simulators import SEEDS
 
 MAX_DIMENSION = 2**23
 
 
 @pytree
+class Key:
+    """An input that is a PRNG key, for a simulator that makes its own draws.
+
+    Its normal and uniform draws become coordinates, to which every sampler and proposal applies. Any other
+    draw stays pseudo-random, so the simulator's law does not change.
+
+    >>> import jax, jaxvr
+    >>> simulate = lambda key: jax.random.exponential(key, (3,)).sum()
+    >>> result = jaxvr.auto_estimate(jax.random.key(0), simulate, jaxvr.Key(), rtol=1e-4)
+    >>> round(float(result), 2), int(result.diagnostics.draws_taken_over)
+    (3.0, 3)
+    """
+
+
+@pytree
 class InputSpace:
-    """The inputs' distributions, in the order of their coordinates. `None` is a standard normal."""
+    """The inputs' distributions, in the order of their coordinates. `None` is a standard normal.
+
+    `shapes` are those of the coordinates. A key is a vector of normals, from which its model makes it.
+    """
 
     dists: tuple[Distribution | None, ...]
     shapes: tuple[tuple[int, ...], ...] = static()
     structure: Any = static()
     reach: Array | None = None  # normals are clipped to it, where what lies beyond cannot matter
+    keys: tuple[int, ...] = static(default=())  # the places of the inputs that are keys
+    seeds: tuple[int, ...] = static(default=())  # the coordinates that are only hashed
+    taken: Array | None = None  # the draws of a simulator that became coordinates
 
     @property
     def dim(self) -> int:
@@ -41,7 +64,25 @@ class InputSpace:
 
     def example(self) -> Any:
         """The shapes and dtypes of one draw."""
-        return self.structure.unflatten(jax.ShapeDtypeStruct(shape, float_dtype()) for shape in self.shapes)
+        return self.structure.unflatten(
+            jax.ShapeDtypeStruct(shape, float_dtype()) if dist is None else dist._example()
+            for dist, shape in zip(self.dists, self.shapes, strict=True)
+        )
+
+    def with_keys(self, x: Any, key_of: Callable[[Any], Any]) -> Any:
+        """A draw with `key_of(normals)` for each key."""
+        parts = enumerate(self.structure.flatten_up_to(x))
+        return self.structure.unflatten(key_of(part) if place in self.keys else part for place, part in parts)
+
+    def resized(self, size: int, has_seeds: bool, taken: Array) -> "InputSpace":
+        """With `size` coordinates for the first key, which stand for all the keys' draws."""
+        sizes = dict.fromkeys(self.keys, (0,)) | {self.keys[0]: (size,)}
+        shapes = tuple(sizes.get(*entry) for entry in enumerate(self.shapes))
+        return replace(self, shapes=shapes, seeds=_seeds(shapes, self.keys[:has_seeds]), taken=taken)
+
+    def normals(self) -> "InputSpace":
+        """The standard normals behind these inputs."""
+        return replace(self, dists=(None,) * len(self.dists))
 
     def split(self, vector: Array) -> list[Array]:
         """A vector of coordinates, cut into one array for each input. Any axes before its last are kept."""
@@ -118,17 +159,26 @@ def input_log_prob(dist: Distribution | None, x: Array) -> Array:
 
 def as_space(inputs: Any) -> InputSpace:
     """Read the `inputs` argument: a shape, a distribution, or a pytree of either."""
+    if isinstance(inputs, InputSpace):
+        return inputs
     leaves, structure = jax.tree.flatten(
-        inputs, is_leaf=lambda node: _is_shape(node) or is_distribution(node)
+        inputs, is_leaf=lambda node: _is_shape(node) or is_distribution(node) or isinstance(node, Key)
     )
+    keys = tuple(place for place, leaf in enumerate(leaves) if isinstance(leaf, Key))
+    leaves = [SEEDS if isinstance(leaf, Key) else leaf for leaf in leaves]
     dists = tuple(as_distribution(leaf) if is_distribution(leaf) else None for leaf in leaves)
     shapes = tuple(
-        _shape(leaf) if dist is None else dist.shape for leaf, dist in zip(leaves, dists, strict=True)
+        _shape(leaf) if dist is None else dist._coordinates for leaf, dist in zip(leaves, dists, strict=True)
     )
-    space = InputSpace(dists, shapes, structure)
+    space = InputSpace(dists, shapes, structure, keys=keys, seeds=_seeds(shapes, keys))
     if not 1 <= space.dim <= MAX_DIMENSION:
         raise ValueError(f"inputs must hold between 1 and {MAX_DIMENSION:,} numbers, got {space.dim:,}.")
     return space
+
+
+def _seeds(shapes: tuple[tuple[int, ...], ...], keys: tuple[int, ...]) -> tuple[int, ...]:
+    ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+    return tuple(index for place in keys for index in range(ends[place] - SEEDS, ends[place]))
 
 
 def as_coordinates(name: str, value: Any) -> Any:
@@ -161,11 +211,12 @@ def _is_shape(node: Any) -> bool:
 
 def _shape(leaf: Any) -> tuple[int, ...]:
     if not _is_shape(leaf):
-        if is_traced(leaf):
+        if is_traced(leaf) and not is_key(leaf):
             raise TypeError(
                 "inputs gives a shape, so it must be known before tracing. Mark it static in jax.jit."
             )
         hint = f" Create one: {leaf.__name__}(...)." if isinstance(leaf, type) else ""
+        hint += " For a simulator that takes a key, pass jaxvr.Key()." * is_key(leaf)
         raise TypeError(
             "inputs must be a whole number or a shape (for standard normals), a distribution from "
             f"jaxvr.dist, or a pytree of these, but holds {describe(leaf)}.{hint}"

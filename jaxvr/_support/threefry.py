@@ -55,6 +55,11 @@ def key_data_of(key: Array) -> Array:
     return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
+def wrapped(key_data: Array) -> Array:
+    """The typed key with these two words."""
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
+
+
 def subkey(key_data: Array, index: Array) -> Array:
     """An independent two-word key for each index."""
     # jax.random.split and fold_in count with a first word of 0, and draws never reach this one.

@@ -15,9 +15,10 @@ from jaxvr.controls import Controls
 from jaxvr.derivatives.jumps import SEGMENTS, has_moving_jump
 from jaxvr.derivatives.models import Differentiated, by_likelihood, pathwise
 from jaxvr.dist.foreign import is_distribution
+from jaxvr.engine.external import External
 from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
-from jaxvr.engine.run import PLAIN, as_plan, run
+from jaxvr.engine.run import PLAIN, as_plan, dimension_of, run
 from jaxvr.engine.schedule import Request
 from jaxvr.inputs import InputSpace, as_space
 from jaxvr.proposals import Proposal, SelfNormalized, Substitute
@@ -26,6 +27,7 @@ from jaxvr.results.errors import Errors
 from jaxvr.samplers import Sampler
 from jaxvr.tracing import compiled, trace
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
+from jaxvr.tracing.statics import with_statics_hidden, with_statics_shown
 from jaxvr.tracing.trace import CALLERS_ORDER
 from jaxvr.tuning.pilot import Pilot, tune
 
@@ -97,7 +99,12 @@ def sensitivities(
     request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
     check_callable("f", f)
     is_by_likelihood = check_choice("method", method, ("pathwise", "likelihood_ratio")) == "likelihood_ratio"
-    args = check_args(args)
+    if isinstance(f, External):
+        raise TypeError(
+            "sensitivities differentiates f, and an External model has no derivative. Let it return the "
+            "difference between its values at two nearby arguments, and estimate that."
+        )
+    args = with_statics_hidden(check_args(args))
     argnums, plan = _chosen(argnums, args), as_plan(sampler, proposal, plan)
     proposal = plan.proposal
     nudged = [
@@ -111,15 +118,20 @@ def sensitivities(
         )
     order, space_of, spaces = check_count("order", order, 1, 2), None, []
     if has_parameters:
-        spaces = [as_space(inputs(*args)), *([as_space(inputs(*nudged[0]))] if is_by_likelihood else [])]
+        spaces = [
+            as_space(inputs(*with_statics_shown(at))) for at in (args, nudged[0])[: 1 + is_by_likelihood]
+        ]
         space_of = trace("inputs", lambda *args: as_space(inputs(*args)), *args, order=order)
     elif is_by_likelihood:
         raise TypeError(
             'method="likelihood_ratio" differentiates the inputs\' density, so inputs must be a function of '
             "args, such as lambda mu: jaxvr.dist.Normal(mu, 1.0)."
         )
-    normals = spaces[0].structure.unflatten(spaces[0].shapes) if spaces else inputs
-    plain = Problem.of(key, f, normals, args, controls, mesh, order=order + CALLERS_ORDER * is_traced(args))
+    space, orders = spaces[0] if spaces else as_space(inputs), order + CALLERS_ORDER * is_traced(args)
+    dim = dimension_of(plan, space)
+    plain = Problem.of(key, f, space, args, controls, mesh, order=orders, is_differentiated=True, dim=dim)
+    if spaces:  # the model makes its inputs from their normals
+        plain = replace(plain, space=plain.space.normals(), may_be_coarse=False)
 
     def derived(
         model: Model, function: Any, at: tuple[Any, ...] = args, trusted_from: int | None = None

@@ -6,9 +6,11 @@ derivative shows.
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import Array, finite_or_zero, repeat, rounded
+from jaxvr._support.arrays import Array, finite_or_zero, repeat, rounded, to_host
 from jaxvr._support.linalg import matmul, safe_divide
 from jaxvr._support.pytree import replace
 from jaxvr.tuning.pilot import Pilot
@@ -16,6 +18,7 @@ from jaxvr.tuning.pilot import Pilot
 SEGMENTS = 256
 _HALVINGS = 18  # as many as float32 resolves
 _WIDEST = 2.5  # deviations of the widest segments, which look for jumps in the tails
+_DRAWS_ON_THE_WAY, _HALVINGS_ON_THE_WAY = 8192, 6
 
 
 def has_moving_jump(_: None, pilot: Pilot, nudged: list[tuple[Any, ...]]) -> Array:
@@ -26,8 +29,9 @@ def has_moving_jump(_: None, pilot: Pilot, nudged: list[tuple[Any, ...]]) -> Arr
     xp, problem, dim = pilot.xp, pilot.problem, pilot.dim
     noise = pilot.normals(0, 2 * SEGMENTS, dim + pilot.outputs)
     start, end, mixing = noise[:dim, :SEGMENTS], noise[:dim, SEGMENTS:], noise[dim:, 0]
-    # A segment stays within one component of a mixture.
-    is_input, widths = np.arange(dim)[:, None] >= dim - problem.space.dim, xp.linspace(1, _WIDEST, SEGMENTS)
+    # A segment stays within one component of a mixture, and keeps a simulator's seeds.
+    rows, widths = np.arange(problem.space.dim - dim, problem.space.dim), xp.linspace(1, _WIDEST, SEGMENTS)
+    is_input = ((rows >= 0) & ~np.isin(rows, problem.space.seeds))[:, None]
     start, end = (xp.where(is_input, ends * widths, start) for ends in (start, end))
 
     def values(pilot: Pilot, places: Array) -> Array:
@@ -61,10 +65,43 @@ def has_moving_jump(_: None, pilot: Pilot, nudged: list[tuple[Any, ...]]) -> Arr
 
     def moves_at(args: tuple[Any, ...]) -> Array:
         # A wider bracket, since rounding alone can move a jump out of the last one.
-        moved = replace(problem, model=replace(problem.model, args=rounded(args)))
-        at = values(replace(pilot, problem=moved), xp.stack([low - length, low + 2 * length]))
+        at = values(_with_args(pilot, args), xp.stack([low - length, low + 2 * length]))
         rounding = 64 * problem.model.outputs.epsilon * matmul(xp.abs(factors), xp.abs(at[:, 0]))
         is_jump = is_sudden & (rise > 1e-3 * xp.max(xp.abs(mixing)) + rounding)
         return xp.any(is_jump & (xp.abs(matmul(factors, at[:, 1] - at[:, 0])) < 0.3 * rise))
 
-    return xp.any(xp.stack([moves_at(args) for args in nudged]))
+    unseen = [_jumps_on_the_way(pilot, args, factors) for args in nudged if problem.space.seeds]
+    return xp.any(xp.stack([*map(moves_at, nudged), *unseen]))
+
+
+def _jumps_on_the_way(pilot: Pilot, nudged: tuple[Any, ...], factors: Array) -> Array:
+    """No segment crosses a jump in a draw that a simulator kept to itself. So bisect the arguments."""
+    xp, own = pilot.xp, pilot.problem.model.args
+
+    def values(share: Array, points: Array) -> Array:
+        is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        between = lambda a, b: (a + share * (b - a)).astype(np.result_type(b)) if is_float(a) else a
+        args = jax.tree.map(between, to_host(own) if xp is np else own, nudged)
+        return finite_or_zero(_with_args(pilot, args).values(points))
+
+    points, half = pilot.normals(1, _DRAWS_ON_THE_WAY), xp.asarray(0.5)
+    low, middle, high = (values(share * half, points) for share in range(3))
+    factors = xp.where(factors.any(), factors, safe_divide(1, xp.std(low, axis=1)))
+    bends = matmul(factors, low - 2 * middle + high)
+    point = points[:, xp.argmax(xp.abs(bends))][:, None]
+
+    def halve(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        start, length, _ = carry
+        left, right = xp.diff(
+            xp.hstack([matmul(factors, values(start + k * length / 2, point)) for k in range(3)])
+        )
+        return start + (abs(right) > abs(left)) * length / 2, length / 2, abs(right - left)
+
+    rise = repeat(_HALVINGS_ON_THE_WAY, halve, (0 * half, 2 * half, 0 * half))[2]
+    rounding = 64 * pilot.problem.model.outputs.epsilon * xp.max(matmul(xp.abs(factors), xp.abs(low)))
+    return rise > 0.5 * xp.max(xp.abs(bends)) + rounding
+
+
+def _with_args(pilot: Pilot, args: tuple[Any, ...]) -> Pilot:
+    problem = pilot.problem
+    return replace(pilot, problem=replace(problem, model=replace(problem.model, args=rounded(args))))

@@ -12,6 +12,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxvr._support.arrays import float_dtype
+from jaxvr._support.pytree import replace
+from jaxvr.inputs import InputSpace
 from jaxvr.tracing import Traced
 
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
@@ -20,15 +22,21 @@ Args = tuple[Any, ...]
 
 def pathwise(x: Any, f: Traced, inputs: Traced | None, centre: Args, args: Args) -> Any:
     """`f` at `args`. If `inputs` makes the inputs from them, `x` holds the normals behind those."""
-    return f(x if inputs is None else inputs(*args).from_normal(ravel_pytree(x)[0]), *args)
+    return f(x if inputs is None else _drawn(inputs(*args), x), *args)
 
 
 def by_likelihood(normals: Any, f: Traced, inputs: Traced, centre: Args, args: Args) -> Any:
     """`f` at `args`, on a draw that is made at `centre` and then reweighted."""
-    x = lax.stop_gradient(inputs(*lax.stop_gradient(centre)).from_normal(ravel_pytree(normals)[0]))
+    x = lax.stop_gradient(_drawn(inputs(*lax.stop_gradient(centre)), normals))
     log_prob = inputs(*args).log_prob(x)
     ratio = jnp.exp(log_prob - lax.stop_gradient(log_prob))  # 1, but with the density's derivatives
     return jax.tree.map(lambda leaf: leaf * ratio, f(x, *args))
+
+
+def _drawn(space: InputSpace, normals: Any) -> Any:
+    """The normals have the shapes that any keys turned out to need."""
+    shapes = tuple(leaf.shape for leaf in jax.tree.leaves(normals))
+    return replace(space, shapes=shapes).from_normal(ravel_pytree(normals)[0])
 
 
 class Differentiated(NamedTuple):

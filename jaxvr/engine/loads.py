@@ -34,12 +34,15 @@ def draws_on_host(pipeline: Pipeline, steps: int) -> bool:
 def most_steps(pipeline: Pipeline, is_drawn_on_host: bool) -> int:
     calls = pipeline.layout.chunk * pipeline.design.calls_per_index
     most = _MOST_VALUES // (calls * pipeline.design.columns)
+    most = min(most, _MOST_NORMALS // (calls * pipeline.problem.rows))
     if is_drawn_on_host:
         most = min(most, _MOST_NORMALS // (calls * pipeline.problem.space.dim))
     return max(most, 1)
 
 
-def prepare_on_host(pipeline: Pipeline, window: Window) -> Any:
+def prepare_any(pipeline: Pipeline, window: Window) -> Any:
+    if pipeline.sampler._prepares_in_jax:
+        return _compiled_prepare(pipeline, window)
     return prepare(_with_host_key(pipeline), window)
 
 
@@ -104,6 +107,7 @@ def _load(
     return lax.fori_loop(np.uint32(0), steps[1], advance, tables)
 
 
+_compiled_prepare = compiled(prepare, options=FAST_TO_RUN)
 _compiled_load = compiled(
     _load, static_argnums=(0,), options=(*FAST_TO_RUN, ("xla_backend_optimization_level", 2))
 )

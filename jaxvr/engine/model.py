@@ -1,20 +1,28 @@
 """A user's function of one draw: traced, checked, and with its outputs flattened."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from jaxvr._support.arrays import Array, float_dtype, is_staging, library_settings
+from jaxvr._support.arrays import Array, float_dtype, is_staging, library_settings, to_host
 from jaxvr._support.checks import check_args, check_callable
-from jaxvr._support.pytree import is_traced, pytree, static
+from jaxvr._support.pytree import is_traced, pytree, replace, static
+from jaxvr._support.threefry import wrapped
+from jaxvr.engine.hosted import Host, Source, outputs_like
 from jaxvr.inputs import InputSpace
 from jaxvr.moments.outputs import Outputs
 from jaxvr.results import Status, warn
 from jaxvr.tracing import Traced, reading, trace, type_of
+from jaxvr.tracing.keys import is_key
 from jaxvr.tracing.programs import Program
+from jaxvr.tracing.simulators import key_words, taken_over
+from jaxvr.tracing.statics import with_statics_hidden
 from jaxvr.tracing.trace import CALLERS_ORDER
 from jaxvr.tracing.watching import is_wrapped, slips
 
@@ -30,6 +38,7 @@ class Model:
     args: tuple[Any, ...]
     status: Array  # flags raised while it was traced
     outputs: Outputs = static()
+    host: Host | None = None  # if it has one, `function` only hands it the draw
 
     @property
     def program(self) -> Program:
@@ -58,29 +67,95 @@ class Model:
 
         def traced() -> tuple[Traced, Outputs]:
             with library_settings():
-                closed, returns = jax.make_jaxpr(f, return_shape=True)(space.example(), *args_like)
+                closed, returns = jax.make_jaxpr(f, return_shape=True)(x, *args_like)
             function = Traced.of(closed, returns)
-            return function, _outputs("f", function.program, len(space.shapes), trusted_from)
+            return function, _outputs("f", function.program, len(jax.tree.leaves(x)), trusted_from)
 
-        leaves, structure = jax.tree.flatten(args)
+        x, (leaves, structure) = space.example(), jax.tree.flatten(args)
         args_like = jax.tree.unflatten(structure, types := tuple(map(type_of, leaves)))
-        function, outputs = self.program.memo((f, space.structure, space.shapes, structure, types), traced)
+        function, outputs = self.program.memo(
+            (f, jax.tree.structure(x), *jax.tree.leaves(x), structure, types), traced
+        )
         return Model(function, args, self.status, outputs)
+
+    def mapped(self, g: Callable[..., Array], space: InputSpace, *args: Any) -> "Model":
+        """With `g(values, *args)` as its output. `g` serves NumPy too, and keeps a last axis over points."""
+        if self.host is None:
+            return self.derived(_Mapped(g), space, self, *args)
+        then = lambda values: g(values, *to_host(args))
+        with library_settings():
+            outputs = outputs_like("g", then(np.zeros((self.outputs.size, 1)))[..., 0])
+        return replace(self, outputs=outputs, host=Host(self.host.source, (*self.host.then, then)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Mapped:
+    g: Callable[..., Array]
+
+    def __call__(self, x: Any, model: Model, *args: Any) -> Array:
+        return self.g(model(x)[:, None], *args)[..., 0]
 
 
 def _flattened(outputs: Any) -> Array:
     return jnp.concatenate([jnp.asarray(leaf, float_dtype()).ravel() for leaf in jax.tree.leaves(outputs)])
 
 
-def trace_model(name: str, f: Callable[..., Any], space: InputSpace, args: Any, order: int = 0) -> Model:
-    """The argument called `name`. `order` is the number of derivatives that the library will take of it."""
+def models_of(
+    functions: dict[str, Any],
+    space: InputSpace,
+    args: Any,
+    order: int,
+    is_differentiated: bool,
+    dim: int | None,
+) -> tuple[InputSpace, list[Model]]:
+    """The arguments of these names, and the inputs with the coordinates that their keys turn out to need.
+
+    `order` is the number of derivatives that the library will take. `dim` is that of a given plan.
+    """
+    models = [
+        _hosted(f, space, check_args(args)) if isinstance(f, Source) else _traced(name, f, space, args, order)
+        for name, f in functions.items()
+    ]
+    if not space.keys or all(model.host for model in models):
+        return space, models
+    if any(model.host for model in models):
+        raise ValueError("An External model that takes a Key() can share it with no other function.")
+    traces, args = [model.function for model in models], models[0].args
+    keeps_rules = is_differentiated or is_traced((space, traces, args))
+    size = None if dim is None else dim - space.dim + len(space.seeds)
+    found = taken_over(traces, _keyed_example(space), Partial(_any_draw, space), args, keeps_rules, size)
+    pairs = zip(models, found.functions, strict=True)
+    return space.resized(*found[1:]), [replace(model, function=function) for model, function in pairs]
+
+
+def _keyed_example(space: InputSpace) -> Any:
+    return space.with_keys(space.example(), lambda _: jax.ShapeDtypeStruct((), _key_dtype()))
+
+
+@functools.cache
+def _key_dtype() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype
+
+
+def _any_draw(space: InputSpace, key: Array) -> Any:
+    x = space.from_normal(jax.random.normal(key, (space.dim,)))
+    return space.with_keys(x, lambda seeds: wrapped(key_words(seeds, 0)))
+
+
+def _hosted(source: Source, space: InputSpace, args: tuple[Any, ...]) -> Model:
+    source.space, source.args = space, args
+    return Model(trace("f", _flattened, space.example()), (), np.int32(0), source.outputs, Host(source))
+
+
+def _traced(name: str, f: Callable[..., Any], space: InputSpace, args: Any, order: int) -> Model:
     check_callable(name, f)
-    args, x, count = check_args(args), space.example(), len(space.shapes)
+    args, x = with_statics_hidden(check_args(args)), _keyed_example(space)
+    count = len(jax.tree.leaves(x))
     args_like = jax.tree.map(type_of, args)
     order = max(order, CALLERS_ORDER * is_traced((space, args)))
 
     def call() -> str:
-        shapes = space.structure.unflatten(space.shapes)
+        shapes = jax.tree.map(lambda leaf: "key" if is_key(leaf) else leaf.shape, x)
         return f"{name}(x, *args), with x one draw of shape {shapes} as inputs gives it and {len(args)} args,"
 
     try:
@@ -89,7 +164,8 @@ def trace_model(name: str, f: Callable[..., Any], space: InputSpace, args: Any, 
         raise TypeError(
             f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where or jnp.maximum in "
             "place of if and max, and lax.scan for loops of random length. Pass sizes through a closure, "
-            f"since args are traced. JAX said: {str(error).splitlines()[0]}"
+            f"since args are traced. Or run it as it is, as jaxvr.External({name}). "
+            f"JAX said: {str(error).splitlines()[0]}"
         ) from error
     except (TypeError, ValueError, IndexError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
@@ -106,8 +182,8 @@ def trace_model(name: str, f: Callable[..., Any], space: InputSpace, args: Any, 
     if has_fixed_key:
         warn(
             f"{name} draws from a key of its own, so every draw reuses the same numbers, and the interval "
-            "leaves out their variation. Add them to inputs; or, if they are meant to be fixed, draw them "
-            "outside."
+            "leaves out their variation. Let it take its key as an input, with jaxvr.Key(); or, if they are "
+            "meant to be fixed, draw them outside."
         )
     long_slice, wraps = slips(f, function, x, *args_like)
     if long_slice:

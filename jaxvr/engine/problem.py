@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import Array, namespace, stop_gradient
+from jaxvr._support.arrays import Array, namespace, rounded, stop_gradient
 from jaxvr._support.checks import check_key, check_mesh, describe
-from jaxvr._support.pytree import is_traced, pytree, static
+from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr._support.threefry import key_data_of
 from jaxvr.controls import ControlCorrection, Controls
 from jaxvr.dist.foreign import is_distribution
-from jaxvr.engine.model import Model, trace_model
+from jaxvr.engine.external import NOT_TRACEABLE
+from jaxvr.engine.hosted import Source, call_order, draw_size
+from jaxvr.engine.model import Model, models_of
 from jaxvr.inputs import InputSpace, as_space
+from jaxvr.moments.chunks import Chunk
 from jaxvr.proposals import Proposal
 from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
@@ -40,7 +43,12 @@ class Problem:
         mesh: Any = None,
         name: str = "f",
         order: int = 0,
+        *,
+        second: tuple[str, Any] | None = None,
+        is_differentiated: bool = False,
+        dim: int | None = None,
     ) -> "Problem":
+        """`second` is the name and function of another argument, which stands where controls would."""
         key_data, space = key_data_of(check_key(key)), as_space(inputs)
         if controls is not None and not isinstance(controls, Controls):
             raise TypeError(
@@ -48,16 +56,55 @@ class Problem:
                 "return an array or a pytree."
             )
         check_mesh(mesh)
-        model = trace_model(name, f, space, args, order)
-        control_model = (
-            None if controls is None else trace_model("controls.fn", controls.fn, space, args, order)
+        functions = (
+            {name: f} | dict([second] if second else []) | ({"controls.fn": controls.fn} if controls else {})
         )
+        if any(isinstance(function, Source) for function in functions.values()):
+            if is_traced((key_data, space, args)):
+                raise TypeError(NOT_TRACEABLE)
+            if mesh is not None:
+                raise ValueError("mesh spreads a JAX model. To spread an External one, give it an executor.")
+        space, (model, *others) = models_of(functions, space, args, order, is_differentiated, dim)
+        control_model = others[0] if others else None
         platform = _platform((key_data, space, model), mesh)
         return Problem(key_data, space, model, control_model, platform, may_be_coarse=space.may_be_coarse())
 
     @property
     def models(self) -> list[Model]:
         return [self.model] if self.controls is None else [self.model, self.controls]
+
+    @property
+    def is_hosted(self) -> bool:
+        return any(model.host for model in self.models)
+
+    @property
+    def rows(self) -> int:
+        """Of `values`, in which a hosted model's place holds its draw."""
+        returned = (model.program.returns for model in self.models)
+        return sum(leaf.size for leaf in jax.tree.leaves(list(returned)))
+
+    def within(self, reach: Array) -> "Problem":
+        """With its normals clipped, where what lies beyond cannot matter."""
+        return replace(self, space=replace(self.space, reach=rounded(reach)))
+
+    def sent(self) -> "Problem":
+        """Without what only the host can hold."""
+        controls = self.controls and replace(self.controls, host=None)
+        return replace(self, model=replace(self.model, host=None), controls=controls)
+
+    def completed(self, values: np.ndarray) -> np.ndarray:
+        """`values` at some points, with each hosted model called on its rows."""
+        size = draw_size(self.space) if self.model.host else self.model.outputs.size
+        parts = zip(self.models, np.split(values, [size]), strict=False)
+        return np.vstack([model.host.values(rows) if model.host else rows for model, rows in parts])
+
+    def completed_chunk(self, chunk: Chunk) -> Chunk:
+        """No model is called for padding."""
+        places = call_order(chunk)
+        values = np.zeros((self.model.outputs.size + self.control_count, chunk.values.shape[1]))
+        values[:, places] = self.completed(chunk.values[:, places])
+        nudges = None if chunk.nudges is None else abs(values) * chunk.nudges.any(axis=0)
+        return chunk._replace(values=values, nudges=nudges)
 
     @property
     def control_count(self) -> int:

@@ -107,10 +107,10 @@ def _direct(run: Run, design: Design, schedule: Schedule, request: Request) -> E
     run = Run(run.problem, to_host(run.plan), run.log_density, *to_host(run[3:]))
     pipeline = run.pipeline(design, schedule, request)
     close = run.closer(pipeline, request.level)
-    calls = schedule.last * design.streams * design.calls_per_index
+    calls, host = schedule.last * design.streams * design.calls_per_index, run.problem.model.host
     with (
         Strides(pipeline, schedule.last, request.mesh) as strides,
-        ProgressBar(request.progress, calls, run.spent, design.replicated) as bar,
+        ProgressBar(request.progress, calls, run.spent, design.replicated, host and host.source.bar) as bar,
     ):
 
         def tally_of(earlier: Tally | None, window: Window) -> Tally:

@@ -1,9 +1,11 @@
 """`estimate`, and the run of rounds that the tuners share with it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jaxvr._support.arrays import Array
@@ -11,13 +13,15 @@ from jaxvr._support.checks import describe
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import for_purpose
 from jaxvr.controls import Controls
-from jaxvr.engine.model import Model, trace_model
+from jaxvr.engine.external import NOT_TRACEABLE, takes_external
+from jaxvr.engine.model import Model, models_of
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.rounds import Run, run_rounds
 from jaxvr.engine.schedule import Request, Schedule
 from jaxvr.engine.stopping import Goal
+from jaxvr.inputs import InputSpace, as_space
 from jaxvr.moments.tally import Design
-from jaxvr.proposals import Proposal, SelfNormalized
+from jaxvr.proposals import Mixture, Proposal, SelfNormalized, Shift
 from jaxvr.results import Count, Estimate, Plan
 from jaxvr.samplers import IID, Sampler
 from jaxvr.tracing.trace import CALLERS_ORDER
@@ -25,6 +29,7 @@ from jaxvr.tracing.trace import CALLERS_ORDER
 PLAIN = IID()
 
 
+@takes_external
 def estimate(
     key: Array,
     f: Callable[..., Any],
@@ -48,7 +53,8 @@ def estimate(
     Args:
         key: A JAX PRNG key. The result depends on it alone, not on chunks, threads or devices.
         f: One draw of the model. It returns a number, an array or a pytree; booleans count as 0 and 1.
-        inputs: A size or shape, for standard normals; a distribution; or a pytree of these.
+            Wrap it in `External` if JAX cannot trace it.
+        inputs: A size or shape, for standard normals; a distribution; `Key()`; or a pytree of these.
         n: Model calls, at most 2⁴⁰. With a tolerance it is the cap, 2²⁷ by default.
         args: Further arguments of `f`. They are traced, so new values compile nothing.
         sampler: Places the points.
@@ -68,16 +74,42 @@ def estimate(
     True
     """
     request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
-    order = CALLERS_ORDER * is_traced((proposal, plan))
-    problem, plan = (
-        Problem.of(key, f, inputs, args, controls, mesh, order=order),
-        as_plan(sampler, proposal, plan),
+    problem, plan, log_density = with_target(
+        key, f, inputs, args, as_plan(sampler, proposal, plan), controls, mesh
     )
-    log_density = None
-    if isinstance(plan.proposal, SelfNormalized):
-        log_density = trace_model("log_density", plan.proposal.log_density, problem.space, args)
-        plan = Plan(plan.sampler, None)
     return run(problem, request, plan, controls, log_density=log_density)._warn()
+
+
+def with_target(
+    key: Array, f: Any, inputs: Any, args: Any, plan: Plan, controls: Controls | None = None, mesh: Any = None
+) -> tuple[Problem, Plan, Model | None]:
+    """The problem, and the plan with a self-normalised proposal's log density taken out."""
+    order, space = CALLERS_ORDER * is_traced(plan), as_space(inputs)
+    problem = Problem.of(key, f, space, args, controls, mesh, order=order, dim=dimension_of(plan, space))
+    if problem.is_hosted and is_traced((plan, controls)):
+        raise TypeError(NOT_TRACEABLE)
+    if not isinstance(plan.proposal, SelfNormalized):
+        return problem, plan, None
+    if space.keys:
+        raise ValueError("SelfNormalized needs the inputs' density, and a Key() has none.")
+    (log_density,) = models_of({"log_density": plan.proposal.log_density}, space, args, 0, False, None)[1]
+    return problem, Plan(plan.sampler, None), log_density
+
+
+def dimension_of(plan: Plan, space: InputSpace) -> int | None:
+    """The coordinates that a plan was made for. How many a simulator needs can vary with its arguments."""
+    if not space.keys:
+        return None
+    if (rotation := getattr(plan.sampler, "rotation", None)) is not None:
+        return len(rotation)
+    if isinstance(plan.proposal, Mixture):
+        return sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(plan.proposal.means))
+    leaves = jax.tree.leaves(plan.proposal.delta) if isinstance(plan.proposal, Shift) else []
+    is_whole = len(leaves) == 1 or all(
+        np.size(leaf) == math.prod(shape) or (place in space.keys and np.ndim(leaf) == 1)
+        for place, (leaf, shape) in enumerate(zip(leaves, space.shapes, strict=False))
+    )
+    return sum(map(np.size, leaves)) if leaves and is_whole else None
 
 
 def as_plan(sampler: Any, proposal: Any, plan: Any) -> Plan:
@@ -117,7 +149,24 @@ def run(
         assert pilot.diagnostics.controls is not None
         controls = replace(controls, coefficients=pilot.diagnostics.controls.coefficients)
         spent = spent + schedule.last * schedule.streams * plan.sampler._calls_per_index
+    result = run_rounds(
+        *laid_out(problem, request, plan, controls, log_density, spent, status, review), request
+    )
+    if problem.space.taken is None:
+        return result
+    return replace(result, diagnostics=replace(result.diagnostics, draws_taken_over=problem.space.taken))
 
+
+def laid_out(
+    problem: Problem,
+    request: Request,
+    plan: Plan,
+    controls: Controls | None = None,
+    log_density: Model | None = None,
+    spent: Array = 0,
+    status: Array = 0,
+    review: Any = None,
+) -> tuple[Run, Design, Schedule]:
     sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
     schedule = Schedule.of(request, sampler, problem.control_count * is_fitted)
     weighting: Literal["none", "ratio", "self"] = "none" if plan.proposal is None else "ratio"
@@ -133,6 +182,4 @@ def run(
     known = None if controls is None else replace(controls, fn=None, pilot=0)  # its function is in `problem`
     goal = Goal(request.tolerance, Count.of(schedule.last), review)
     flags = np.int32(status) if isinstance(status, int) else status
-    return run_rounds(
-        Run(problem, plan, log_density, known, goal, Count.of(spent), flags), design, schedule, request
-    )
+    return Run(problem, plan, log_density, known, goal, Count.of(spent), flags), design, schedule

@@ -21,8 +21,8 @@ from jax.sharding import Mesh
 from jaxvr._support.arrays import Array, rounded, to_host
 from jaxvr._support.pytree import replace
 from jaxvr.engine.devices import on_each_device
-from jaxvr.engine.loads import draws_on_host, loader, most_steps, prepare_on_host
-from jaxvr.engine.sweep import Pipeline, Window, prepare, sweep
+from jaxvr.engine.loads import draws_on_host, loader, most_steps, prepare_any
+from jaxvr.engine.sweep import Pipeline, Window, sweep
 from jaxvr.moments.chunks import add
 from jaxvr.moments.tally import Tally
 from jaxvr.results import Count
@@ -55,7 +55,6 @@ def _sweep_on(
 
 _compiled_sweep = compiled(sweep, options=FAST_TO_RUN)
 _compiled_on_mesh = compiled(_sweep_on, static_argnums=(0,), options=FAST_TO_RUN)
-_compiled_prepare = compiled(prepare, options=FAST_TO_RUN)
 
 
 class Strides:
@@ -64,7 +63,8 @@ class Strides:
     def __init__(self, pipeline: Pipeline, last: int, mesh: Mesh | None) -> None:
         problem, design = pipeline.problem, pipeline.design
         work = _WORK_OF_A_NUMBER * (problem.space.dim + design.columns) + problem.work
-        on_cpu, is_known = problem.platform == "cpu", not problem.has_unknown_work
+        on_cpu, is_known = problem.platform == "cpu", not problem.has_unknown_work and not problem.is_hosted
+        self._hosted = problem if problem.is_hosted else None
         # NumPy's tally is slower than the compiled one. The costlier the model, the less that shows.
         self._most_loads = max(_FEW_LOADS, on_cpu * (work / design.columns / _WORK_OF_A_NUMBER_IN_NUMPY) ** 2)
         plan = {"sampler": pipeline.sampler, "proposal": pipeline.proposal}
@@ -72,17 +72,14 @@ class Strides:
         self._work_of_a_step = pipeline.layout.chunk * design.calls_per_index * work
         is_long = last * design.streams * design.calls_per_index * work > _WORK_FOR_A_THREAD
         # Whole chunks on separate cores beat XLA's threads within a chunk.
-        threads = _core_count() if is_long and on_cpu else 1
+        threads = _core_count() if is_long and on_cpu and not problem.is_hosted else 1
         self._parts = threads if mesh is None else mesh.size
         self._stride = _WORK_OF_A_FIRST_STRIDE // self._work_of_a_step * is_known  # in steps
         # A caller that only waits can be interrupted, even within a chunk.
-        self._pool = (
-            ThreadPoolExecutor(threads, "jaxvr") if mesh is None and (is_long or not is_known) else None
-        )
-        self._pipeline, self._mesh = (
-            replace(pipeline, **rounded(plan)),
-            mesh,
-        )  # once, and not by JAX on every stride
+        waits = mesh is None and (is_long or not is_known) and not problem.is_hosted
+        self._pool, self._mesh = ThreadPoolExecutor(threads, "jaxvr") if waits else None, mesh
+        # Rounded once, and not by JAX on every stride.
+        self._pipeline = replace(pipeline, problem=problem.sent(), **rounded(plan))
         self.placement: Any = None
         """Where JAX put the work, if an argument or the mesh decided that."""
 
@@ -116,10 +113,9 @@ class Strides:
     def _advancer(self, window: Window, steps: int) -> tuple[Callable[..., list[Tally]], int]:
         """What adds a range of steps to each tally; and the steps in a load, or 0 for a compiled tally."""
         pipeline, mesh = self._pipeline, self._mesh
-        prepared = (_compiled_prepare if pipeline.sampler._prepares_in_jax else prepare_on_host)(
-            pipeline, window
-        )
+        prepared = prepare_any(pipeline, window)
         is_unknown = pipeline.problem.has_unknown_work
+        hosted = self._hosted
         is_drawn_on_host = draws_on_host(pipeline, steps)
         most = most_steps(pipeline, is_drawn_on_host)
         is_for_numpy = is_drawn_on_host or steps <= (
@@ -133,14 +129,15 @@ class Strides:
 
         if mesh is not None:
             return on_mesh, 0
-        if not is_for_numpy:
+        if not is_for_numpy and hosted is None:
             jitted = _compiled_sweep.jitted_for(pipeline)
             return self._each(lambda *own: self._fetched(jitted(pipeline, window, prepared, *own))), 0
 
         most = 1 if is_unknown else min(most, max(_WORK_OF_A_LOAD // self._work_of_a_step, 1))
         parts = self._parts if steps * self._work_of_a_step > _WORK_FOR_A_THREAD else 1
         load = -(-steps // (-(-steps // (most * parts)) * parts))
-        chunk_of = loader(pipeline, window, prepared, is_drawn_on_host, self._fetched)
+        loaded = loader(pipeline, window, prepared, is_drawn_on_host, self._fetched)
+        chunk_of = loaded if hosted is None else lambda *steps: hosted.completed_chunk(loaded(*steps))
 
         @np.errstate(all="ignore")
         def in_loads(tally: Tally, own: np.ndarray) -> Tally:

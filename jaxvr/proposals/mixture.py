@@ -2,7 +2,6 @@
 
 import dataclasses
 from operator import itemgetter
-from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,6 +15,7 @@ from jaxvr._support.linalg import einsum, matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
 from jaxvr.proposals.base import Proposal
+from jaxvr.samplers.normals import normal_cdf
 from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
 
 _SMALL_MATRIX = 64
@@ -132,30 +132,31 @@ class Mixture(Proposal):
             return is_valid
         return is_valid & (self.axis_scales > 0).all() & is_orthonormal(self.axes)
 
+    def _shares(self) -> Array:
+        """Of the draws, for each row of `_log_terms`."""
+        return self.weights
+
     def _without_spares(self) -> Self:
         """A completed mixture in NumPy, less its components of no weight."""
         return jax.tree.map(lambda leaf: leaf[self.weights > 0] if np.ndim(leaf) else leaf, self)
 
     def _move(self, z: Array) -> tuple[Array, Array]:
-        if namespace(self, z) is np:  # which has no erfc
-            shares = np.clip(np.cumsum(self.weights)[:-1] / self.weights.sum(), 1e-300, 1 - 2e-16)
-            chosen = np.searchsorted(list(map(NormalDist().inv_cdf, shares.tolist())), z[0], side="right")
-        else:
-            chosen = self._choose(jnp.minimum(lax.erfc(-z[0] * 0.5**0.5) / 2, 1 - jnp.finfo(z.dtype).eps))
+        chosen = self._choose(namespace(z).minimum(normal_cdf(z[0]), 1 - np.finfo(z.dtype).eps))
         points = self._place(chosen, z[1:])
         return points, -logsumexp(self._log_terms(points), axis=0)
 
     def _choose(self, uniforms: Array) -> Array:
         if namespace(self, uniforms) is np:
-            edges = np.cumsum(self.weights)
+            edges = np.cumsum(self._shares())
             return np.searchsorted(edges[:-1], uniforms * edges[-1], side="right")
         # A product compiles to less than a running sum, and comparisons to less than a search.
-        edges = matmul(self.weights, jnp.tri(len(self.weights)).T)
+        edges = matmul(shares := self._shares(), jnp.tri(len(shares)).T)
         return jnp.sum(uniforms * edges[-1] >= edges[:-1, None], axis=0)
 
     def _place(self, chosen: Array, z: Array) -> Array:
         """Points of the `chosen` components, from a column of normals for each."""
         xp = namespace(self, z)
+        chosen = xp.minimum(chosen, len(self.weights) - 1)
         own = lambda table: xp.take(table, chosen, axis=0, mode="clip")
         rows, scales = z.T, own(self.scales)[:, None]
         if self._rotations is None:

@@ -46,6 +46,8 @@ class Diagnostics:
     controls: ControlFit | None = None
     replicates: Any = None
     """A bootstrap's statistic on each resample, along the first axis."""
+    draws_taken_over: Array | None = None
+    """How many of the numbers that a simulator draws from its `Key()` became coordinates."""
 
 
 @pytree

@@ -33,6 +33,10 @@ _QUANTILE_FITS = {
     ),
 }
 # fmt: on
+_NODES_PER_UNIT = 64
+_NODES = np.arange(-9 * _NODES_PER_UNIT, 9 * _NODES_PER_UNIT + 1) / _NODES_PER_UNIT
+_CDF = np.array([math.erfc(-node * 0.5**0.5) / 2 for node in _NODES.tolist()])
+_DENSITY = np.exp(-(_NODES**2) / 2) / math.sqrt(2 * math.pi)
 
 
 def tails_from_bits(bits: Array) -> Array:
@@ -51,6 +55,17 @@ def normal_from_tail(tail: Array) -> Array:
     q = 2 * xp.abs(tail)
     s = xp.sqrt(1 - _log(q * (2 - q)))
     return xp.where(tail > 0, 1 - q, q - 1) * _polynomial(numerator, s) / _polynomial(denominator, s)
+
+
+def normal_cdf(z: Array) -> Array:
+    """NumPy has no erfc, so there it is a Taylor series about the nearest node of a table."""
+    if namespace(z) is not np:
+        return lax.erfc(z * -(0.5**0.5)) / 2
+    z = np.clip(z, _NODES[0], _NODES[-1])
+    places = np.rint((z - _NODES[0]) * _NODES_PER_UNIT).astype(np.intp)
+    node = _NODES[places]
+    step = z - node
+    return _CDF[places] + _DENSITY[places] * step * (1 - step * (node / 2 - step * (node * node - 1) / 6))
 
 
 @jax.jit

@@ -51,6 +51,7 @@ class Traced:
 
     constants: list[Array]
     program: Program = static()
+    held: Any = ()  # further arguments, which follow the caller's
 
     @staticmethod
     def of(closed: Jaxpr, returns: Any) -> "Traced":
@@ -62,7 +63,7 @@ class Traced:
 
     def __call__(self, *args: Any, on_cpu: bool = False) -> Any:
         """`args` must have the shapes and dtypes that it was traced with."""
-        leaves = jax.core.eval_jaxpr(self.program.runnable(on_cpu), self.constants, *jax.tree.leaves(args))
+        leaves = jax.core.eval_jaxpr(self.program.runnable(on_cpu), self.constants, *self._leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.program.returns), leaves)
 
     def checked(self, *args: Any, on_cpu: bool = False) -> tuple[Any, Array | None]:
@@ -71,8 +72,11 @@ class Traced:
         jaxpr = program.memo(("checked", on_cpu), lambda: with_overrun_flag(program.runnable(on_cpu)))
         if jaxpr is None:
             return self(*args, on_cpu=on_cpu), None
-        *leaves, overran = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
+        *leaves, overran = jax.core.eval_jaxpr(jaxpr, self.constants, *self._leaves(args))
         return jax.tree.unflatten(jax.tree.structure(program.returns), leaves), overran
+
+    def _leaves(self, args: tuple[Any, ...]) -> list[Array]:
+        return jax.tree.leaves((args, self.held))
 
 
 def constants_of(closed: Jaxpr) -> list[Array]:

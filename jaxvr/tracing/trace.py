@@ -26,6 +26,7 @@ from jaxvr.tracing.fingerprint import Fingerprint, contents, unwrapped
 from jaxvr.tracing.programs import Program, Traced, constants_of
 from jaxvr.tracing.reading import Jaxpr, opened
 from jaxvr.tracing.rewriting import with_arrays, with_constants_outside
+from jaxvr.tracing.statics import with_statics_shown
 
 Axes = tuple[tuple[Hashable, int], ...]
 
@@ -62,7 +63,8 @@ def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0, axes: Ax
     leaves, structure = jax.tree.flatten(args)
     types = tuple(map(type_of, leaves))
     args, order = jax.tree.unflatten(structure, types), max(order, CALLERS_ORDER * is_traced(leaves))
-    if axes or not isinstance(f, jax.stages.Wrapped):
+    has_statics = len(jax.tree.leaves(with_statics_shown(args))) > len(leaves)
+    if axes or has_statics or not isinstance(f, jax.stages.Wrapped):
         return _trace(name, f, args, order, axes)
     with _tracing_settings():
         by_order = _of_jitted.setdefault(opened(f.trace(*args).jaxpr), {})
@@ -83,7 +85,9 @@ def trace_once(
     """The jaxpr and its outputs' shapes. If `uncached`, even the functions that `f` calls are traced anew."""
     with _tracing_settings():
         axes += ((object(), 1),) * uncached  # JAX has cached nothing under a new axis name
-        return jax.make_jaxpr(lambda *args: f(*args), axis_env=axes, return_shape=True)(*args)
+        return jax.make_jaxpr(lambda *args: f(*with_statics_shown(args)), axis_env=axes, return_shape=True)(
+            *args
+        )
 
 
 def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int, axes: Axes = ()) -> Traced:

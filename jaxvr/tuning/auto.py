@@ -11,6 +11,7 @@ from jaxvr._support.arrays import Array, namespace, repeat, rounded, select, to_
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import replace
 from jaxvr.controls import Controls
+from jaxvr.engine.external import takes_external
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request, floor_power_of_two
@@ -20,6 +21,7 @@ from jaxvr.results import Estimate, Plan, Status, flag
 from jaxvr.samplers import LatinHypercube, Sobol
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
 from jaxvr.tuning import probes
+from jaxvr.tuning.differences import affordable_gradients, calls_of, differenced_gradients
 from jaxvr.tuning.directions import learn_rotation
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.search import log_second_moment, search_shift
@@ -38,24 +40,32 @@ class PilotSize(NamedTuple):
     stages: int
     trial: int  # points in a scramble
     probes: int  # in each of their stages
+    differenced: int  # gradients by finite differences
+    dim: int
 
     @staticmethod
-    def of(n: int, dim: int) -> "PilotSize":
+    def of(n: int, dim: int, has_gradient: bool) -> "PilotSize":
         """A model that nothing helps loses these calls: at most a fifth, and an eighth of a long run."""
         trial = min(floor_power_of_two(n // 512), 256 if dim <= 512 else 64)
         for_search = max(n // 8, min(n // 6, 8192)) - len(_ROTATES) * SCRAMBLES * trial
         draws = min(floor_power_of_two(for_search // 12), 512)
+        # Differences take the calls that the search would have spent on gradients.
+        differenced = 0 if has_gradient else affordable_gradients(for_search // 3, dim)
+        stages = (for_search - calls_of(differenced, dim)) // (draws + draws // 4 * has_gradient)
         return PilotSize(
-            draws, min(for_search // (draws + draws // 4), 40), trial, min(floor_power_of_two(n // 128), 512)
+            draws, min(stages, 40), trial, min(floor_power_of_two(n // 128), 512), differenced, dim
         )
 
     @property
     def fixed_calls(self) -> int:
-        return len(_ROTATES) * SCRAMBLES * self.trial + probes.STAGES * self.probes
+        return (
+            len(_ROTATES) * SCRAMBLES * self.trial
+            + probes.STAGES * self.probes
+            + calls_of(self.differenced, self.dim)
+        )
 
-    @property
-    def most_calls(self) -> int:
-        return self.stages * (self.draws + self.draws // 4) + self.fixed_calls
+    def most_calls(self, has_gradient: bool) -> int:
+        return self.stages * (self.draws + self.draws // 4 * has_gradient) + self.fixed_calls
 
 
 class Choice(NamedTuple):
@@ -65,6 +75,7 @@ class Choice(NamedTuple):
     status: Array
 
 
+@takes_external
 def auto_estimate(
     key: Array,
     f: Callable[..., Any],
@@ -106,9 +117,11 @@ def auto_estimate(
             run(problem, dataclasses.replace(request, n=budget), plan, controls), plan=plan
         )._warn()
 
-    size = PilotSize.of(budget, problem.space.dim)
-    request = dataclasses.replace(request, n=budget - size.most_calls)
-    pilot = Pilot.of(problem, "auto", size.draws, wants_gradient=True)
+    pilot = Pilot.of(
+        problem, "auto", PilotSize.of(budget, problem.space.dim, True).draws, wants_gradient=True
+    )
+    size = PilotSize.of(budget, problem.space.dim, pilot.has_gradient)
+    request = dataclasses.replace(request, n=budget - size.most_calls(pilot.has_gradient))
     plan, found, spent, status = tune(_choose, size, pilot, np.float32(request.n))
     plan = rounded(plan)  # as it will be when it is reused
     result = run(
@@ -121,7 +134,10 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     xp, budget = pilot.xp, Budget(size.draws, size.draws // 4 * pilot.has_gradient, size.stages)
     found = search_shift(pilot, budget, _gradient_steps)
     shift = xp.where(found.misses_a_region | found.is_lost, 0, found.descent.shift)
-    rotation = learn_rotation(found.descent.gradients, shift, found.descent.trend)
+    gradients = (
+        differenced_gradients(pilot, size.differenced, shift) if size.differenced else found.descent.gradients
+    )
+    rotation = learn_rotation(gradients, shift, found.descent.trend)
 
     shifts, rotates = xp.outer(xp.array(_SHIFTS), shift), xp.array(_ROTATES)
     best = xp.argmin(relative_variances(pilot, rotation, rotates, shifts, size.trial) * xp.array(_HANDICAPS))

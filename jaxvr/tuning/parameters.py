@@ -22,6 +22,7 @@ from jaxvr._support.arrays import (
 from jaxvr._support.checks import check_count, describe
 from jaxvr._support.pytree import pytree, replace
 from jaxvr.descent import check_optimizer, descend, run, with_optimizer
+from jaxvr.engine.external import takes_external
 from jaxvr.engine.problem import Problem
 from jaxvr.inputs import InputSpace
 from jaxvr.proposals import Shift, Substitute
@@ -70,6 +71,7 @@ class ProposalFit(Result):
         return ADVICE[status]
 
 
+@takes_external
 def optimize_proposal(
     key: Array,
     f: Callable[..., Any],

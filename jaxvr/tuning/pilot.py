@@ -25,6 +25,7 @@ from jaxvr._support.arrays import (
 from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr._support.threefry import for_purpose
 from jaxvr.engine.batching import bounded, members_at_once
+from jaxvr.engine.external import NOT_TRACEABLE
 from jaxvr.engine.problem import Problem, each_point
 from jaxvr.proposals import Proposal
 from jaxvr.samplers import Block
@@ -58,6 +59,7 @@ class Pilot:
     def of(
         problem: Problem, purpose: str, batch: int, *, wants_gradient: bool = False, chunk: int | None = None
     ) -> "Pilot":
+        wants_gradient = wants_gradient and not problem.is_hosted
         chunk = chunk or max(_MOST_NUMBERS // problem.width, 1)
         key_data = for_purpose(
             problem.key_data if is_traced(problem.key_data) else np.asarray(problem.key_data), purpose
@@ -74,8 +76,16 @@ class Pilot:
         return self.problem.model.outputs.size
 
     @property
+    def is_costly(self) -> bool:
+        """Whether a call is likely to cost more than a tuner's own work, which is then NumPy's."""
+        return self.problem.is_hosted and not self.problem.space.seeds
+
+    @property
     def xp(self) -> Any:
         return namespace(self.key_data)
+
+    def within(self, reach: Array) -> "Pilot":
+        return replace(self, problem=self.problem.within(reach))
 
     def normals(self, stage: Array, count: int, rows: int | None = None, purpose: str = "") -> Array:
         """Standard normals, independent for each stage and purpose. By default a column is a point."""
@@ -124,7 +134,8 @@ class Pilot:
         most = min(self.batch, max(_MOST_SENT // self.dim, _BLOCK))
         block = min(_BLOCK, self.chunk)
         blocks, parts, proposal = -(-most // block), [], rounded(self.proposal)
-        jitted = _compiled_blocks.jitted_for(self.problem)
+        problem = self.problem.sent()
+        jitted = _compiled_blocks.jitted_for(problem)
         for start in range(0, points.shape[1], blocks * block):
             own = slice(start, start + blocks * block)
             count = points[:, own].shape[1]
@@ -136,12 +147,13 @@ class Pilot:
                 )
             wishes = np.array([-(-count // shape[1]), factors is not None], np.int32)
             parts.append(
-                (count, jitted(self.problem, proposal, _in_blocks(points[:, own], *shape), weights, wishes))
+                (count, jitted(problem, proposal, _in_blocks(points[:, own], *shape), weights, wishes))
             )
         joined = lambda which: np.hstack(
             [_from_blocks(part[which], count) for count, part in parts], dtype=float
         )
-        return joined(0), None if factors is None else joined(1)
+        values = self.problem.completed(joined(0)) if self.problem.is_hosted else joined(0)
+        return values, None if factors is None else joined(1)
 
 
 def tune(search: Callable[..., T], settings: Hashable, pilot: Pilot, *args: Any) -> T:
@@ -150,6 +162,8 @@ def tune(search: Callable[..., T], settings: Hashable, pilot: Pilot, *args: Any)
     Derivatives hold its result fixed, since no expectation depends on how it is sampled.
     """
     if is_traced((pilot, args)):
+        if pilot.problem.is_hosted:
+            raise TypeError(NOT_TRACEABLE)
         return _compiled_search(search, settings, pilot, args)
     with library_settings():
         return search(settings, pilot, *to_host(args))
@@ -209,7 +223,7 @@ def _on_blocks(
             lambda table, part: lax.dynamic_update_index_in_dim(table, part, block, 0), tables, new
         )
 
-    values = jnp.zeros((len(points), problem.model.outputs.size + problem.control_count, points.shape[2]))
+    values = jnp.zeros((len(points), problem.rows, points.shape[2]))
     tables = (values, None if factors is None else points)
     return lax.fori_loop(np.uint32(0), wishes[0].astype(np.uint32), advance, tables)
 

@@ -11,7 +11,7 @@ from jaxvr._support.arrays import Array, float_dtype, to_device
 from jaxvr._support.checks import check_count
 from jaxvr._support.pytree import pytree, replace
 from jaxvr.descent import check_optimizer, descend, run, with_optimizer
-from jaxvr.engine.model import trace_model
+from jaxvr.engine.external import takes_external
 from jaxvr.engine.problem import Problem
 from jaxvr.moments.outputs import Outputs
 from jaxvr.proposals import Shift
@@ -67,6 +67,7 @@ class ShiftFit(Result):
         return ADVICE[status]
 
 
+@takes_external
 def optimize_is_shift(
     key: Array,
     f: Callable[..., Any],
@@ -94,12 +95,11 @@ def optimize_is_shift(
     """
     draws = check_count("n", n, LEAST_DRAWS, MOST_DRAWS)
     check_optimizer(optimizer)
-    problem = Problem.of(key, f, inputs, args, order=1)
-    guided = problem
-    if score is not None:
-        guided = replace(
-            problem, model=trace_model("score", score, problem.space, args, 1), controls=problem.model
-        )
+    guided = problem = Problem.of(
+        key, f, inputs, args, order=1, second=None if score is None else ("score", score)
+    )
+    if problem.controls is not None:
+        guided = replace(problem, model=problem.controls, controls=problem.model)
         if guided.model.outputs.size != 1:
             raise ValueError(f"score must return one number, but returns {guided.model.outputs.size}.")
     pilot = Pilot.of(guided, "shift", draws, wants_gradient=True)

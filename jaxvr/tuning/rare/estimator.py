@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -13,7 +12,7 @@ from jaxvr._support.arrays import Array, float_dtype, namespace, rounded, to_dev
 from jaxvr._support.checks import check_count, describe
 from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import is_traced, replace
-from jaxvr.engine.model import Model
+from jaxvr.engine.external import takes_external
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
@@ -25,13 +24,15 @@ from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
 from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 from jaxvr.tuning.pilot import Pilot, tune
+from jaxvr.tuning.rare import surrogate
 from jaxvr.tuning.rare.budget import DEFAULT_CALLS, LEAST_CALLS, Budget
 from jaxvr.tuning.rare.result import Probability
-from jaxvr.tuning.rare.search import search, within
+from jaxvr.tuning.rare.search import Findings, search
 
 _HEAVIEST_SHARE = 0.1
 
 
+@takes_external
 def probability(
     key: Array,
     score: Callable[..., Any],
@@ -76,22 +77,15 @@ def probability(
             "any of them exceeds the threshold, return their maximum."
         )
     threshold, space = _as_threshold(threshold), problem.space
-    batch = Budget.of(planned, space.dim, False).batch
-    pilot = Pilot.of(
-        within(problem, np.inf), "rare search", batch, wants_gradient=True, chunk=request.chunk_size
-    )
-    budget = Budget.of(planned, space.dim, pilot.has_gradient)
-    findings = tune(search, budget, pilot, threshold)
+    findings, spent = searched(problem, threshold, planned, request.chunk_size)
 
-    # Each component lays the first coordinates along its own axes, so the sampler needs no rotation.
-    sampler: Sampler = Sobol() if space.dim < MAX_SOBOL_DIMENSION else Stratified(np.eye(1, space.dim)[0])
-    plan, model = Plan(sampler, rounded(findings.mixture)), problem.model
-    counted = replace(problem, model=model.derived(_indicator, space, model, threshold), is_event=True)
+    plan, model = plan_of(findings, space.dim), problem.model
+    counted = replace(problem, model=model.mapped(_indicator, space, threshold), is_event=True)
     estimate = run(
-        within(counted, findings.reach),
-        dataclasses.replace(request, n=request.n - budget.calls),
+        counted.within(findings.reach),
+        dataclasses.replace(request, n=request.n - spent),
         plan,
-        spent=budget.calls,
+        spent=spent,
         status=findings.status,
         review=Partial(_review, findings.log_heaviest),
     )
@@ -101,6 +95,23 @@ def probability(
     )
     found = to_device({"plan": plan, "_points": points, "_shares": findings.shares})
     return Probability(**vars(estimate) | found)._warn()
+
+
+def searched(problem: Problem, threshold: Array, n: int, chunk: int | None) -> tuple[Findings, int]:
+    """The findings of a search that is part of `n` calls, and the calls that it made."""
+    dim = problem.space.dim
+    batch = Budget.of(n, dim, False).batch
+    pilot = Pilot.of(problem.within(np.inf), "rare search", batch, wants_gradient=True, chunk=chunk)
+    if pilot.is_costly and n <= surrogate.MOST_CALLS and dim <= surrogate.MOST_DIMENSION:
+        return tune(surrogate.search_by_surrogate, n, pilot, threshold)
+    budget = Budget.of(n, dim, pilot.has_gradient)
+    return tune(search, budget, pilot, threshold), budget.calls
+
+
+def plan_of(findings: Findings, dim: int) -> Plan:
+    # Each component lays the first coordinates along its own axes, so the sampler needs no rotation.
+    sampler: Sampler = Sobol() if dim < MAX_SOBOL_DIMENSION else Stratified(np.eye(1, dim)[0])
+    return Plan(sampler, rounded(findings.mixture))
 
 
 _to_inputs = compiled(lambda space, rows: jax.vmap(space.from_normal)(rows), options=FAST_TO_COMPILE)
@@ -117,10 +128,10 @@ def _as_threshold(threshold: Any) -> Any:
     return value.astype(float_dtype())
 
 
-def _indicator(x: Any, score: Model, threshold: Array) -> Array:
+def _indicator(scores: Array, threshold: Array) -> Array:
     """1 or 0, or NaN where the comparison means nothing."""
-    value = score(x)[0]
-    return jnp.where(value > threshold, 1, jnp.where(value <= threshold, 0, jnp.nan)).astype(value.dtype)
+    xp, value = namespace(scores), scores[0]
+    return xp.where(value > threshold, 1, xp.where(value <= threshold, 0, np.nan)).astype(value.dtype)
 
 
 def _review(log_heaviest: Array, summary: Summary, record: Record, _: Array) -> Summary:

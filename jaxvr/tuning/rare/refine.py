@@ -9,17 +9,21 @@ from jaxvr._support.arrays import Array, branch, logsumexp, namespace, repeat, s
 from jaxvr._support.linalg import matmul, normalized, squared_lengths, unit
 from jaxvr._support.pytree import replace
 from jaxvr.proposals.mixture import Mixture
-from jaxvr.tuning.rare.budget import ROUNDS
+from jaxvr.proposals.tilt import Tilt, TiltedMixture
+from jaxvr.tuning.rare.budget import CLIMB_STAGES, ROUNDS
 from jaxvr.tuning.rare.clusters import cluster, join
 from jaxvr.tuning.rare.event import Event
 from jaxvr.tuning.rare.explore import Exploration
 from jaxvr.tuning.rare.shapes import Shape, active_basis, capped, effective_sizes, locate, spread
+from jaxvr.tuning.rare.tilts import Evidence, climb, fitted_tilt
 
 _MOST_REACH = 3.0  # squared distance within which two components are joined
 _REACH_PER_STRIDE = 10.0  # a thin region may curve, and then needs shorter pieces
 _LEAST_HITS = 16  # with fewer, a component climbs the score instead
 _WIDEST_DEFENCE = 3.0
 _LOOSENING = 1.7
+_TILT_SHARES, _SHARES_IN_A_ROUND = (0.0, 0.25, 0.5, 0.75, 0.92), (0.15, 0.8)
+_TILT_HANDICAP = 1.2  # the mixture gains more from Sobol points, which it lays along its axes
 # Each is for the first round, the later ones, and the final run.
 _EVEN_SHARE = (0.7, 0.4, 0.1)  # of the draws, spread evenly so that no region is forgotten
 _LOOSE_SHARE = (0.15, 0.3, 0.35)
@@ -31,6 +35,7 @@ class Sample(NamedTuple):
     """Points, and what they say about the failure set."""
 
     points: Array
+    scores: Array
     fails: Array
     log_weights: Array
     members: Array  # (components, points): how far each point counts in each component's fit
@@ -47,17 +52,24 @@ class Components(NamedTuple):
     reaches: Array
 
 
+class Tilting(NamedTuple):
+    evidence: Evidence
+    tilt: Tilt
+    share: Array  # of the draws, that would have served the last round best
+
+
 class Fit(NamedTuple):
     components: Components
     mixture: Mixture
     sample: Sample  # the last round's
+    tilting: Tilting | None
 
 
 def refine(event: Event, found: Exploration) -> Fit:
     budget, chains, xp = event.budget, found.chains, event.pilot.xp
     basis, members = active_basis(found, budget.rank), cluster(found, budget.components)
     zeros, mix = xp.zeros(budget.chains), normalized(members)
-    sample = Sample(chains.points, chains.scores > event.threshold, zeros, members, zeros)
+    sample = Sample(chains.points, chains.scores, chains.scores > event.threshold, zeros, members, zeros)
 
     means, ones = matmul(mix, chains.points.T), xp.ones(budget.components)
     axes = xp.broadcast_to(basis, (budget.components, *basis.shape))
@@ -74,13 +86,44 @@ def refine(event: Event, found: Exploration) -> Fit:
     def advance(number: Array, fit: Fit) -> Fit:
         components = _refitted(fit.components, fit.sample, basis, number == 0)
         mixture = _mixture(components, fit.sample, xp.minimum(number, 1) + (number == ROUNDS))
-        draw = lambda: _draw(event, mixture, 1 + budget.steps + number)
-        return Fit(components, mixture, branch(number < ROUNDS, draw, lambda: fit.sample))
+        draw = lambda: _round(event, mixture, fit.tilting, 1 + budget.steps + number)
+        return Fit(components, mixture, *branch(number < ROUNDS, draw, lambda: (fit.sample, fit.tilting)))
 
     if xp is not np:  # a traced loop needs every round's sample to have one shape
         padded = lambda x: xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, budget.batch - budget.chains)])
         sample = Sample(*map(padded, sample))
-    return repeat(ROUNDS + 1, advance, Fit(components, _mixture(components, sample, 0), sample))
+    first = Fit(
+        components, _mixture(components, sample, 0), sample, _climbed(event) if budget.climbing else None
+    )
+    return repeat(ROUNDS + 1, advance, first)
+
+
+def _climbed(event: Event) -> Tilting:
+    top = climb(event.pilot, CLIMB_STAGES, event.budget.climbing, event.scores, lambda *_: event.threshold)
+    evidence = top.evidence._replace(size=top.evidence.size * top.has_arrived)
+    return Tilting(
+        evidence, fitted_tilt(event.pilot, top.evidence, top.has_arrived), event.pilot.xp.asarray(0.5)
+    )
+
+
+def _round(
+    event: Event, mixture: Mixture, old: Tilting | None, stage: Array
+) -> tuple[Sample, Tilting | None]:
+    """The mixture and the tilt share the draws, and each learns from them all."""
+    if old is None:
+        return draw_from(event, mixture, stage), None
+    xp, share = event.pilot.xp, event.pilot.xp.clip(old.share, *_SHARES_IN_A_ROUND)
+    sample = draw_from(event, TiltedMixture.of(mixture, old.tilt, share), stage)
+    # Each is judged by the second moment on these fresh draws, to which neither was fitted.
+    of_tilt = xp.minimum(xp.exp(old.tilt.log_ratio(sample.points) + sample.log_weights), 1 / share)
+    of_mixture, others = (1 - share * of_tilt) / (1 - share), np.array(_TILT_SHARES)[:, None]
+    densities = xp.maximum(others * of_tilt + (1 - others) * of_mixture, 1e-6)
+    moments = matmul(1 / densities, failure_weights(sample) ** 2) * np.where(
+        others[:, 0] > 0, _TILT_HANDICAP, 1
+    )
+    evidence = old.evidence.joined(Evidence.of(sample.points, sample.fails, sample.log_weights))
+    tilt = select(evidence.size > _LEAST_HITS, fitted_tilt(event.pilot, evidence, True), old.tilt)
+    return sample, Tilting(evidence, tilt, xp.asarray(_TILT_SHARES)[xp.argmin(moments)])
 
 
 def _worth_keeping(is_needed: Array) -> Array:
@@ -162,7 +205,7 @@ def _mixture(components: Components, sample: Sample, stage: Array | int) -> Mixt
     )
 
 
-def _draw(event: Event, mixture: Mixture, stage: Array) -> Sample:
+def draw_from(event: Event, mixture: Mixture, stage: Array) -> Sample:
     pilot, batch, xp = event.pilot, event.budget.batch, event.pilot.xp
     count, mixture = len(mixture.weights) // 3, mixture._completed()
     chosen = mixture._choose(pilot.uniforms(stage, batch, 1, "components")[0])
@@ -180,7 +223,7 @@ def _draw(event: Event, mixture: Mixture, stage: Array) -> Sample:
     level = finite[order][xp.sum(xp.cumsum(mix[:, order], axis=1) < 0.1, axis=1).clip(max=len(order) - 1)]
     has_arrived = matmul(members, fails.astype(members.dtype)) >= _LEAST_HITS
     counts = fails[None] | (~has_arrived[:, None] & (finite[None] > level[:, None]))
-    return Sample(points, fails, -log_density, members * counts, defensive_members)
+    return Sample(points, scores, fails, -log_density, members * counts, defensive_members)
 
 
 def unweighted(mixture: Mixture, main: Array) -> Mixture:

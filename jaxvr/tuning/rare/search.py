@@ -4,21 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, logsumexp, rounded, select
-from jaxvr._support.pytree import replace
-from jaxvr.engine.problem import Problem
+from jaxvr._support.arrays import Array, logsumexp, namespace, select
+from jaxvr._support.linalg import matmul, squared_lengths
 from jaxvr.proposals.mixture import Mixture
+from jaxvr.proposals.tilt import TiltedMixture
 from jaxvr.results import Status, flag
 from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.rare.budget import Budget
 from jaxvr.tuning.rare.event import Event
 from jaxvr.tuning.rare.explore import explore, look
-from jaxvr.tuning.rare.refine import failure_weights, filled, refine, unweighted
+from jaxvr.tuning.rare.refine import Sample, failure_weights, filled, refine, unweighted
 from jaxvr.tuning.rare.regions import find_regions
 from jaxvr.tuning.rare.shapes import effective_sizes
 
 _COMMON = 0.35  # above this probability, weights add more variance than they remove
-_LEAST_EFFECTIVE_DRAWS = 5
+LEAST_EFFECTIVE_DRAWS = 5
+_DEVIATIONS_OUT, _FURTHER_OUT = 3.0, 30.0  # in squared length
 
 
 class Findings(NamedTuple):
@@ -26,28 +27,44 @@ class Findings(NamedTuple):
     reach: Array
     points: Array  # a column for each region
     shares: Array
+    sample: Sample  # the last round's
     status: Array
     log_heaviest: Array  # the largest weight that the mixture gives to a failure that a chain found
 
 
 def search(budget: Budget, pilot: Pilot, threshold: Array) -> Findings:
     xp, first = pilot.xp, look(Event(pilot, threshold, budget))
-    event = Event(replace(pilot, problem=within(pilot.problem, first.reach)), threshold, budget)
+    event = Event(pilot.within(first.reach), threshold, budget)
     found = explore(event, first)
     fit = refine(event, found)
     regions, is_common = find_regions(event, fit), first.plain_rate > _COMMON
     mixture = select(is_common, unweighted(fit.mixture, xp.argmax(fit.components.shares)), fit.mixture)
-    is_unsettled = ~is_common & (effective_sizes(failure_weights(fit.sample)) < _LEAST_EFFECTIVE_DRAWS)
-    log_weights = -logsumexp(mixture._completed()._log_terms(found.chains.points), axis=0)
+    is_unsettled = ~is_common & (effective_sizes(failure_weights(fit.sample)) < LEAST_EFFECTIVE_DRAWS)
+    mixture = filled(mixture, 3 * budget.components + 1)
+    if fit.tilting is not None:
+        share = xp.where(is_common, 0, fit.tilting.share)
+        mixture = TiltedMixture.of(mixture, fit.tilting.tilt, share) if xp is not np or share else mixture
     return Findings(
-        mixture=filled(mixture, 3 * budget.components + 1),
+        mixture=mixture,
         reach=first.reach,
         points=xp.where(regions.shares > 0, xp.clip(regions.points, -first.reach, first.reach), 0),
         shares=regions.shares,
+        sample=fit.sample,
         status=flag(Status.NOT_CONVERGED, is_unsettled),
-        log_heaviest=xp.max(xp.where(found.chains.scores > threshold, log_weights, -np.inf)),
+        log_heaviest=heaviest(mixture, fit.sample, found.chains.points, found.chains.scores > threshold),
     )
 
 
-def within(problem: Problem, reach: Array) -> Problem:
-    return replace(problem, space=replace(problem.space, reach=rounded(reach)))
+def heaviest(mixture: Mixture, sample: Sample, points: Array, fails: Array) -> Array:
+    """The largest log weight of these failures, but for those so far out that their region cannot matter."""
+    xp, weights, lengths = namespace(sample), failure_weights(sample), squared_lengths(sample.points)
+    usual = matmul(weights, lengths)
+    farthest = usual + _DEVIATIONS_OUT * xp.sqrt(matmul(weights, (lengths - usual) ** 2)) + _FURTHER_OUT
+    counts = fails & ((squared_lengths(points) < farthest) | ~weights.any())
+    return xp.max(xp.where(counts, -logsumexp(without_spares(mixture)._log_terms(points), axis=0), -np.inf))
+
+
+def without_spares(mixture: Mixture) -> Mixture:
+    """Completed, and no longer than it need be, unless it is traced."""
+    whole = mixture._completed()
+    return whole._without_spares() if namespace(whole) is np else whole
