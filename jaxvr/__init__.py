@@ -35,6 +35,7 @@ from jaxvr.tuning.auto import auto_estimate
 from jaxvr.tuning.parameters import ProposalFit, optimize_proposal
 from jaxvr.tuning.rare import Probability, probability
 from jaxvr.tuning.shift import ShiftFit, optimize_is_shift
+from jaxvr.tuning.tail_risk import TailRisk, tail_risk
 
 __all__ = [
     "IID",
@@ -62,6 +63,7 @@ __all__ = [
     "Stratified",
     "Study",
     "Substitute",
+    "TailRisk",
     "auto_estimate",
     "bootstrap",
     "brownian_bridge",
@@ -87,6 +89,7 @@ __all__ = [
     "required_n",
     "sample_mean",
     "sensitivities",
+    "tail_risk",
     "value_at_risk",
 ]
 

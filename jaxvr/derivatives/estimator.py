@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxvr._support.arrays import Array, library_settings, rounded, to_host
 from jaxvr._support.checks import check_args, check_callable, check_choice, check_count
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.controls import Controls
-from jaxvr.derivatives.jumps import SEGMENTS, has_moving_jump
-from jaxvr.derivatives.models import Differentiated, by_likelihood, pathwise
+from jaxvr.derivatives.models import Differentiated, Exceeds, by_likelihood, pathwise
 from jaxvr.dist.foreign import is_distribution
 from jaxvr.engine.external import External
 from jaxvr.engine.model import Model
@@ -21,17 +21,20 @@ from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import PLAIN, as_plan, dimension_of, run
 from jaxvr.engine.schedule import Request
 from jaxvr.inputs import InputSpace, as_space
+from jaxvr.moments.summary import Record, Summary
 from jaxvr.proposals import Proposal, SelfNormalized, Substitute
 from jaxvr.results import Estimate, Plan, Status, flag
 from jaxvr.results.errors import Errors
-from jaxvr.samplers import Sampler
+from jaxvr.samplers import IID, Sampler
 from jaxvr.tracing import compiled, trace
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 from jaxvr.tracing.statics import with_statics_hidden, with_statics_shown
 from jaxvr.tracing.trace import CALLERS_ORDER
+from jaxvr.tuning.jumps import SEGMENTS, has_moving_jump, nudged
 from jaxvr.tuning.pilot import Pilot, tune
-
-_NUDGE = 0.01
+from jaxvr.tuning.rare.boundary import BIAS
+from jaxvr.tuning.rare.budget import DEFAULT_CALLS, LEAST_CALLS
+from jaxvr.tuning.rare.estimator import as_threshold, plan_of, searched
 
 
 @pytree
@@ -67,6 +70,7 @@ def sensitivities(
     argnums: int | Sequence[int] | None = None,
     method: str = "pathwise",
     order: int = 1,
+    threshold: Any = None,
     sampler: Sampler = PLAIN,
     proposal: Proposal | None = None,
     controls: Controls | None = None,
@@ -87,6 +91,8 @@ def sensitivities(
             `args`. `"likelihood_ratio"` differentiates the density of `inputs(*args)` instead: it allows
             jumps in `x`, but is noisier.
         order: 2 adds the Hessian. Pathwise, the model's slope must then have no jump either.
+        threshold: If given, the mean is the probability that `f` exceeds it, however small. The search of
+            `probability` then chooses the plan, and `f` itself is what must have no moving jump.
 
     The other arguments are those of `estimate`. A search of about 15,000 further calls looks for moving
     jumps, and flags the result `DISCONTINUOUS` if it finds one.
@@ -107,8 +113,8 @@ def sensitivities(
     args = with_statics_hidden(check_args(args))
     argnums, plan = _chosen(argnums, args), as_plan(sampler, proposal, plan)
     proposal = plan.proposal
-    nudged = [
-        tuple(_nudged(arg, index, grows) if index in argnums else arg for index, arg in enumerate(args))
+    moved = [
+        tuple(nudged(arg, index, grows) if index in argnums else arg for index, arg in enumerate(args))
         for grows in (False, True)
     ]
     has_parameters = callable(inputs) and not is_distribution(inputs) and not isinstance(inputs, type)
@@ -119,7 +125,7 @@ def sensitivities(
     order, space_of, spaces = check_count("order", order, 1, 2), None, []
     if has_parameters:
         spaces = [
-            as_space(inputs(*with_statics_shown(at))) for at in (args, nudged[0])[: 1 + is_by_likelihood]
+            as_space(inputs(*with_statics_shown(at))) for at in (args, moved[0])[: 1 + is_by_likelihood]
         ]
         space_of = trace("inputs", lambda *args: as_space(inputs(*args)), *args, order=order)
     elif is_by_likelihood:
@@ -130,30 +136,54 @@ def sensitivities(
     space, orders = spaces[0] if spaces else as_space(inputs), order + CALLERS_ORDER * is_traced(args)
     dim = dimension_of(plan, space)
     plain = Problem.of(key, f, space, args, controls, mesh, order=orders, is_differentiated=True, dim=dim)
+    event, spent, status = None, 0, np.int32(0)
+    if threshold is not None:
+        if order > 1 or controls is not None or proposal is not None or not isinstance(plan.sampler, IID):
+            raise ValueError("With threshold, order must be 1, and the search chooses how to sample.")
+        if plain.model.outputs.size != 1:
+            raise ValueError(f"With threshold, f must return one number, not {plain.model.outputs.size:,}.")
+        planned = DEFAULT_CALLS if n is None else check_count("n", n, least=LEAST_CALLS)
+        found, spent = searched(plain, threshold := as_threshold(threshold), planned, request.chunk_size)
+        plan, request = plan_of(found, plain.space.dim), dataclasses.replace(request, n=request.n - spent)
+        event = Exceeds(plain.model.function, threshold, rounded(found.bandwidth))
+        status = found.status | flag(Status.DISCONTINUOUS, (found.bandwidth == 0) & (not is_by_likelihood))
     if spaces:  # the model makes its inputs from their normals
         plain = replace(plain, space=plain.space.normals(), may_be_coarse=False)
 
-    def derived(
-        model: Model, function: Any, at: tuple[Any, ...] = args, trusted_from: int | None = None
-    ) -> Model:
-        return model.derived(
-            function, plain.space, model.function, space_of, args, at, trusted_from=trusted_from
+    def derived(f: Any, function: Any, at: tuple[Any, ...] = args, trusted_from: int | None = None) -> Model:
+        return plain.model.derived(function, plain.space, f, space_of, args, at, trusted_from=trusted_from)
+
+    def has_jump(f: Any) -> Array:
+        """In what must not jump for the derivatives to be right."""
+        smooth = model.method if order == 1 else model._replace(order=1)
+        own, *others = (replace(plain, model=derived(f, smooth, at), controls=None) for at in (args, *moved))
+        with library_settings():
+            bound = None if plan.proposal is None else plan.proposal._bind(plain.space)
+        return tune(
+            has_moving_jump, None, replace(Pilot.of(own, "jumps", 3 * SEGMENTS), proposal=bound), others
         )
 
     model = Differentiated(by_likelihood if is_by_likelihood else pathwise, argnums, order)
+    leaves = 1 if event else len(plain.model.outputs.shapes)
     problem = replace(
         plain,
-        model=derived(plain.model, model, trusted_from=len(plain.model.outputs.shapes)),
-        controls=None if plain.controls is None else derived(plain.controls, pathwise),
+        model=derived(event or plain.model.function, model, trusted_from=leaves),
+        controls=None if plain.controls is None else derived(plain.controls.function, pathwise),
     )
-    # What must not jump for the derivatives to be right.
-    smooth = model.method if order == 1 else model._replace(order=1)
-    pilot = Pilot.of(replace(plain, model=derived(plain.model, smooth), controls=None), "jumps", 3 * SEGMENTS)
-    with library_settings():
-        pilot = replace(pilot, proposal=None if plan.proposal is None else plan.proposal._bind(plain.space))
-    has_jump = tune(has_moving_jump, None, pilot, [derived(plain.model, smooth, at).args for at in nudged])
-    status = flag(Status.DISCONTINUOUS, has_jump) | (_compiled_faults(spaces[0], spaces[-1]) if spaces else 0)
-    return Sensitivities._from_whole(run(problem, request, plan, controls, status=status))._warn()
+    jumps = has_jump(plain.model.function)
+    if event is not None and is_by_likelihood:  # with no kernel, nothing follows a boundary that moves
+        jumps |= (event.bandwidth == 0) & has_jump(event)
+    status |= flag(Status.DISCONTINUOUS, jumps) | (_compiled_faults(spaces[0], spaces[-1]) if spaces else 0)
+    review = None if event is None else Partial(_with_kernel_bias)
+    whole = run(problem, request, plan, controls, spent=spent, status=status, review=review)
+    return Sensitivities._from_whole(whole)._warn()
+
+
+def _with_kernel_bias(summary: Summary, _: Record) -> Summary:
+    bias = BIAS * abs(summary.value) * (np.arange(len(summary.value)) > 0)
+    return summary._replace(
+        low=summary.low - bias, high=summary.high + bias, rounding=summary.rounding + bias
+    )
 
 
 def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
@@ -173,22 +203,6 @@ def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
                     "Make it a float, or leave it out with argnums."
                 )
     return chosen
-
-
-def _nudged(arg: Any, seed: int, grows: bool) -> Any:
-    """Each number moved by its own small share, so that no two moves cancel.
-
-    Shrinking keeps a number in its range, but hardly moves a small one. With `grows`, those step away from 0.
-    """
-    generator = np.random.default_rng(seed)
-
-    def nudge(leaf: Any) -> Any:
-        share = generator.uniform(0.1 * _NUDGE, _NUDGE, np.shape(leaf))
-        share = share.astype(leaf.dtype) if np.ndim(leaf) else float(share)
-        is_small = (abs(leaf) < 0.5) if grows else (leaf == 0)
-        return leaf - share * leaf + share * is_small - 2 * share * (is_small & (leaf < 0))
-
-    return jax.tree.map(nudge, arg)
 
 
 def _faults(space: InputSpace, nudged: InputSpace) -> Array:

@@ -11,13 +11,28 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxvr._support.arrays import float_dtype
-from jaxvr._support.pytree import replace
+from jaxvr._support.arrays import Array, float_dtype
+from jaxvr._support.pytree import pytree, replace
 from jaxvr.inputs import InputSpace
 from jaxvr.tracing import Traced
+from jaxvr.tuning.rare.boundary import indicator
 
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
 Args = tuple[Any, ...]
+
+
+@pytree
+class Exceeds:
+    """Whether `f` exceeds a threshold, with the derivative of `indicator`."""
+
+    f: Traced
+    threshold: Array
+    bandwidth: Array
+
+    def __call__(self, x: Any, *args: Any) -> Array:
+        return indicator(
+            ravel_pytree(self.f(x, *args))[0].astype(float_dtype()), self.threshold, self.bandwidth
+        )
 
 
 def pathwise(x: Any, f: Traced, inputs: Traced | None, centre: Args, args: Args) -> Any:

@@ -32,6 +32,7 @@ class Problem:
     platform: str = static()
     is_event: bool = static(default=False)  # the model is an indicator
     may_be_coarse: bool = static(default=False)  # rounding the inputs' draws may change the answer
+    log_offset: Array | None = None  # if given, the model returns a log, and exp(that − this) is summed
 
     @staticmethod
     def of(
@@ -97,6 +98,13 @@ class Problem:
         size = draw_size(self.space) if self.model.host else self.model.outputs.size
         parts = zip(self.models, np.split(values, [size]), strict=False)
         return np.vstack([model.host.values(rows) if model.host else rows for model, rows in parts])
+
+    def exponentiated(self, chunk: Chunk) -> Chunk:
+        """If the model returns a log. It meets its weight as one, since either alone may underflow."""
+        if self.log_offset is None:
+            return chunk
+        values = namespace(chunk.values).exp(chunk.values - self.log_offset + chunk.log_weights)
+        return chunk._replace(values=values, log_weights=None, nudges=None)
 
     def completed_chunk(self, chunk: Chunk) -> Chunk:
         """No model is called for padding."""

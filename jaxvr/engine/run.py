@@ -169,7 +169,8 @@ def laid_out(
 ) -> tuple[Run, Design, Schedule]:
     sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
     schedule = Schedule.of(request, sampler, problem.control_count * is_fitted)
-    weighting: Literal["none", "ratio", "self"] = "none" if plan.proposal is None else "ratio"
+    is_weighted = plan.proposal is not None and problem.log_offset is None
+    weighting: Literal["none", "ratio", "self"] = "ratio" if is_weighted else "none"
     design = Design(
         outputs=problem.model.outputs.size,
         controls=problem.control_count,

@@ -26,8 +26,7 @@ class Goal(NamedTuple):
 
     tolerance: tuple[Array, Array] | None  # relative, absolute
     last: Count  # the most indices in a stream
-    review: Callable[[Summary, Record, Array], Summary] | None
-    """What a tuner's pilot adds to a summary, given the half-width that is wanted."""
+    review: Callable[[Summary, Record], Summary] | None  # what a tuner's pilot adds to a summary
 
 
 class Round(NamedTuple):
@@ -37,12 +36,15 @@ class Round(NamedTuple):
     shortfall: Array  # the worst half-width over its tolerance
 
 
+def wanted_half_width(summary: Summary, tolerance: tuple[Array, Array] | None) -> Array:
+    relative, absolute = tolerance or (0, 0)
+    return namespace(summary).maximum(relative * abs(stop_gradient(summary.value)), absolute)
+
+
 def conclude(record: Record, goal: Goal, stop: Count) -> Round:
     summary = summarize(record)
-    xp, (relative, absolute) = namespace(summary), goal.tolerance or (0, 0)
-    wanted = xp.maximum(relative * xp.abs(stop_gradient(summary.value)), absolute)
-    if goal.review is not None:
-        summary = goal.review(summary, record, wanted)
+    summary = summary if goal.review is None else goal.review(summary, record)
+    xp, wanted = namespace(summary), wanted_half_width(summary, goal.tolerance)
     if goal.tolerance is None:
         return Round(summary.estimate(record), stop, stop, xp.zeros(()))
 

@@ -23,7 +23,7 @@ from jaxvr._support.pytree import replace
 from jaxvr.engine.devices import on_each_device
 from jaxvr.engine.loads import draws_on_host, loader, most_steps, prepare_any
 from jaxvr.engine.sweep import Pipeline, Window, sweep
-from jaxvr.moments.chunks import add
+from jaxvr.moments.chunks import Chunk, add
 from jaxvr.moments.tally import Tally
 from jaxvr.results import Count
 from jaxvr.tracing import compiled
@@ -137,7 +137,10 @@ class Strides:
         parts = self._parts if steps * self._work_of_a_step > _WORK_FOR_A_THREAD else 1
         load = -(-steps // (-(-steps // (most * parts)) * parts))
         loaded = loader(pipeline, window, prepared, is_drawn_on_host, self._fetched)
-        chunk_of = loaded if hosted is None else lambda *steps: hosted.completed_chunk(loaded(*steps))
+
+        def chunk_of(first: int, count: int) -> Chunk:
+            chunk = loaded(first, count)
+            return pipeline.problem.exponentiated(chunk if hosted is None else hosted.completed_chunk(chunk))
 
         @np.errstate(all="ignore")
         def in_loads(tally: Tally, own: np.ndarray) -> Tally:

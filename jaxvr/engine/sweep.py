@@ -169,8 +169,10 @@ def _with_scales_for_zeros(tally: Tally, axes: tuple[Any, ...]) -> Tally:
 def _chunk(pipeline: Pipeline, window: Window, prepared: Any, step: Array) -> Chunk:
     found, (used, bins, batches) = evaluated(pipeline, window, prepared, step), places(pipeline, window, step)
     if pipeline.layout.is_one_chunk:
-        return Chunk(**found, used=used)
-    return Chunk(**found, used=used, bins=bins.ravel(), batches=batches.ravel())
+        return pipeline.problem.exponentiated(Chunk(**found, used=used))
+    return pipeline.problem.exponentiated(
+        Chunk(**found, used=used, bins=bins.ravel(), batches=batches.ravel())
+    )
 
 
 def evaluated(

@@ -68,7 +68,7 @@ def _centres(bins: Array) -> Array:
 
 def _at(table: Array, columns: Array) -> Array:
     """From each row of a table, its entries in that row of `columns`."""
-    xp, starts = namespace(table, columns), np.arange(0, table.size, table.shape[1], np.int32)[:, None]
+    xp, starts = namespace(table, columns), np.arange(0, table.size, table.shape[1], dtype=np.int32)[:, None]
     return xp.take(xp.ravel(table), starts + columns, mode="clip")
 
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jaxvr._support.arrays import Array, namespace, repeat, rounded, select, to_device
 from jaxvr._support.linalg import matmul
-from jaxvr._support.pytree import replace
+from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls import Controls
 from jaxvr.engine.external import takes_external
 from jaxvr.engine.problem import Problem
@@ -23,10 +23,12 @@ from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
 from jaxvr.tuning import probes
 from jaxvr.tuning.differences import affordable_gradients, calls_of, differenced_gradients
 from jaxvr.tuning.directions import learn_rotation
+from jaxvr.tuning.escalation import Choice, escalated
+from jaxvr.tuning.evidence import log_mean
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.search import log_second_moment, search_shift
 from jaxvr.tuning.stage import Budget
-from jaxvr.tuning.trial import SCRAMBLES, relative_variances
+from jaxvr.tuning.trial import SCRAMBLES, Trial, trials
 
 _LEAST_FOR_A_PILOT = 8192
 # The candidates: whether each rotates and shifts, and the handicap of the less simple.
@@ -68,13 +70,6 @@ class PilotSize(NamedTuple):
         return self.stages * (self.draws + self.draws // 4 * has_gradient) + self.fixed_calls
 
 
-class Choice(NamedTuple):
-    plan: Plan
-    probes: probes.Probes
-    spent: Array
-    status: Array
-
-
 @takes_external
 def auto_estimate(
     key: Array,
@@ -90,6 +85,7 @@ def auto_estimate(
     mesh: Any = None,
     chunk_size: int | None = None,
     progress: bool = False,
+    log: bool = False,
 ) -> Estimate:
     """The mean of `f(x, *args)`, by the fastest method that a short pilot can find.
 
@@ -100,7 +96,11 @@ def auto_estimate(
     `estimate(..., plan=result.plan)` reuses it.
 
     The arguments are those of `estimate`. `n` includes the pilot, which takes at most a fifth of it; below
-    8,192 calls there is none. For a rare event with several regions, use `probability`.
+    8,192 calls there is none. If the answer lies in several regions, or in a rare loss beside a calm bulk, a
+    direct call goes on to the search of `probability`, for up to half of what is left.
+
+    With `log=True`, `f` returns log y, and the result is log E[y]. It is for a y that is far narrower than
+    the inputs or far below the smallest float, such as a likelihood. The tolerances then apply to the log.
 
     >>> import jax, jax.numpy as jnp, jaxvr
     >>> jaxvr.auto_estimate(jax.random.key(0), lambda z: jnp.exp(z.sum() / 10), 50, rtol=1e-4).value.round(3)
@@ -108,6 +108,8 @@ def auto_estimate(
     """
     request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
     problem = Problem.of(key, f, inputs, args, controls, mesh, order=1)
+    if log:
+        return log_mean(problem, request)._warn()
     budget = request.n - (0 if controls is None else controls.pilot)
     if budget < 2:
         raise ValueError(f"n includes the controls' pilot, so it must be larger; got {request.n:,}.")
@@ -122,11 +124,13 @@ def auto_estimate(
     )
     size = PilotSize.of(budget, problem.space.dim, pilot.has_gradient)
     request = dataclasses.replace(request, n=budget - size.most_calls(pilot.has_gradient))
-    plan, found, spent, status = tune(_choose, size, pilot, np.float32(request.n))
-    plan = rounded(plan)  # as it will be when it is reused
-    result = run(
-        problem, request, plan, controls, spent=spent, status=status, review=Partial(probes.review, found)
-    )
+    choice = tune(_choose, size, pilot, np.float32(request.n))
+    if not is_traced(choice):  # under a trace every call would have to compile the second search
+        choice, calls = escalated(problem, choice, request)
+        request = dataclasses.replace(request, n=request.n - calls)
+    plan = rounded(choice.plan)  # as it will be when it is reused
+    review = Partial(probes.review, choice.probes._replace(points=None), request.tolerance)
+    result = run(problem, request, plan, controls, spent=choice.spent, status=choice.status, review=review)
     return replace(result, plan=to_device(plan))._warn()
 
 
@@ -140,7 +144,8 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     rotation = learn_rotation(gradients, shift, found.descent.trend)
 
     shifts, rotates = xp.outer(xp.array(_SHIFTS), shift), xp.array(_ROTATES)
-    best = xp.argmin(relative_variances(pilot, rotation, rotates, shifts, size.trial) * xp.array(_HANDICAPS))
+    tried = trials(pilot, rotation, rotates, shifts, size.trial)
+    best = xp.argmin(tried.variance * xp.array(_HANDICAPS))
     rotation = xp.where(rotates[best], rotation, xp.eye(*rotation.shape))
     plan = Plan(
         replace(Sobol(), rotation=rotation),
@@ -151,7 +156,11 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     is_unreached = found.misses_a_region & (calls * xp.exp(found.behind.log_chance) < _LEAST_HITS_BEHIND)
     status = flag(Status.MISSED_REGION, is_unreached) | flag(Status.NON_FINITE, found.progress.non_finite > 0)
     spent = found.progress.stages * (budget.draws + budget.gradients) + size.fixed_calls
-    return Choice(plan, probes.probe_tails(pilot, size.probes, shifts[best]), spent, status)
+    chosen, plain = (Trial(*(table[row] for table in tried)) for row in (best, 0))
+    kinds = (found.has_hits & ~found.is_common, found.misses_a_region | found.is_lost)
+    return Choice(
+        plan, probes.probe_tails(pilot, size.probes, shifts[best]), spent, status, chosen, plain, *kinds
+    )
 
 
 def _gradient_steps(log_terms: Array, points: Array, start: Array) -> Array:

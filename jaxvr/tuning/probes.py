@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxvr._support.arrays import Array, logsumexp, namespace, top_indices
 from jaxvr._support.linalg import matmul, unit
+from jaxvr.engine.stopping import wanted_half_width
 from jaxvr.moments.summary import Record, Summary
 from jaxvr.proposals.shift import shift_log_weights
 from jaxvr.results import Status, flag
@@ -31,6 +32,7 @@ class Probes(NamedTuple):
     values: Array  # (outputs then controls, probes)
     weights: Array  # each probe's part of the inputs' probability
     ratios: Array  # the weight that the run would give to a draw there
+    points: Array
 
 
 def probe_tails(pilot: Pilot, count: int, shift: Array) -> Probes:
@@ -55,10 +57,12 @@ def probe_tails(pilot: Pilot, count: int, shift: Array) -> Probes:
     weights = xp.exp(-xp.logaddexp(*log_densities)) / (2 * count)
     is_usable = xp.isfinite(values).all(axis=0) & xp.isfinite(weights)  # a solver may fail this far out
     ratios = xp.exp(xp.clip(shift_log_weights(shift, points), -60, 60))
-    return Probes(xp.where(is_usable, values, 0), xp.where(is_usable, weights, 0), ratios)
+    return Probes(xp.where(is_usable, values, 0), xp.where(is_usable, weights, 0), ratios, points)
 
 
-def review(probes: Probes, summary: Summary, record: Record, wanted: Array) -> Summary:
+def review(
+    probes: Probes, tolerance: tuple[Array, Array] | None, summary: Summary, record: Record
+) -> Summary:
     """Widen each interval by what the run has not seen, and flag it where that is the larger part."""
     xp, outputs, (lowest, highest) = namespace(summary), len(summary.value), record.tally.range()
     over = xp.maximum(probes.values - highest[:, None] / probes.ratios, 0)
@@ -73,6 +77,7 @@ def review(probes: Probes, summary: Summary, record: Record, wanted: Array) -> S
 
     is_judged = summary.flags & int(Status.NO_HITS | Status.NON_FINITE) == 0
     below, above = (xp.where(is_judged, unseen(excess), 0) for excess in (under, over))
+    wanted = wanted_half_width(summary, tolerance)
     is_missed = below + above > xp.maximum((summary.high - summary.low) / 2, _SHARE_OF_TOLERANCE * wanted)
     return summary._replace(
         low=summary.low - _ALLOWANCE * below,

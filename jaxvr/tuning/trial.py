@@ -1,5 +1,7 @@
 """Trying candidate plans on a few small scrambles."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxvr._support.arrays import Array, assign, finite_or_zero, namespace, repeat
@@ -14,10 +16,21 @@ from jaxvr.tuning.pilot import Pilot
 
 SCRAMBLES = 8
 _UNSEEN = 10.0  # the relative variance charged for an output with no hits
+_MEDIAN_DEVIATION = 0.6745  # of a standard normal
 
 
-def relative_variances(pilot: Pilot, rotation: Array, rotates: Array, shifts: Array, size: int) -> Array:
-    """For each candidate, the variance between scrambles of `size` points, over the squared magnitude.
+class Trial(NamedTuple):
+    """How a candidate fared. Variances are between scrambles, for one draw, over the squared magnitude."""
+
+    variance: Array  # summed over the outputs
+    usual_variance: Array  # of each, as most scrambles have it; a lucky hit of a rare loss is left out
+    magnitudes: Array
+    lowest: Array  # of the weighted values, as most scrambles have it
+    highest: Array
+
+
+def trials(pilot: Pilot, rotation: Array, rotates: Array, shifts: Array, size: int) -> Trial:
+    """Of each candidate, along a first axis, on scrambles of `size` points.
 
     Candidate i has the shift `shifts[i]`, and uses the rotation if `rotates[i]`. All share their scrambles,
     so that luck favours none.
@@ -28,16 +41,19 @@ def relative_variances(pilot: Pilot, rotation: Array, rotates: Array, shifts: Ar
     z = normal_from_tail(tails.astype(np.float32)).astype(tails.dtype)  # enough to rank them, and faster
     both = xp.stack([z, Rotation.of(rotation.astype(z.dtype), pilot.dim).apply(z)])
 
-    def try_one(candidate: Array, variances: Array) -> Array:
+    def try_one(candidate: Array, done: Trial) -> Trial:
         shift = shifts[candidate]
         points = both[rotates[candidate].astype(np.int32)] + shift[:, None]
         y = finite_or_zero(pilot.values(points) * xp.exp(shift_log_weights(shift, points)))
-        return assign(variances, candidate, _relative_variance(y.reshape(-1, SCRAMBLES, size), pilot.outputs))
+        new = _trial(y.reshape(-1, SCRAMBLES, size), pilot.outputs)
+        return Trial(*(assign(table, candidate, row) for table, row in zip(done, new, strict=True)))
 
-    return repeat(len(shifts), try_one, xp.zeros(len(shifts)))
+    return repeat(
+        len(shifts), try_one, Trial(xp.zeros(len(shifts)), *[xp.zeros((len(shifts), pilot.outputs))] * 4)
+    )
 
 
-def _relative_variance(y: Array, outputs: int) -> Array:
+def _trial(y: Array, outputs: int) -> Trial:
     """`y` has the axes (outputs then controls, scrambles, points)."""
     xp = namespace(y)
     magnitudes = xp.mean(xp.abs(y), axis=(1, 2))
@@ -53,4 +69,9 @@ def _relative_variance(y: Array, outputs: int) -> Array:
         beta = matmul(matmul(own, controls.T), pseudo_inverse(covariance, xp.diag(covariance) > 0)[0])
         residuals = errors[:outputs] - matmul(beta, errors[outputs:])
         variances = xp.minimum(variances, xp.mean(residuals**2, axis=1))
-    return xp.sum(xp.where(magnitudes[:outputs] > 0, variances, _UNSEEN))
+    middle = lambda rows: xp.sort(rows[:outputs], axis=1)[:, SCRAMBLES // 2]
+    size, usual = y.shape[2], middle(abs(errors[:outputs] - middle(errors)[:, None])) / _MEDIAN_DEVIATION
+    variance = xp.sum(xp.where(magnitudes[:outputs] > 0, variances, _UNSEEN))
+    return Trial(
+        size * variance, size * usual**2, magnitudes[:outputs], middle(y.min(axis=2)), middle(y.max(axis=2))
+    )

@@ -16,6 +16,10 @@ _MOST_PILOT_CALLS = 200_000
 _MOST_NUMBERS = 2**23  # in one array of points
 
 
+def can_be_tilted(dim: int) -> bool:
+    return _FEWEST_TILTED <= dim <= _MOST_TILTED
+
+
 @dataclasses.dataclass(frozen=True)
 class Budget:
     batch: int  # draws in the first look, and in each round
@@ -26,15 +30,14 @@ class Budget:
     rank: int  # scaled axes of each component
     regions: int  # that get a most likely point
     has_gradient: bool
-    climbing: int  # draws in each stage of the climb toward a tilt; 0 for no tilt
+    climbing: int  # draws in each stage of the climb toward a tilt; 0 for none
 
     @staticmethod
-    def of(n: int, dim: int, has_gradient: bool) -> "Budget":
+    def of(n: int, dim: int, has_gradient: bool, has_climbed: bool = False) -> "Budget":
         """For `n` calls in all, of a score with `dim` inputs."""
         calls = int(min(_PILOT_SHARE * min(n, max(DEFAULT_CALLS, n / 4)), _MOST_PILOT_CALLS))
-        climbing = min(calls // 45, 2048) * (
-            _FEWEST_TILTED <= dim <= _MOST_TILTED and calls >= _LEAST_FOR_A_TILT
-        )
+        climbing = min(calls // 45, 2048) * (can_be_tilted(dim) and calls >= _LEAST_FOR_A_TILT)
+        climbing *= not has_climbed
         batch = min(calls // (14 if climbing else 12), max(_MOST_NUMBERS // dim, 32))
         rank = dim if dim <= 8 else 6 if dim <= 256 else 3
         # The mixture's density costs components · rank · dim operations a draw.

@@ -25,9 +25,11 @@ from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.rare import surrogate
+from jaxvr.tuning.rare.boundary import checked_for_jumps, indicator
 from jaxvr.tuning.rare.budget import DEFAULT_CALLS, LEAST_CALLS, Budget
 from jaxvr.tuning.rare.result import Probability
 from jaxvr.tuning.rare.search import Findings, search
+from jaxvr.tuning.rare.tilts import Climb
 
 _HEAVIEST_SHARE = 0.1
 
@@ -51,6 +53,9 @@ def probability(
 
     A search finds the regions and fits a `Mixture` to them. The estimate uses fresh draws alone, so it is
     unbiased; but no search can rule out a small region to which the score gives no clue.
+
+    `jax.grad` of its `.value` reaches `args`, `threshold` and the inputs' parameters. For intervals on those
+    derivatives, use `sensitivities(..., threshold=threshold)`.
 
     Args:
         key: A JAX PRNG key.
@@ -76,11 +81,11 @@ def probability(
             f"score must return one number, but returns {problem.model.outputs.size:,}. For the event that "
             "any of them exceeds the threshold, return their maximum."
         )
-    threshold, space = _as_threshold(threshold), problem.space
+    threshold, space = as_threshold(threshold), problem.space
     findings, spent = searched(problem, threshold, planned, request.chunk_size)
 
-    plan, model = plan_of(findings, space.dim), problem.model
-    counted = replace(problem, model=model.mapped(_indicator, space, threshold), is_event=True)
+    plan, model, bandwidth = plan_of(findings, space.dim), problem.model, rounded(findings.bandwidth)
+    counted = replace(problem, model=model.mapped(indicator, space, threshold, bandwidth), is_event=True)
     estimate = run(
         counted.within(findings.reach),
         dataclasses.replace(request, n=request.n - spent),
@@ -89,6 +94,10 @@ def probability(
         status=findings.status,
         review=Partial(_review, findings.log_heaviest),
     )
+    if is_traced(estimate):
+        estimate = replace(
+            estimate, value=checked_for_jumps(estimate.value, problem, plan.proposal, bandwidth)
+        )
     points = rounded(findings.points.T)
     points = (
         space.unflatten(points) if all(dist is None for dist in space.dists) else _to_inputs(space, points)
@@ -97,15 +106,17 @@ def probability(
     return Probability(**vars(estimate) | found)._warn()
 
 
-def searched(problem: Problem, threshold: Array, n: int, chunk: int | None) -> tuple[Findings, int]:
+def searched(
+    problem: Problem, threshold: Array, n: int, chunk: int | None, climbed: Climb | None = None
+) -> tuple[Findings, int]:
     """The findings of a search that is part of `n` calls, and the calls that it made."""
     dim = problem.space.dim
     batch = Budget.of(n, dim, False).batch
     pilot = Pilot.of(problem.within(np.inf), "rare search", batch, wants_gradient=True, chunk=chunk)
     if pilot.is_costly and n <= surrogate.MOST_CALLS and dim <= surrogate.MOST_DIMENSION:
         return tune(surrogate.search_by_surrogate, n, pilot, threshold)
-    budget = Budget.of(n, dim, pilot.has_gradient)
-    return tune(search, budget, pilot, threshold), budget.calls
+    budget = Budget.of(n, dim, pilot.has_gradient, climbed is not None)
+    return tune(search, budget, pilot, threshold, climbed), budget.calls
 
 
 def plan_of(findings: Findings, dim: int) -> Plan:
@@ -117,7 +128,7 @@ def plan_of(findings: Findings, dim: int) -> Plan:
 _to_inputs = compiled(lambda space, rows: jax.vmap(space.from_normal)(rows), options=FAST_TO_COMPILE)
 
 
-def _as_threshold(threshold: Any) -> Any:
+def as_threshold(threshold: Any) -> Any:
     value = as_floats("threshold", threshold)
     if value.shape != ():
         raise ValueError(
@@ -128,17 +139,15 @@ def _as_threshold(threshold: Any) -> Any:
     return value.astype(float_dtype())
 
 
-def _indicator(scores: Array, threshold: Array) -> Array:
-    """1 or 0, or NaN where the comparison means nothing."""
-    xp, value = namespace(scores), scores[0]
-    return xp.where(value > threshold, 1, xp.where(value <= threshold, 0, np.nan)).astype(value.dtype)
+def is_too_heavy(log_heaviest: Array, value: Array, record: Record) -> Array:
+    """Whether a chain reached a failure that one draw could not hit without upsetting the estimate."""
+    xp, draws = namespace(record), record.tally.totals.indices[0]
+    return (value > 0) & (log_heaviest > xp.log(value) + xp.log(_HEAVIEST_SHARE * draws))
 
 
-def _review(log_heaviest: Array, summary: Summary, record: Record, _: Array) -> Summary:
+def _review(log_heaviest: Array, summary: Summary, record: Record) -> Summary:
     """What changes once it is known that the estimate is a probability, and how it was found."""
     xp, value, draws = namespace(summary), summary.value, record.tally.totals.indices
-    # A failure that a chain reached, and that one draw could not hit without upsetting the estimate.
-    is_missed = (value > 0) & (log_heaviest > xp.log(value) + xp.log(_HEAVIEST_SHARE * draws))
     # If every draw failed, the scrambles agree exactly, yet a rare safe region cannot be ruled out.
     surely_above = binomial_interval(xp.ones_like(value), draws, record.level)[0]
     low = xp.where(
@@ -147,5 +156,5 @@ def _review(log_heaviest: Array, summary: Summary, record: Record, _: Array) -> 
     return summary._replace(
         low=xp.maximum(low, 0),
         high=xp.minimum(summary.high, xp.maximum(value, 1)),
-        flags=summary.flags | flag(Status.MISSED_REGION, is_missed),
+        flags=summary.flags | flag(Status.MISSED_REGION, is_too_heavy(log_heaviest, value, record)),
     )

@@ -10,12 +10,12 @@ from jaxvr._support.linalg import matmul, normalized, squared_lengths, unit
 from jaxvr._support.pytree import replace
 from jaxvr.proposals.mixture import Mixture
 from jaxvr.proposals.tilt import Tilt, TiltedMixture
-from jaxvr.tuning.rare.budget import CLIMB_STAGES, ROUNDS
+from jaxvr.tuning.rare.budget import CLIMB_STAGES, ROUNDS, can_be_tilted
 from jaxvr.tuning.rare.clusters import cluster, join
 from jaxvr.tuning.rare.event import Event
 from jaxvr.tuning.rare.explore import Exploration
 from jaxvr.tuning.rare.shapes import Shape, active_basis, capped, effective_sizes, locate, spread
-from jaxvr.tuning.rare.tilts import Evidence, climb, fitted_tilt
+from jaxvr.tuning.rare.tilts import Climb, Evidence, climb, fitted_tilt
 
 _MOST_REACH = 3.0  # squared distance within which two components are joined
 _REACH_PER_STRIDE = 10.0  # a thin region may curve, and then needs shorter pieces
@@ -23,7 +23,7 @@ _LEAST_HITS = 16  # with fewer, a component climbs the score instead
 _WIDEST_DEFENCE = 3.0
 _LOOSENING = 1.7
 _TILT_SHARES, _SHARES_IN_A_ROUND = (0.0, 0.25, 0.5, 0.75, 0.92), (0.15, 0.8)
-_TILT_HANDICAP = 1.2  # the mixture gains more from Sobol points, which it lays along its axes
+_TILT_HANDICAP = 1.1  # the mixture gains more from Sobol points, which it lays along its axes
 # Each is for the first round, the later ones, and the final run.
 _EVEN_SHARE = (0.7, 0.4, 0.1)  # of the draws, spread evenly so that no region is forgotten
 _LOOSE_SHARE = (0.15, 0.3, 0.35)
@@ -65,7 +65,7 @@ class Fit(NamedTuple):
     tilting: Tilting | None
 
 
-def refine(event: Event, found: Exploration) -> Fit:
+def refine(event: Event, found: Exploration, climbed: Climb | None) -> Fit:
     budget, chains, xp = event.budget, found.chains, event.pilot.xp
     basis, members = active_basis(found, budget.rank), cluster(found, budget.components)
     zeros, mix = xp.zeros(budget.chains), normalized(members)
@@ -92,14 +92,17 @@ def refine(event: Event, found: Exploration) -> Fit:
     if xp is not np:  # a traced loop needs every round's sample to have one shape
         padded = lambda x: xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, budget.batch - budget.chains)])
         sample = Sample(*map(padded, sample))
-    first = Fit(
-        components, _mixture(components, sample, 0), sample, _climbed(event) if budget.climbing else None
-    )
+    first = Fit(components, _mixture(components, sample, 0), sample, _tilting(event, climbed))
     return repeat(ROUNDS + 1, advance, first)
 
 
-def _climbed(event: Event) -> Tilting:
-    top = climb(event.pilot, CLIMB_STAGES, event.budget.climbing, event.scores, lambda *_: event.threshold)
+def _tilting(event: Event, top: Climb | None) -> Tilting | None:
+    if event.budget.climbing:
+        top = climb(
+            event.pilot, CLIMB_STAGES, event.budget.climbing, event.scores, lambda *_: event.threshold
+        )
+    if top is None or not can_be_tilted(event.pilot.dim):
+        return None
     evidence = top.evidence._replace(size=top.evidence.size * top.has_arrived)
     return Tilting(
         evidence, fitted_tilt(event.pilot, top.evidence, top.has_arrived), event.pilot.xp.asarray(0.5)

@@ -116,14 +116,14 @@ def spread(points: Array, weights: Array, means: Array, basis: Array) -> Shape:
         total = matmul(weights, squared_lengths(points))
         total += xp.sum(means * (means - 2 * matmul(weights, points.T)), axis=1)
         across = (total - variances.sum(axis=1)) / (dim - rank)
-        scales = xp.maximum(_shrunk(across, 1, (2 / (dim - rank) / size) ** 0.5), _THINNEST_ACROSS)
+        scales = xp.maximum(shrunk(across, 1, (2 / (dim - rank) / size) ** 0.5), _THINNEST_ACROSS)
         scales = xp.where(size > 2, scales, 1)
     # By chance alone, principal deviations spread over 1 ± √(rank / size) (Marchenko and Pastur).
-    axis_scales = _shrunk(variances, scales[:, None], xp.sqrt((rank + 2) / size)[:, None])
+    axis_scales = shrunk(variances, scales[:, None], xp.sqrt((rank + 2) / size)[:, None])
     return Shape(matmul(frames, turns), axis_scales, scales)
 
 
-def _shrunk(variances: Array, usual: Array | int, error: Array) -> Array:
+def shrunk(variances: Array, usual: Array | int, error: Array) -> Array:
     """Deviations moved toward `usual` by their relative `error`. Too narrow is worse than too wide."""
     xp = namespace(variances)
     deviations = xp.sqrt(xp.maximum(variances, _THINNEST**2))

@@ -18,7 +18,9 @@ from jaxvr.tuning.rare.shapes import capped, effective_sizes
 
 _ELITE_SHARE = 0.1
 _ALIKE = 12.0  # squared standard errors between two coordinates' moments
+_MOST_COMPARED = 512  # coordinates, each with all the others
 _GUARD = 0.1  # the share of a wide copy, over the number of coordinates that look alike
+_GUARD_WIDTH = 1.5  # for a failure by one large input
 _EDGE = 4.0  # the fall from one bin to the next that marks one
 _IN_A_TAIL, _MOST_IN_A_TAIL = 8, 0.02  # points; and their share
 _STAGE = 1000  # the first of the pilot's stages, past those of the chains
@@ -51,7 +53,7 @@ class Evidence(NamedTuple):
 class Climb(NamedTuple):
     evidence: Evidence
     has_arrived: Array
-    level: Array  # of the score, that the last stage was fitted to
+    level: Array  # of the score: the last stage's target, or as near as it came
 
 
 def climb(
@@ -71,7 +73,7 @@ def climb(
         is_elite = xp.where(is_elite.sum() >= elite // 3, is_elite, scores >= ranked[-elite // 3])
         new = Evidence.of(points, xp.where(has_arrived, scores > target, is_elite), log_weights)
         evidence = select(old.has_arrived & has_arrived, old.evidence.joined(new), new)
-        return Climb(evidence, has_arrived, xp.where(has_arrived, target, ranked[-elite]))
+        return Climb(evidence, has_arrived, xp.minimum(target, ranked[-elite // 2]))
 
     plain = Evidence(_normal_bins(xp.zeros(pilot.dim), xp.ones(pilot.dim)), xp.ones(()))
     return repeat(stages, advance, Climb(plain, xp.zeros((), bool), xp.zeros(())))
@@ -80,8 +82,12 @@ def climb(
 def fitted_tilt(pilot: Pilot, evidence: Evidence, has_arrived: Array) -> Tilt:
     """Before it has arrived, each law keeps a wide copy with which to reach further."""
     xp, size = pilot.xp, pilot.xp.maximum(evidence.size, 1)
-    sharing = _sharing(evidence.histograms, size, _groups(pilot))
-    histograms, alike = matmul(sharing, evidence.histograms), 1 / xp.sum(sharing**2, axis=1)
+    labels, parts = _labels(pilot), []
+    for start in range(0, pilot.dim, _MOST_COMPARED):
+        own, label = (table[start : start + _MOST_COMPARED] for table in (evidence.histograms, labels))
+        sharing = _sharing(own, size, label[:, None] == label)
+        parts.append((matmul(sharing, own), 1 / xp.sum(sharing**2, axis=1)))
+    histograms, alike = (xp.concatenate(part) for part in zip(*parts, strict=True))
     means, deviations = _moments(histograms)
     points = size * alike
     means = means * xp.maximum(1 - safe_divide(deviations**2, points * means**2, 1), 0)
@@ -99,12 +105,14 @@ def fitted_tilt(pilot: Pilot, evidence: Evidence, has_arrived: Array) -> Tilt:
     masses = _past_edges(masses)
     guard = (xp.where(has_arrived, _GUARD, 0.5) / alike)[:, None]
     return Tilt.of(
-        (1 - guard) * _with_tails(masses, wide, _IN_A_TAIL / points[:, None]) + guard * wide + 1e-30
+        (1 - guard) * _with_tails(masses, wide, _IN_A_TAIL / points[:, None])
+        + guard * _normal_bins(means, _GUARD_WIDTH * xp.maximum(deviations, 1))
+        + 1e-30
     )
 
 
 def _past_edges(masses: Array) -> Array:
-    """Where an edge leaves a share s of a bin in the event, the least variance needs √s of the mass, not s."""
+    """Where an edge leaves a share s of a bin in the event, the least variance needs a mass of √s, not s."""
     xp, growth = namespace(masses), np.exp(CENTRES * WIDTH)
     beside = xp.pad(masses, ((0, 0), (1, 1)))
     # Each neighbour's mass, as if the normal were as high there as here.
@@ -123,11 +131,10 @@ def _with_tails(masses: Array, wide: Array, share: Array) -> Array:
     return normalized(masses)
 
 
-def _groups(pilot: Pilot) -> np.ndarray:
-    """Whether two coordinates belong to one input. Single numbers all count as one."""
+def _labels(pilot: Pilot) -> np.ndarray:
+    """The input that each coordinate belongs to. Single numbers all count as one."""
     sizes = [math.prod(shape) for shape in pilot.problem.space.shapes]
-    labels = np.repeat([place if size > 1 else -1 for place, size in enumerate(sizes)], sizes)
-    return labels[:, None] == labels
+    return np.repeat([place if size > 1 else -1 for place, size in enumerate(sizes)], sizes)
 
 
 def _sharing(histograms: Array, size: Array, groups: np.ndarray) -> Array:

@@ -13,16 +13,18 @@ import numpy as np
 from jaxvr._support.arrays import Array, finite_or_zero, repeat, rounded, to_host
 from jaxvr._support.linalg import matmul, safe_divide
 from jaxvr._support.pytree import replace
+from jaxvr.engine.problem import Problem
 from jaxvr.tuning.pilot import Pilot
 
 SEGMENTS = 256
+_NUDGE = 0.01
 _HALVINGS = 18  # as many as float32 resolves
 _WIDEST = 2.5  # deviations of the widest segments, which look for jumps in the tails
 _DRAWS_ON_THE_WAY, _HALVINGS_ON_THE_WAY = 8192, 6
 
 
-def has_moving_jump(_: None, pilot: Pilot, nudged: list[tuple[Any, ...]]) -> Array:
-    """Whether the model jumps somewhere that it does not with one of the `nudged` tuples of arguments.
+def has_moving_jump(_: None, pilot: Pilot, others: list[Problem]) -> Array:
+    """Whether the model jumps somewhere that it does not in one of the `others`, whose parameters differ.
 
     It bisects random segments between draws, keeping the half that departs more from the slope nearby.
     """
@@ -63,26 +65,26 @@ def has_moving_jump(_: None, pilot: Pilot, nudged: list[tuple[Any, ...]]) -> Arr
     # A steep slope's rise shrinks with the segment, and a jump's does not.
     is_sudden = rise > 0.7 * earlier
 
-    def moves_at(args: tuple[Any, ...]) -> Array:
+    def moves_at(other: Problem) -> Array:
         # A wider bracket, since rounding alone can move a jump out of the last one.
-        at = values(_with_args(pilot, args), xp.stack([low - length, low + 2 * length]))
+        at = values(_of(pilot, other), xp.stack([low - length, low + 2 * length]))
         rounding = 64 * problem.model.outputs.epsilon * matmul(xp.abs(factors), xp.abs(at[:, 0]))
         is_jump = is_sudden & (rise > 1e-3 * xp.max(xp.abs(mixing)) + rounding)
         return xp.any(is_jump & (xp.abs(matmul(factors, at[:, 1] - at[:, 0])) < 0.3 * rise))
 
-    unseen = [_jumps_on_the_way(pilot, args, factors) for args in nudged if problem.space.seeds]
-    return xp.any(xp.stack([*map(moves_at, nudged), *unseen]))
+    unseen = [_jumps_on_the_way(pilot, other, factors) for other in others if problem.space.seeds]
+    return xp.any(xp.stack([*map(moves_at, others), *unseen]))
 
 
-def _jumps_on_the_way(pilot: Pilot, nudged: tuple[Any, ...], factors: Array) -> Array:
+def _jumps_on_the_way(pilot: Pilot, other: Problem, factors: Array) -> Array:
     """No segment crosses a jump in a draw that a simulator kept to itself. So bisect the arguments."""
-    xp, own = pilot.xp, pilot.problem.model.args
+    xp, own = pilot.xp, pilot.problem
 
     def values(share: Array, points: Array) -> Array:
         is_float = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         between = lambda a, b: (a + share * (b - a)).astype(np.result_type(b)) if is_float(a) else a
-        args = jax.tree.map(between, to_host(own) if xp is np else own, nudged)
-        return finite_or_zero(_with_args(pilot, args).values(points))
+        moved = jax.tree.map(between, to_host(own) if xp is np else own, other)
+        return finite_or_zero(_of(pilot, moved).values(points))
 
     points, half = pilot.normals(1, _DRAWS_ON_THE_WAY), xp.asarray(0.5)
     low, middle, high = (values(share * half, points) for share in range(3))
@@ -102,6 +104,21 @@ def _jumps_on_the_way(pilot: Pilot, nudged: tuple[Any, ...], factors: Array) -> 
     return rise > 0.5 * xp.max(xp.abs(bends)) + rounding
 
 
-def _with_args(pilot: Pilot, args: tuple[Any, ...]) -> Pilot:
-    problem = pilot.problem
-    return replace(pilot, problem=replace(problem, model=replace(problem.model, args=rounded(args))))
+def _of(pilot: Pilot, problem: Problem) -> Pilot:
+    return replace(pilot, problem=rounded(problem))
+
+
+def nudged(arg: Any, seed: int, grows: bool) -> Any:
+    """Each number moved by its own small share, so that no two moves cancel.
+
+    Shrinking keeps a number in its range, but hardly moves a small one. With `grows`, those step away from 0.
+    """
+    generator = np.random.default_rng(seed)
+
+    def nudge(leaf: Any) -> Any:
+        share = generator.uniform(0.1 * _NUDGE, _NUDGE, np.shape(leaf))
+        share = share.astype(leaf.dtype) if np.ndim(leaf) else float(share)
+        is_small = (abs(leaf) < 0.5) if grows else (leaf == 0)
+        return leaf - share * leaf + share * is_small - 2 * share * (is_small & (leaf < 0))
+
+    return jax.tree.map(nudge, arg)
