@@ -12,6 +12,7 @@ from jaxvr.engine.external import External
 from jaxvr.engine.merging import merge
 from jaxvr.engine.run import estimate
 from jaxvr.inputs import Key
+from jaxvr.levels import Multilevel, multilevel
 from jaxvr.proposals import Mixture, SelfNormalized, Shift, Substitute
 from jaxvr.results import Estimate, Status, StatusError, StatusWarning
 from jaxvr.samplers import (
@@ -50,6 +51,7 @@ __all__ = [
     "LatinHypercube",
     "Mixture",
     "MomentMatched",
+    "Multilevel",
     "Probability",
     "ProposalFit",
     "SelfNormalized",
@@ -80,6 +82,7 @@ __all__ = [
     "match_moments",
     "max_entropy_weights",
     "merge",
+    "multilevel",
     "nadaraya_watson",
     "optimize_is_shift",
     "optimize_proposal",

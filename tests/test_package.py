@@ -24,7 +24,7 @@ LAYERS = [
     ["proposals"],
     ["engine", "samples"],
     ["tuning"],
-    ["derivatives", "studies"],
+    ["derivatives", "levels", "studies"],
     ["plot"],
 ]
 

@@ -167,6 +167,11 @@ class _Running(Source):
         self._evaluate(rows, np.flatnonzero(is_new), keep)
         return values
 
+    def start_again(self) -> None:
+        """The estimator will ask for the same points."""
+        self._known |= self._calls._by_point()
+        self._calls = self._model.calls = Calls()
+
     def _learn_outputs(self, row: np.ndarray) -> None:
         guess = self.outputs
 
@@ -296,17 +301,22 @@ def takes_external(estimator: Callable[P, T]) -> Callable[P, T]:
         models = {name: kwargs[name] for name in ("f", "score", "loss") if name in kwargs}
         if not any(map(has_external, [*args[1:2], *models.values()])):
             return estimator(*args, **kwargs)
+        running: list[_Running] = []
         with new_bar(unit=" calls") if kwargs.get("progress") else contextlib.nullcontext() as bar:
 
             def started(value: Any) -> Any:
                 if isinstance(value, list | tuple):
                     return list(map(started, value))
-                return _Running(value, bar) if isinstance(value, External) else value
+                if isinstance(value, External):
+                    running.append(value := _Running(value, bar))
+                return value
 
             args = (*args[:1], *map(started, args[1:2]), *args[2:])
             kwargs |= {name: started(value) for name, value in models.items()}
             while True:
                 with contextlib.suppress(_Reshaped):
                     return estimator(*args, **kwargs)
+                for source in running:
+                    source.start_again()
 
     return wrapper

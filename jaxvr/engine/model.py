@@ -113,7 +113,7 @@ def models_of(
     `order` is the number of derivatives that the library will take. `dim` is that of a given plan.
     """
     models = [
-        _hosted(f, space, check_args(args)) if isinstance(f, Source) else _traced(name, f, space, args, order)
+        hosted(f, space, check_args(args)) if isinstance(f, Source) else _traced(name, f, space, args, order)
         for name, f in functions.items()
     ]
     if not space.keys or all(model.host for model in models):
@@ -142,7 +142,7 @@ def _any_draw(space: InputSpace, key: Array) -> Any:
     return space.with_keys(x, lambda seeds: wrapped(key_words(seeds, 0)))
 
 
-def _hosted(source: Source, space: InputSpace, args: tuple[Any, ...]) -> Model:
+def hosted(source: Source, space: InputSpace, args: tuple[Any, ...]) -> Model:
     source.space, source.args = space, args
     return Model(trace("f", _flattened, space.example()), (), np.int32(0), source.outputs, Host(source))
 

@@ -50,25 +50,42 @@ class Problem:
         dim: int | None = None,
     ) -> "Problem":
         """`second` is the name and function of another argument, which stands where controls would."""
-        key_data, space = key_data_of(check_key(key)), as_space(inputs)
         if controls is not None and not isinstance(controls, Controls):
             raise TypeError(
                 f"controls must be jaxvr.Controls(fn, mean), not {describe(controls)}. For several, let fn "
                 "return an array or a pytree."
             )
-        check_mesh(mesh)
-        functions = (
-            {name: f} | dict([second] if second else []) | ({"controls.fn": controls.fn} if controls else {})
+        second = second if controls is None else ("controls.fn", controls.fn)
+        functions = {name: f} | dict([second] if second else [])
+        problem, models = Problem.of_several(
+            key, functions, inputs, args, mesh, order, is_differentiated, dim
         )
+        return replace(problem, controls=models[1] if second else None)
+
+    @staticmethod
+    def of_several(
+        key: Array,
+        functions: dict[str, Any],
+        inputs: Any,
+        args: Any,
+        mesh: Any,
+        order: int,
+        is_differentiated: bool = False,
+        dim: int | None = None,
+    ) -> tuple["Problem", list[Model]]:
+        """The problem of the first of some named functions, and the models of them all."""
+        key_data, space = key_data_of(check_key(key)), as_space(inputs)
+        check_mesh(mesh)
         if any(isinstance(function, Source) for function in functions.values()):
             if is_traced((key_data, space, args)):
                 raise TypeError(NOT_TRACEABLE)
             if mesh is not None:
                 raise ValueError("mesh spreads a JAX model. To spread an External one, give it an executor.")
-        space, (model, *others) = models_of(functions, space, args, order, is_differentiated, dim)
-        control_model = others[0] if others else None
-        platform = _platform((key_data, space, model), mesh)
-        return Problem(key_data, space, model, control_model, platform, may_be_coarse=space.may_be_coarse())
+        space, models = models_of(functions, space, args, order, is_differentiated, dim)
+        platform = _platform((key_data, space, models[0]), mesh)
+        return Problem(
+            key_data, space, models[0], None, platform, may_be_coarse=space.may_be_coarse()
+        ), models
 
     @property
     def models(self) -> list[Model]:

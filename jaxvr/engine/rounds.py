@@ -4,9 +4,10 @@ They make the same draws and the same decisions. A direct call compiles only the
 in NumPy. It can also use threads, pass options to the compiler, show progress and be interrupted.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -103,13 +104,21 @@ def _rounds(
     return repeat_while(lambda state: state[1].stop < state[1].next_stop, advance, (empty, first))[1].estimate
 
 
-def _direct(run: Run, design: Design, schedule: Schedule, request: Request) -> Estimate:
+@contextlib.contextmanager
+def stepping(
+    run: Run, design: Design, schedule: Schedule, request: Request
+) -> Iterator[tuple[Strides, Callable[[Tally, Count], Round]]]:
+    """For a direct call: what tallies a window, and what closes a round."""
     run = Run(run.problem, to_host(run.plan), run.log_density, *to_host(run[3:]))
     pipeline = run.pipeline(design, schedule, request)
-    close = run.closer(pipeline, request.level)
+    with Strides(pipeline, schedule.last, request.mesh) as strides:
+        yield strides, run.closer(pipeline, request.level)
+
+
+def _direct(run: Run, design: Design, schedule: Schedule, request: Request) -> Estimate:
     calls, host = schedule.last * design.streams * design.calls_per_index, run.problem.model.host
     with (
-        Strides(pipeline, schedule.last, request.mesh) as strides,
+        stepping(run, design, schedule, request) as (strides, close),
         ProgressBar(request.progress, calls, run.spent, design.replicated, host and host.source.bar) as bar,
     ):
 

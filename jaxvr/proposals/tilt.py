@@ -16,9 +16,7 @@ from jaxvr.proposals.mixture import Mixture
 from jaxvr.samplers.normals import normal_cdf
 
 BINS, WIDTH = 160, 1 / 8
-CENTRES = WIDTH * (np.arange(BINS) - (BINS - 1) / 2)
 _REACH = BINS * WIDTH / 2
-_LOG_AREAS = np.log(2 * np.sinh(CENTRES * WIDTH / 2) / CENTRES)  # of exp(−centre · offset) over a bin
 
 
 class Tilt(NamedTuple):
@@ -34,7 +32,8 @@ class Tilt(NamedTuple):
     def of(masses: Array) -> "Tilt":
         xp = namespace(masses)
         edges = xp.pad(xp.cumsum(masses, axis=1), ((0, 0), (1, 0)))
-        log_heights = xp.log(masses / edges[:, -1:]) + (math.log(2 * math.pi) / 2 - _LOG_AREAS)
+        areas = 2 * np.sinh(centres_of() * WIDTH / 2) / centres_of()  # of exp(−centre · offset) over a bin
+        log_heights = xp.log(masses / edges[:, -1:]) + (math.log(2 * math.pi) / 2 - np.log(areas))
         return Tilt(edges / edges[:, -1:], log_heights)
 
     def place(self, z: Array) -> Array:
@@ -46,14 +45,14 @@ class Tilt(NamedTuple):
             return xp.where(_at(self.edges, further) <= u, further, bins)
 
         bins = repeat(steps, halve, xp.zeros(z.shape, np.int32))
-        low, centres = _at(self.edges, bins), _centres(bins)
+        low, centres = _at(self.edges, bins), centres_of(bins)
         shares = xp.clip((u - low) / (_at(self.edges, bins + 1) - low), 1e-5, 1 - 1e-5)  # within the bin
         return centres - WIDTH / 2 - xp.log1p(shares * xp.expm1(-WIDTH * centres)) / centres
 
     def log_ratio(self, points: Array) -> Array:
         """The log of its density over the standard normal's."""
         xp, bins = namespace(self, points), bins_of(points)
-        centres = _centres(bins)
+        centres = centres_of(bins)
         logs = _at(self.log_heights, bins) + (centres**2 + (points - centres) ** 2) / 2
         return xp.sum(xp.where(abs(points) < _REACH, logs, -np.inf), axis=0)
 
@@ -62,8 +61,9 @@ def bins_of(points: Array) -> Array:
     return namespace(points).clip((points + _REACH) / WIDTH, 0, BINS - 1).astype(np.int32)
 
 
-def _centres(bins: Array) -> Array:
-    return WIDTH * (bins - (BINS - 1) / 2)
+def centres_of(bins: Array = None) -> Array:
+    """By default, of them all."""
+    return WIDTH * ((np.arange(BINS) if bins is None else bins) - (BINS - 1) / 2)
 
 
 def _at(table: Array, columns: Array) -> Array:

@@ -119,12 +119,8 @@ def auto_estimate(
             run(problem, dataclasses.replace(request, n=budget), plan, controls), plan=plan
         )._warn()
 
-    pilot = Pilot.of(
-        problem, "auto", PilotSize.of(budget, problem.space.dim, True).draws, wants_gradient=True
-    )
-    size = PilotSize.of(budget, problem.space.dim, pilot.has_gradient)
-    request = dataclasses.replace(request, n=budget - size.most_calls(pilot.has_gradient))
-    choice = tune(_choose, size, pilot, np.float32(request.n))
+    choice, left = chosen_by_pilot(problem, budget)
+    request = dataclasses.replace(request, n=left)
     if not is_traced(choice):  # under a trace every call would have to compile the second search
         choice, calls = escalated(problem, choice, request)
         request = dataclasses.replace(request, n=request.n - calls)
@@ -132,6 +128,15 @@ def auto_estimate(
     review = Partial(probes.review, choice.probes._replace(points=None), request.tolerance)
     result = run(problem, request, plan, controls, spent=choice.spent, status=choice.status, review=review)
     return replace(result, plan=to_device(plan))._warn()
+
+
+def chosen_by_pilot(problem: Problem, n: int) -> tuple[Choice, int]:
+    """Also what is surely left of `n` calls."""
+    dim = problem.space.dim
+    pilot = Pilot.of(problem, "auto", PilotSize.of(n, dim, True).draws, wants_gradient=True)
+    size = PilotSize.of(n, dim, pilot.has_gradient)
+    left = n - size.most_calls(pilot.has_gradient)
+    return tune(_choose, size, pilot, np.float32(left)), left
 
 
 def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:

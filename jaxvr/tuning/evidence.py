@@ -38,7 +38,7 @@ _KEPT_SIZE, _LEAST_SIZE = 0.4, 0.12  # of the effective draws, as the power rise
 _LEAST_POWER, _BISECTIONS = 1e-12, 16
 _LEAST_EFFECTIVE_DRAWS = 5
 # The fitted normal and wider copies, since a likelihood's tails are seldom as light.
-_WIDENINGS, _WEIGHTS, _DEFENSIVE = np.array([1.0, 1.25, 2.0]), np.array([22.0, 7.0, 2.0]), 1 / 32
+_WIDENINGS, _WEIGHTS, _DEFENSIVE = (1.0, 1.25, 2.0), (22.0, 7.0, 2.0), 1 / 32
 
 
 class _Budget(NamedTuple):
@@ -118,10 +118,11 @@ def _tempered(budget: _Budget, pilot: Pilot) -> tuple[Mixture, Array, Array, Arr
     axes, scales, _ = each_matrix(xp.linalg.svd, last.normal.factor)
     axes, scales = axes[:, ::-1], scales[::-1]  # the narrowest get the first Sobol coordinates
     # Along a direction that the integrand leaves alone, the inputs' own tails are wide enough.
-    widened = xp.minimum(_WIDENINGS[:, None] * scales, xp.maximum(scales, 1) * _WIDENINGS[:, None] ** 0.2)
+    factors = np.array(_WIDENINGS)[:, None]
+    widened = xp.minimum(factors * scales, xp.maximum(scales, 1) * factors**0.2)
     copies = lambda part: xp.broadcast_to(part, (len(_WEIGHTS), *part.shape))
     fields = {"means": copies(last.normal.mean), "axes": copies(axes), "axis_scales": widened}
-    mixture = replace(Mixture([[0.0]], defensive=_DEFENSIVE), weights=_WEIGHTS, **fields)
+    mixture = replace(Mixture([[0.0]], defensive=_DEFENSIVE), weights=np.array(_WEIGHTS), **fields)
     is_unsettled = (last.size > 0) & (last.size < _LEAST_EFFECTIVE_DRAWS)
     offset = xp.where(xp.isfinite(last.log_mean), last.log_mean, 0)
     return mixture, offset, last.stages, flag(Status.NOT_CONVERGED, is_unsettled)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxvr._support.arrays import Array, namespace, repeat, select, softmax
 from jaxvr._support.linalg import matmul, normalized, safe_divide
-from jaxvr.proposals.tilt import BINS, CENTRES, WIDTH, Tilt, bins_of
+from jaxvr.proposals.tilt import BINS, WIDTH, Tilt, bins_of, centres_of
 from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.rare.shapes import capped, effective_sizes
 
@@ -113,7 +113,7 @@ def fitted_tilt(pilot: Pilot, evidence: Evidence, has_arrived: Array) -> Tilt:
 
 def _past_edges(masses: Array) -> Array:
     """Where an edge leaves a share s of a bin in the event, the least variance needs a mass of √s, not s."""
-    xp, growth = namespace(masses), np.exp(CENTRES * WIDTH)
+    xp, growth = namespace(masses), np.exp(centres_of() * WIDTH)
     beside = xp.pad(masses, ((0, 0), (1, 1)))
     # Each neighbour's mass, as if the normal were as high there as here.
     after, before = beside[:, 2:] * growth, beside[:, :-2] / growth
@@ -155,10 +155,12 @@ def _sharing(histograms: Array, size: Array, groups: np.ndarray) -> Array:
 
 
 def _moments(histograms: Array) -> tuple[Array, Array]:
-    xp, means = namespace(histograms), matmul(histograms, CENTRES)
-    variances = xp.sum(histograms * (CENTRES - means[:, None]) ** 2, axis=1) - WIDTH**2 / 12
+    xp, means = namespace(histograms), matmul(histograms, centres_of())
+    variances = xp.sum(histograms * (centres_of() - means[:, None]) ** 2, axis=1) - WIDTH**2 / 12
     return means, xp.sqrt(xp.maximum(variances, WIDTH**2))
 
 
 def _normal_bins(means: Array, deviations: Array) -> Array:
-    return softmax(-((CENTRES - means[:, None]) ** 2) / (2 * deviations[:, None] ** 2 + WIDTH**2 / 6), axis=1)
+    return softmax(
+        -((centres_of() - means[:, None]) ** 2) / (2 * deviations[:, None] ** 2 + WIDTH**2 / 6), axis=1
+    )

@@ -1,0 +1,40 @@
+"""What one pilot learns on the cheapest level, in a form that serves every level."""
+
+import numpy as np
+
+from jaxvr._support.arrays import Array, namespace, rounded
+from jaxvr._support.pytree import pytree, replace
+from jaxvr.engine.problem import Problem
+from jaxvr.proposals import Proposal, Shift
+from jaxvr.samplers.rotations import Rotation
+from jaxvr.tuning.auto import chosen_by_pilot
+
+_PILOT_FOR = 2**14  # calls; the pilot is as large as `auto_estimate` would give a run of so many
+
+
+@pytree
+class Leading(Proposal):
+    """A rotation and a shift of the first coordinates, which all the levels have in common."""
+
+    rotation: Rotation
+    delta: Array
+    is_shared: Array  # the differences are shifted too: they lie in the same rare region
+
+    def for_level(self, level: int) -> "Leading":
+        return self if level == 0 else replace(self, delta=self.delta * self.is_shared)
+
+    def _is_neutral(self) -> Array:
+        return (self.delta == 0).all()
+
+    def _move(self, z: Array) -> tuple[Array, Array]:
+        size = len(self.delta)
+        head, log_weights = replace(Shift(0.0), delta=self.delta)._move(self.rotation.apply(z[:size]))
+        return namespace(z).concatenate([head, z[size:]]), log_weights
+
+
+def learnt(problem: Problem) -> tuple[Leading, int]:
+    """Also the calls that it took."""
+    choice, space = chosen_by_pilot(problem, _PILOT_FOR)[0], problem.space
+    delta = choice.plan.proposal._bind(space).delta
+    leading = Leading(Rotation.of(choice.plan.sampler.rotation, space.dim), delta, np.asarray(choice.is_rare))
+    return rounded(leading), int(choice.spent)
