@@ -15,6 +15,10 @@ NAMES = (
     "stored_samples",
     "rare_events",
     "rare_events --shapes",
+    "rare_events --many",
+    "simulators",
+    "tails",
+    "levels",
     "hard_models",
     "coverage",
 )

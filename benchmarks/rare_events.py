@@ -1,18 +1,20 @@
-"""`probability` at its default settings, beside OpenTURNS at the same number of calls."""
+"""`probability` at its default settings, and at 5,000 calls beside OpenTURNS at as many."""
 
 import statistics
 import warnings
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxvr
 from benchmarks import harness
-from benchmarks.rare_problems import OTHER_SHAPES, STANDARD, RareProblem
+from benchmarks.rare_problems import MANY_INPUTS, OTHER_SHAPES, STANDARD, RareProblem, dependent
 
-CALLS, KEYS, PEER_RUNS, QUICK_KEYS = 50_000, 200, 50, 5
-PEER_SECONDS = {"subset sampling": 1.5, "cross-entropy": 5.0, "NAIS": 6.0}  # for each problem
+KEYS, QUICK_KEYS = 100, 5
+PEER_CALLS, PEER_RUNS = 5_000, 20  # NAIS takes a time that grows as the square of its calls
 
 
 class Record(NamedTuple):
@@ -41,12 +43,16 @@ class Record(NamedTuple):
 COLUMNS = ["runs", "calls", "relative RMSE", "coverage", "ok and wrong", "flagged", "seconds a run"]
 
 
-def ours(problem: RareProblem, keys: int) -> tuple[Record, float]:
+def ours(
+    problem: RareProblem, keys: int, calls: int | None = None, model: Any = None
+) -> tuple[Record, float]:
     """Also the seconds of the first run, which compiles."""
+
+    score = model or jax.jit(problem.score)
 
     def row(seed: int) -> tuple[float, ...]:
         key = jax.random.key(seed)
-        seconds, result = harness.timed(lambda: jaxvr.probability(key, problem.score, problem.inputs))
+        seconds, result = harness.timed(lambda: jaxvr.probability(key, score, problem.inputs, calls))
         return result.value, result.low, result.high, result.n, seconds, result.ok
 
     with warnings.catch_warnings(action="ignore", category=jaxvr.StatusWarning):
@@ -54,19 +60,14 @@ def ours(problem: RareProblem, keys: int) -> tuple[Record, float]:
     return Record.of(problem.truth, rows), rows[0][4]
 
 
-def peers(problem: RareProblem, own: Record, runs: int, patience: float) -> dict[str, Record]:
+def best_peer(problem: RareProblem, calls: int, runs: int) -> tuple[str, Record]:
     from benchmarks.peers.openturns_rare import METHODS, study
 
-    def record(name: str, patience: float) -> Record:
-        done = study(problem, METHODS[name], CALLS, runs, patience * PEER_SECONDS[name])
-        return Record.of(problem.truth, [(*run, True) for run in done])
-
-    records = {name: record(name, patience) for name in METHODS}
-    # The RMSE of a few runs is too noisy to settle a close contest.
-    best = min(records, key=lambda name: records[name].rmse)
-    if records[best].rmse < 1.5 * own.rmse and records[best].runs < runs:
-        records[best] = record(best, 4 * patience)
-    return records
+    studies = {name: study(problem, method, calls, runs) for name, method in METHODS.items()}
+    records = {
+        name: Record.of(problem.truth, [(*run, True) for run in done]) for name, done in studies.items()
+    }
+    return min(records.items(), key=lambda entry: entry[1].rmse)
 
 
 def alone(problems: dict[str, RareProblem], keys: int, precision: str) -> dict[str, Record]:
@@ -82,22 +83,41 @@ def alone(problems: dict[str, RareProblem], keys: int, precision: str) -> dict[s
     return records
 
 
-def against_peers(records: dict[str, Record], runs: int, patience: float) -> None:
-    theirs = {name: peers(STANDARD[name], own, runs, patience) for name, own in records.items()}
+def against_peers(
+    title: str, problems: dict[str, RareProblem], calls: int, runs: int, is_external: bool
+) -> None:
+    ratios = []
+
+    def rows():
+        for name, problem in problems.items():
+            in_numpy = lambda x, score=problem.score: score(
+                np.transpose(x) if isinstance(x, np.ndarray) else x, np
+            )
+            own = ours(
+                problem, runs, calls, jaxvr.External(in_numpy, vectorized=True) if is_external else None
+            )[0]
+            method, best = best_peer(problem, calls, runs)
+            ratios.append(best.rmse / own.rmse)
+            yield name, *own.cells(), method, f"{best.calls:,.0f}", f"{best.rmse:.2%}", f"{ratios[-1]:.1f}×"
+
     harness.print_table(
-        "OpenTURNS (a run that would be too slow gets fewer calls; see --patience)",
-        ["problem", "method", *COLUMNS],
-        ((name, method, *record.cells()) for name in theirs for method, record in theirs[name].items()),
+        title, ["problem", *COLUMNS, "OpenTURNS' best", "its calls", "its RMSE", "ratio"], rows()
     )
-    rows, ratios = [], []
-    for name, own in records.items():
-        method, best = min(theirs[name].items(), key=lambda item: item[1].rmse)
-        ratios.append(best.rmse / own.rmse)
-        rows.append((name, f"{own.rmse:.2%}", method, f"{best.rmse:.2%}", f"{ratios[-1]:.1f}×"))
+    print(f"\nThe median ratio is {statistics.median(ratios):.1f}×.")
+
+
+def orthants() -> None:
+    """SciPy's own routine, which is made for them."""
+
+    def row(name: str, cov: np.ndarray) -> list[str]:
+        run = lambda seed: stats.multivariate_normal(cov=cov, seed=seed).cdf(np.zeros(len(cov)))
+        seconds, values = zip(*(harness.timed(partial(run, seed)) for seed in range(5)), strict=True)
+        rmse = np.sqrt(np.mean((np.array(values) / MANY_INPUTS[name].truth - 1) ** 2))
+        return [name, f"{rmse:.2%}", f"{np.median(seconds):.3f}"]
+
+    rows = [row("orthant of 25", np.eye(25)), row("orthant of 100, correlated", (np.eye(100) + 1) / 2)]
     harness.print_table(
-        "Relative RMSE against the best peer (targets: 2% at most; above 1× on each, and 3× at the median)",
-        ["problem", "jaxvr", "best peer", "its RMSE", "ratio"],
-        [*rows, ("median", "", "", "", f"{statistics.median(ratios):.1f}×")],
+        "scipy.stats.multivariate_normal.cdf, 5 runs", ["problem", "relative RMSE", "seconds"], rows
     )
 
 
@@ -105,16 +125,24 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--quick", action="store_true", help="one problem, few keys, to check that it runs")
     parser.add_argument("--shapes", action="store_true", help="the other shapes instead, with no peers")
+    parser.add_argument("--many", action="store_true", help="portfolios, orthants and systems instead")
     parser.add_argument("--float64", action="store_true", help="run jaxvr in float64, not JAX's default")
-    parser.add_argument("--patience", type=float, default=1.0, help="multiplies the peers' time and runs")
     options = parser.parse_args()
     harness.use_device(options.device, x64=options.float64)
-    problems, keys, patience = OTHER_SHAPES if options.shapes else STANDARD, KEYS, options.patience
-    if options.quick:
-        problems, keys, patience = dict(list(problems.items())[:1]), QUICK_KEYS, patience / 10
-    records = alone(problems, keys, "float64" if options.float64 else "float32")
-    if not options.shapes:
-        against_peers(records, min(keys, round(PEER_RUNS * options.patience)), patience)
+    systems = {name: OTHER_SHAPES[name] for name in ("defaults", "parallel of 5")}
+    problems = (
+        OTHER_SHAPES if options.shapes else MANY_INPUTS | systems if options.many else STANDARD | dependent()
+    )
+    keys, runs = (QUICK_KEYS, QUICK_KEYS) if options.quick else (KEYS, PEER_RUNS)
+    problems = dict(list(problems.items())[: 1 if options.quick else None])
+    alone(problems, keys, "float64" if options.float64 else "float32")
+    if options.many:
+        orthants()
+        few = {name: problem for name, problem in problems.items() if problem.inputs in (5, 12, 25)}
+        against_peers(f"At {PEER_CALLS * 4:,} calls", few, PEER_CALLS * 4, runs, False)
+    elif not options.shapes:
+        named = {name: problem for name, problem in problems.items() if name in STANDARD}
+        against_peers(f"At {PEER_CALLS:,} calls", named, PEER_CALLS, runs, False)
 
 
 if __name__ == "__main__":

@@ -80,7 +80,7 @@ OTHER_SHAPES = {
     "Cauchy sum": RareProblem(lambda x: x.sum() - 5e4, dist.Cauchy(shape=(5,)), stats.cauchy.sf(1e4)),
     "series of 20": RareProblem(lambda x: jnp.max(x) - 4.5, 20, _any_of(*[tail(4.5)] * 20)),
     "series of 40": RareProblem(lambda x: jnp.max(abs(x)) - 4.5, 20, _any_of(*[2 * tail(4.5)] * 20)),
-    "parallel of 5": RareProblem(lambda x: jnp.min(x) - 1.5, 5, tail(1.5) ** 5),
+    "parallel of 5": RareProblem(lambda x, xp=jnp: x.min(0) - 1.5, 5, tail(1.5) ** 5),
     "island": RareProblem(lambda x: 0.3 - jnp.linalg.norm(x - 2), 4, stats.ncx2.cdf(0.3**2, 4, 16)),
     "paraboloid": RareProblem(
         lambda x: x[0] - 4.5 + 0.1 * x[1] ** 2, 10, _normal_mean(lambda z: tail(4.5 - 0.1 * z**2))

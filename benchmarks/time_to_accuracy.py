@@ -1,36 +1,38 @@
-"""Time to a 95% relative half-width in float64: `auto_estimate`, pilot included, against tuned peers.
+"""Time to accuracy in float64, at equal error: `auto_estimate`, pilot included, against tuned peers.
 
-Every solver runs once before it is timed, so compilation and set-up are left out. QMCPy stops on its own
-error bound, not on a 95% interval, and QuantLib on its true error: read each time beside the error made.
+jaxvr runs to a tolerance. Each peer is run near the error that this gives, and its time is carried to exactly
+that error along a curve of error against time. The runs take turns, and compilation and set-up are left out.
 """
 
+import math
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
 
 import jaxvr
 from benchmarks import harness
-from benchmarks.peers import plain_numpy, quantlib_engines, roster
+from benchmarks.peers import integrands, plain_numpy, quantlib_engines, roster, scipy_sobol
 from benchmarks.peers.outcome import Outcome
 from benchmarks.problems import PROBLEMS, Problem
 
 OURS = "jaxvr.auto_estimate"
 WARM_UP_RTOL = 0.1
-HEADER = ["solver", "seconds", "time ÷ jaxvr's", "RMS error ÷ tolerance", "model calls", "runs"]
+SCRAMBLES, CORES = 8, 2  # SciPy's time is divided by the cores, as if it used them perfectly
+PEERS = ("SciPy", "QMCPy, integrand by hand", "QMCPy, built-in option", "QuantLib")
 
 
 @dataclass(frozen=True)
 class Effort:
-    runs: int  # at most, each on its own seed
-    seconds: float  # after which a solver starts no new run, and a peer no new doubling
+    runs: int  # each on its own seed
+    seconds: float  # about the most for one run of a peer
     loosening: float  # multiplies each tolerance
 
 
-FULL, QUICK = Effort(runs=15, seconds=4.0, loosening=1), Effort(runs=2, seconds=0.2, loosening=30)
+FULL, QUICK = Effort(runs=20, seconds=0.6, loosening=1), Effort(runs=2, seconds=0.02, loosening=30)
 
 
 @dataclass(frozen=True)
@@ -56,40 +58,82 @@ class Measurement:
         return statistics.fmean((outcome.value / truth - 1) ** 2 for _, outcome in self.runs) ** 0.5
 
 
+@cache
+def model_of(name: str) -> Callable[..., jax.Array]:
+    return jax.jit(PROBLEMS[name].f)
+
+
+def estimate(problem: Problem, rtol: float, seed: int) -> jaxvr.Estimate:
+    key, f = jax.random.key(seed), model_of(problem.name)
+    return jaxvr.auto_estimate(key, f, problem.inputs, args=problem.args, rtol=rtol)
+
+
 def solve(problem: Problem, rtol: float, seed: int) -> Outcome:
-    key = jax.random.key(seed)
-    result = jaxvr.auto_estimate(key, problem.f, problem.inputs, args=problem.args, rtol=rtol)
-    reached = not int(result.status) & jaxvr.Status.TOLERANCE_NOT_MET
-    return Outcome(float(result.value), int(result.n), reached)
+    result = estimate(problem, rtol, seed)
+    return Outcome(float(result), int(result.n), bool(result.ok))
 
 
-def measure(run: Callable[[int], Outcome], effort: Effort) -> Measurement:
-    runs: list[tuple[float, Outcome]] = []
-    while len(runs) < effort.runs and sum(seconds for seconds, _ in runs) < effort.seconds:
-        runs.append(harness.timed(partial(run, len(runs) + 1)))
-    return Measurement(runs)
+def scipy_curve(scrambles: list[tuple[float, np.ndarray]], truth: float) -> Callable[[float], float]:
+    """From a relative error to the seconds that `SCRAMBLES` scrambles need, by a line on log axes."""
+    seconds, means = statistics.median(s for s, _ in scrambles), np.array([means for _, means in scrambles])
+    lengths = means.shape[1] >> np.arange(min(means.shape[1].bit_length(), 4))
+    errors = [scipy_sobol.controlled(means[:, :length]).mean(axis=1).std(ddof=1) for length in lengths]
+    line = np.polyfit(np.log(lengths * seconds / lengths[0]), np.log(np.array(errors) / abs(truth)), 1)
+    return lambda error: math.exp((math.log(error * SCRAMBLES**0.5) - line[1]) / line[0]) * SCRAMBLES / CORES
 
 
-def compare(problem: Problem, effort: Effort) -> None:
-    rtol = problem.rtol * effort.loosening
-    solve(problem, rtol, 0)
-    measured = {OURS: measure(partial(solve, problem, rtol), effort)}
-    for name, solver in roster.solvers(problem.terms, effort.seconds).items():
-        solver(WARM_UP_RTOL, 0)
-        measured[name] = measure(partial(solver, rtol), effort)
+def affordable(solver: Callable[..., Outcome], rtol: float, seconds: float) -> float:
+    """The tightest tolerance, down to `rtol`, at which a run takes about so many seconds or fewer."""
+    solver(WARM_UP_RTOL, 0)
+    for tolerance in rtol * 2.0 ** np.arange(8, -1, -1):
+        if harness.timed(partial(solver, tolerance, 0))[0] > seconds / 2.5:
+            break
+    return float(tolerance)
+
+
+def quantlib_point(problem: Problem, seconds: float) -> tuple[float, float]:
+    """Its points are not random, so these are geometric means of time and error over its last runs."""
+    points = []
+    while len(points) < 4 or points[-1][0] < 3 * seconds:
+        taken, value = harness.timed(
+            partial(quantlib_engines.price, problem.terms, 2 ** (10 + len(points)) - 1)
+        )
+        points.append((taken, abs(value / problem.truth - 1)))
+    return tuple(np.exp(np.log(points[-4:]).mean(axis=0)))
+
+
+def contest(problem: Problem, effort: Effort) -> tuple[list[str], float]:
+    """A row of the table, and the ratio to SciPy."""
+    rtol, integrand = problem.rtol * effort.loosening, integrands.integrand(problem.terms)
+    first = harness.timed(partial(estimate, problem, rtol, 0))[0]
+    warm, chunks = harness.timed(partial(estimate, problem, rtol, 0))[0], 8
+    while scipy_sobol.timed_scramble(integrand, 0, chunks)[0] < min(warm / 3, effort.seconds / 3):
+        chunks *= 2
+    solvers = {
+        name: solver for name, solver in roster.solvers(problem.terms, np.inf).items() if name in PEERS
+    }
+    tolerances = {name: affordable(solver, rtol, effort.seconds) for name, solver in solvers.items()}
+
+    ours, scrambles, theirs = [], [], {name: [] for name in solvers}
+    for seed in range(1, effort.runs + 1):
+        ours.append(harness.timed(partial(estimate, problem, rtol, seed)))
+        scrambles += [scipy_sobol.timed_scramble(integrand, 2 * seed + half, chunks) for half in (0, 1)]
+        for name, solver in solvers.items():
+            theirs[name].append(harness.timed(partial(solver, tolerances[name], seed)))
+
+    relative = lambda errors: statistics.fmean(float(e) ** 2 for e in errors) ** 0.5 / abs(problem.truth)
+    seconds, stderr = statistics.median(s for s, _ in ours), relative(r.stderr for _, r in ours)
+    made, curve = relative(float(r) - problem.truth for _, r in ours), scipy_curve(scrambles, problem.truth)
+    points = {
+        name: (run.seconds, run.error(problem.truth))
+        for name, run in zip(theirs, map(Measurement, theirs.values()), strict=True)
+    }
     if isinstance(problem.terms, quantlib_engines.PRODUCTS):
-        run = quantlib_engines.solve(problem.terms, problem.truth, rtol, effort.seconds)
-        measured["QuantLib, by its true error"] = Measurement([run])
-
-    def row(name: str, this: Measurement, ours: Measurement = measured[OURS]) -> list[object]:
-        bound = "" if this.reached else "> "
-        ratio = f"{bound}{this.seconds / ours.seconds:,.2f}" if ours.reached else "jaxvr was capped"
-        error = f"{this.error(problem.truth) / rtol:.2f}"
-        return [name, f"{bound}{this.seconds:.3g}", ratio, error, f"{this.calls:,}", len(this.runs)]
-
-    title = f"{problem.name}: {np.prod(problem.inputs)} inputs, tolerance {rtol:.0e}"
-    harness.print_table(title, HEADER, (row(*entry) for entry in measured.items()))
-    print(f"\nTruth: {problem.truth} ({problem.source}).")
+        points["QuantLib"] = quantlib_point(problem, effort.seconds)
+    ratios = {name: time * curve(made) / curve(error) / seconds for name, (time, error) in points.items()}
+    ratios["SciPy"] = curve(stderr) / seconds
+    own = [problem.name, f"{rtol:.0e}", f"{made / rtol:.2f}", f"{seconds:.3f}", f"{first:.1f}"]
+    return [*own, *(f"{ratios[name]:.2g}" if name in ratios else "" for name in PEERS)], ratios["SciPy"]
 
 
 def curve(
@@ -117,8 +161,8 @@ def curves(problem: Problem, effort: Effort) -> dict[str, list[Measurement]]:
     # Tighter tolerances would measure the error of the truth itself.
     tolerances = np.geomspace(1e-3, 1e-6 * effort.loosening, 10).tolist()
     counts = [2**power for power in range(10, 28)]
-    runs, longest = min(effort.runs, 8), effort.seconds / 5
-    stopping = {OURS: partial(solve, problem)} | roster.solvers(problem.terms, effort.seconds)
+    runs, longest = min(effort.runs, 8), effort.seconds
+    stopping = {OURS: partial(solve, problem)} | roster.solvers(problem.terms, 5 * effort.seconds)
     return {name: list(curve(solver, tolerances, runs, longest)) for name, solver in stopping.items()} | {
         "QuantLib: Sobol, bridge, control": list(curve(quantlib, counts, 1, longest)),  # it is not random
         "NumPy, plain Monte Carlo": list(curve(numpy, counts[::2], runs, longest)),
@@ -156,9 +200,18 @@ def main() -> None:
     if options.plot:
         plot(PROBLEMS["asian-100"], effort, options.plot)
         return
-    for name in options.only or PROBLEMS:
-        compare(PROBLEMS[name], effort)
-    print("\nTimes are medians. A time marked > is a lower bound: a cap stopped the solver first.")
+    ratios: list[float] = []
+
+    def rows() -> Iterator[list[str]]:
+        for name in options.only or PROBLEMS:
+            row, ratio = contest(PROBLEMS[name], effort)
+            ratios.append(ratio)
+            yield row
+
+    header = ["problem", "tolerance", "error made ÷ tolerance", "seconds", "first call", *PEERS]
+    harness.print_table("Each peer's time over jaxvr's, at equal error", header, rows())
+    print(f"\nThe geometric mean against SciPy is {statistics.geometric_mean(ratios):.2g}.")
+    print("SciPy is compared at equal standard error. QMCPy and QuantLib run on one core.")
 
 
 if __name__ == "__main__":

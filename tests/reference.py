@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvr
+from jaxvr.engine.model import models_of
 
 KEY = jax.random.key(0)
 DISCOUNT = math.exp(-0.05)
@@ -75,3 +76,7 @@ def compilations():
         yield found
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def trace_model(name, f, space, args, order=0):
+    return models_of({name: f}, space, args, order, False, None)[1][0]

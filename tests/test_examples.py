@@ -10,9 +10,10 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
-from scipy import stats
+from scipy import optimize, stats
 
 from jaxvr import Status
+from tests.reference import assert_near
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 TAIL, CALL, ASIAN = 8.841729e-5, 10.450584, 5.857494
@@ -228,6 +229,35 @@ def test_gallery():
     figure.canvas.draw()
     plt.close(figure)
     assert all(ax.has_data() for ax in figure.axes)
+
+
+@pytest.mark.slow
+def test_diffrax_sde():
+    result = run("diffrax_sde")
+    assert_near(result, (15 / 16) ** 32 + (1 - (15 / 16) ** 32) / (1 - (15 / 16) ** 2) / 64)
+    assert result.variance_ratio > 30
+
+
+def test_structure():
+    """It fails where the loads pass the spring's force at the limit, so the stiffness integrates out."""
+    z, weights = np.polynomial.hermite_e.hermegauss(60)
+    mean = lambda table: weights @ table @ weights / (2 * np.pi)
+    standard = lambda z: 6**0.5 / np.pi * (-np.log(-stats.norm.logcdf(z)) - np.euler_gamma)  # Gumbel
+    pair = lambda rho: (standard(z[:, None]), standard(rho * z[:, None] + (1 - rho**2) ** 0.5 * z))
+    wind, snow = pair(optimize.brentq(lambda rho: mean(np.multiply(*pair(rho))) - 0.4, 0, 0.9))
+    stiffness = stats.lognorm(np.log(1.01) ** 0.5, scale=60 / 1.01**0.5)
+    assert_near(run("structure"), mean(stiffness.cdf((80 + 9 * wind + 10 * snow) / (1.9 + 0.2 * 1.9**3))))
+
+
+@pytest.mark.slow
+def test_column_design():
+    assert_near(run("column_design"), 1e-3, 2e-5)
+
+
+@pytest.mark.slow
+def test_multilevel():
+    result = run("multilevel")
+    assert_near(result, 5.76309, float(result.bias))
 
 
 UNCHECKED = [path.name for path in sorted(EXAMPLES.glob("*.py")) if f"test_{path.stem}" not in globals()]

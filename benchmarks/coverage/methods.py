@@ -83,6 +83,30 @@ def _direct(family: Family) -> list[Method]:
     return [method._replace(is_direct=True) for method in methods]
 
 
+def _of_a_key(key: Array, which: Array) -> Array:
+    """Two of the four normals come from draws that cannot be taken over."""
+    first, second, third = jax.random.split(key, 3)
+    radius = jnp.sqrt(2 * jax.random.gamma(second, 1.0))
+    angle = 2 * jnp.pi * jax.random.uniform(third)
+    return model(
+        jnp.append(jax.random.normal(first, (2,)), radius * jnp.stack([jnp.cos(angle), jnp.sin(angle)])),
+        which,
+    )
+
+
+_in_batches = jax.jit(jax.vmap(model, (0, None)))
+_OTHER_KINDS = {
+    "Key": (jax.jit(_of_a_key), jaxvr.Key()),
+    "External": (jaxvr.External(lambda z, which: np.asarray(_in_batches(z, which)), vectorized=True), DIM),
+}
+
+
+def _of_other_kind(name: str) -> Method:
+    f, inputs = _OTHER_KINDS[name]
+    run = lambda key, which, n, atol: jaxvr.auto_estimate(key, f, inputs, n, args=(which,), atol=atol)
+    return Method(f"auto_estimate, direct, {name}", run, (8192, 16384), is_direct=True)
+
+
 def _transform(name: str, **options: Any) -> Method:
     """The mean over that of a control, times the control's true mean."""
     both = lambda z, which: (model(z, which), problems.control(z, which))
@@ -176,4 +200,5 @@ METHODS = (
     _risk(jaxvr.value_at_risk, (_Z, np.exp(_Z / 2))),
     _risk(jaxvr.expected_shortfall, (norm.pdf(_Z) / 0.05, np.exp(0.125) * norm.cdf(0.5 - _Z) / 0.05)),
     *(method for family in (FOUR, FORTY, NOT_NORMAL, *RARE_LOSSES) for method in _direct(family)),
+    *map(_of_other_kind, _OTHER_KINDS),
 )

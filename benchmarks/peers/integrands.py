@@ -88,15 +88,24 @@ def _log_growth(dates: int) -> Rows:
 
 
 def _call_on_mean(strike: float, times: np.ndarray | float, covariance: np.ndarray, noise: Rows) -> Integrand:
-    """A call on the mean of lognormals. Its control is the call on their geometric mean."""
+    """A call on the mean of lognormals. Its control is the call on their geometric mean.
+
+    Far out of the money, the first normal is shifted to the mode of the payoff times its density.
+    """
     dim, drift = len(covariance), RATE * times - np.diag(covariance) / 2
     geometric_mean = _mean_of_call(drift.mean(), covariance.mean(), strike)
     equal, weights = np.full(dim, 1 / dim), SPOT * np.exp(drift) / dim
 
+    tries = np.linspace(-6, 6, 1201)
+    payoffs = np.maximum(np.exp(noise(np.outer(tries, np.eye(dim)[0]))) @ weights - strike, 0)
+    shift = tries[np.argmax(payoffs * np.exp(-(tries**2) / 2))] * (strike > 1.2 * SPOT)
+
     def evaluate(z: np.ndarray) -> np.ndarray:
+        ratios = np.exp(-shift * (z[:, 0] + shift / 2)) if shift else 1
+        z[:, 0] += shift
         x = noise(z)
-        control = _call(x @ equal + drift.mean(), strike) - geometric_mean
-        return DISCOUNT * np.stack([np.maximum(np.exp(x, out=x) @ weights - strike, 0), control])
+        control = ratios * _call(x @ equal + drift.mean(), strike) - geometric_mean
+        return DISCOUNT * np.stack([ratios * np.maximum(np.exp(x, out=x) @ weights - strike, 0), control])
 
     return Integrand(dim, evaluate)
 

@@ -12,27 +12,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import openturns as ot
-from scipy.special import log_ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from benchmarks.rare_problems import RareProblem
 from jaxvr import dist
 
-_BLOCK = 100
+_BLOCK = 20
 _MOST_LEVELS = 30
-_TRIAL_SHARE = 0.05  # of the time, for each quantile
+_TRIALS, _MOST_TRIAL_DRAWS = 5, 1000  # for each quantile
 
 
 class Method(NamedTuple):
     build: Callable[[Any, float], Any]
     quantiles: tuple[float, ...]  # the default, those of the documentation's examples, and the usual 0.1
-    trial_draws: int
-    time_power: int  # of the draws
 
 
 METHODS = {
-    "subset sampling": Method(lambda event, share: ot.SubsetSampling(event, 2.0, share), (0.1,), 5000, 1),
-    "cross-entropy": Method(ot.StandardSpaceCrossEntropyImportanceSampling, (0.1, 0.25, 0.3), 5000, 1),
-    "NAIS": Method(ot.NAIS, (0.1, 0.25), 1000, 2),
+    "subset sampling": Method(lambda event, share: ot.SubsetSampling(event, 2.0, share), (0.1,)),
+    "cross-entropy": Method(ot.StandardSpaceCrossEntropyImportanceSampling, (0.1, 0.25, 0.3)),
+    "NAIS": Method(ot.NAIS, (0.1, 0.25)),
 }
 
 
@@ -44,27 +42,17 @@ class Run(NamedTuple):
     seconds: float
 
 
-def study(problem: RareProblem, method: Method, calls: int, runs: int, seconds: float) -> list[Run]:
-    """Up to `runs` runs, in about `seconds`. If one alone would take longer, it gets fewer calls."""
+def study(problem: RareProblem, method: Method, calls: int, runs: int) -> list[Run]:
     ot.Log.Show(ot.Log.NONE)
-
-    def repeated(quantile: float, draws: int, seeds: range, seconds: float) -> list[Run]:
-        deadline, done = time.perf_counter() + seconds, []
-        for seed in seeds:
-            done.append(_solve(problem, method, quantile, draws, seed))
-            if time.perf_counter() + done[-1].seconds > deadline:
-                break
-        return done
-
+    draws = min(calls // 4, _MOST_TRIAL_DRAWS)
     trials = {
-        quantile: repeated(quantile, method.trial_draws, range(runs, 2 * runs), _TRIAL_SHARE * seconds)
+        quantile: [_solve(problem, method, quantile, draws, runs + seed) for seed in range(_TRIALS)]
         for quantile in method.quantiles
     }
     cost = lambda run: (run.value - problem.truth) ** 2 * run.calls
     best = min(trials, key=lambda quantile: statistics.fmean(map(cost, trials[quantile])))
-    wanted = calls / statistics.median(run.calls for run in trials[best])
-    affordable = (seconds / statistics.median(run.seconds for run in trials[best])) ** (1 / method.time_power)
-    return repeated(best, round(method.trial_draws * min(wanted, affordable)), range(runs), seconds)
+    draws = round(draws * calls / statistics.median(run.calls for run in trials[best]))
+    return [_solve(problem, method, best, draws, seed) for seed in range(runs)]
 
 
 def _solve(problem: RareProblem, method: Method, quantile: float, draws: int, seed: int) -> Run:
@@ -100,8 +88,22 @@ def _from_normals(inputs: Any) -> tuple[int, Callable[[np.ndarray], np.ndarray]]
     """The dimension, and the inputs for rows of standard normals. NAIS refuses bounded inputs."""
     if isinstance(inputs, int):
         return inputs, lambda z: z
+    if isinstance(inputs, dist.GaussianCopula):
+        return inputs.shape[0], _through_copula(inputs)
     if isinstance(inputs, dist.Normal):
         loc, scale = np.asarray(inputs.loc), np.asarray(inputs.scale)
         return len(loc), lambda z: loc + scale * z
     rate = float(inputs.rate)
     return inputs.shape[0], lambda z: -log_ndtr(-z) / rate
+
+
+def _through_copula(copula: dist.GaussianCopula) -> Callable[[np.ndarray], np.ndarray]:
+    def value(marginal: Any, z: np.ndarray) -> np.ndarray:
+        if isinstance(marginal, dist.Uniform):
+            return marginal.low + (marginal.high - marginal.low) * ndtr(z)
+        if isinstance(marginal, dist.LogNormal):
+            return np.exp(marginal.mu + marginal.sigma * z)
+        return marginal.loc + marginal.scale * z
+
+    factor = np.linalg.cholesky(copula.correlation)
+    return lambda z: np.transpose(list(map(value, copula.marginals, factor @ z.T)))

@@ -53,10 +53,11 @@ BUILT_IN = {"continuous Asian": "ASIAN", "continuous lookback": "LOOKBACK"}
 
 
 class _Scheme(AbstractIntegrand):
-    def __init__(self, sampler, name, level=0):
-        self.name, self.level, self.sampler, self.multilevel = name, level, sampler, True
-        self.true_measure, self.cost = qmcpy.Uniform(sampler), self.dimension_at_level(level)
-        super().__init__(dimension_indv=(2,), dimension_comb=(2,), parallel=False)
+    def __init__(self, sampler, name, level=None):
+        self.name, self.level, self.sampler, self.multilevel = name, level, sampler, level is not None
+        self.true_measure, self.cost = qmcpy.Uniform(sampler), self.dimension_at_level(level or 0)
+        shape = (2,) * self.multilevel
+        super().__init__(dimension_indv=shape, dimension_comb=shape, parallel=False)
 
     def dimension_at_level(self, level):
         return math.prod(SCHEMES[self.name][1:]) * 2**level
@@ -104,6 +105,6 @@ def _solve(name: str, method: str, build: Callable[..., AbstractIntegrand], rmse
     )
     with warnings.catch_warnings(action="ignore"):
         criterion = getattr(qmcpy, method)(
-            build(sampler, name), rmse_tol=rmse, n_init=64 if is_quasi else 256, levels_max=13
+            build(sampler, name), rmse_tol=rmse, n_init=64 if is_quasi else 256, levels_max=11
         )
         return float(criterion.integrate()[0])

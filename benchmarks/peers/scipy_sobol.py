@@ -38,9 +38,17 @@ def doublings(integrand: Integrand, seed: int, threads: int = 1) -> Iterator[tup
 
         means = extend(1)
         while True:
-            values = _controlled(means).mean(axis=1)
+            values = controlled(means).mean(axis=1)
             yield values.mean(), values.std(ddof=1) / SCRAMBLES**0.5, means[..., 0].size * integrand.chunk
             means = np.concatenate([means, extend(means.shape[1])], axis=1)
+
+
+def timed_scramble(integrand: Integrand, seed: int, chunks: int) -> tuple[float, np.ndarray]:
+    """The seconds of one scramble without its set-up, and the means of its chunks."""
+    engine = qmc.Sobol(integrand.dim, bits=30 if integrand.dim < 1000 else 20, rng=seed)
+    start = time.perf_counter()
+    means = np.array(_chunk_means(integrand, chunks, engine))
+    return time.perf_counter() - start, means
 
 
 def _chunk_means(integrand: Integrand, chunks: int, engine: qmc.Sobol) -> list[np.ndarray]:
@@ -51,7 +59,7 @@ def _chunk_means(integrand: Integrand, chunks: int, engine: qmc.Sobol) -> list[n
     return [mean(engine.random(integrand.chunk)) for _ in range(chunks)]
 
 
-def _controlled(means: np.ndarray) -> np.ndarray:
+def controlled(means: np.ndarray) -> np.ndarray:
     """Each chunk is a net, so a fit on chunk means aims at Sobol's error and not at plain Monte Carlo's."""
     payoff, controls = means[..., 0], means[..., 1:]
     centred = (means - means.mean(axis=(0, 1))).reshape(payoff.size, -1)

@@ -52,6 +52,7 @@ def loader(
     """A function from a first step and a count of steps to their chunk. `fetch` brings arrays to NumPy."""
     size, most = pipeline.layout.chunk, most_steps(pipeline, is_drawn_on_host)
     sent = replace(pipeline, proposal=None) if is_drawn_on_host else pipeline
+    sent = replace(sent, layout=sent.layout._replace(group=1))  # which only the host uses, and rounds vary
     jitted = _compiled_load.jitted_for(sent)
 
     def load(first: int, count: int) -> Chunk:

@@ -181,6 +181,8 @@ def laid_out(
         is_event=problem.is_event,
     )
     known = None if controls is None else replace(controls, fn=None, pilot=0)  # its function is in `problem`
-    goal = Goal(request.tolerance, Count.of(schedule.last), review)
+    goal = Goal(
+        request.tolerance, Count.of(schedule.last), review, np.int32(4 if sampler._may_stop_anywhere else 1)
+    )
     flags = np.int32(status) if isinstance(status, int) else status
     return Run(problem, plan, log_density, known, goal, Count.of(spent), flags), design, schedule

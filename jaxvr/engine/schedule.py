@@ -100,6 +100,8 @@ class Schedule:
         last = floor_power_of_two(request.n // streams)
         if request.tolerance is None or last <= _FIRST_REPLICATED_ROUND:
             return Schedule(request.n // last, last, last)
+        if sampler._may_stop_anywhere:  # so that a run which misses its tolerance has used its calls
+            last = request.n // streams // ROUND_MULTIPLE * ROUND_MULTIPLE
         return Schedule(streams, _FIRST_REPLICATED_ROUND, last)
 
 

@@ -18,6 +18,7 @@ _HOPELESS = int(Status.NON_FINITE | Status.BAD_PARAMETER)
 _ROUNDING_MARGIN = 1.5  # for the rounding of the interval's own ends
 _OVERSHOOT = 1.03  # past the length at which the error should meet the tolerance
 _LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.1, 4, 16
+_FASTEST_RATE = 1.25  # halvings of the error for each doubling
 ROUND_MULTIPLE = 256
 
 
@@ -27,6 +28,7 @@ class Goal(NamedTuple):
     tolerance: tuple[Array, Array] | None  # relative, absolute
     last: Count  # the most indices in a stream
     review: Callable[[Summary, Record], Summary] | None  # what a tuner's pilot adds to a summary
+    most_doublings: Array  # of a replicated stream, in one round
 
 
 class Round(NamedTuple):
@@ -61,11 +63,10 @@ def conclude(record: Record, goal: Goal, stop: Count) -> Round:
 
     shortfall = xp.max(xp.where(is_waived, 0, shortfalls))
     growth = xp.clip(_OVERSHOOT * shortfall**2, _LEAST_GROWTH, _MOST_GROWTH)
-    growth = (
-        2
-        if record.tally.design.replicated
-        else xp.where(xp.all(is_settled | is_waived), growth, _BLIND_GROWTH)
-    )
+    growth = xp.where(xp.all(is_settled | is_waived), growth, _BLIND_GROWTH)
+    if record.tally.design.replicated:  # skip the doublings that even the fastest convergence would need
+        doublings = xp.floor(xp.log2(xp.nan_to_num(shortfall, posinf=1) + 1e-9) / _FASTEST_RATE)
+        growth = 2 ** xp.clip(doublings, 1, goal.most_doublings)
     target = Count.of(
         ROUND_MULTIPLE * xp.ceil(xp.minimum(stop.as_float() * growth, 2.0**41) / ROUND_MULTIPLE)
     )

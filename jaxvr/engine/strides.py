@@ -24,6 +24,7 @@ from jaxvr.engine.devices import on_each_device
 from jaxvr.engine.loads import draws_on_host, loader, most_steps, prepare_any
 from jaxvr.engine.sweep import Pipeline, Window, sweep
 from jaxvr.moments.chunks import Chunk, add
+from jaxvr.moments.tails import least_group
 from jaxvr.moments.tally import Tally
 from jaxvr.results import Count
 from jaxvr.tracing import compiled
@@ -113,6 +114,9 @@ class Strides:
     def _advancer(self, window: Window, steps: int) -> tuple[Callable[..., list[Tally]], int]:
         """What adds a range of steps to each tally; and the steps in a load, or 0 for a compiled tally."""
         pipeline, mesh = self._pipeline, self._mesh
+        draws = int(window.stop.value() - window.start.value()) * pipeline.design.streams
+        layout = pipeline.layout._replace(group=max(pipeline.layout.group, least_group(draws)))
+        grouped = replace(pipeline, layout=layout)
         prepared = prepare_any(pipeline, window)
         is_unknown = pipeline.problem.has_unknown_work
         hosted = self._hosted
@@ -124,19 +128,19 @@ class Strides:
 
         def on_mesh(tallies: list[Tally], ranges: np.ndarray) -> list[Tally]:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *tallies)
-            stacked = self._fetched(_compiled_on_mesh(mesh, pipeline, window, prepared, stacked, ranges))
+            stacked = self._fetched(_compiled_on_mesh(mesh, grouped, window, prepared, stacked, ranges))
             return [jax.tree.map(itemgetter(part), stacked) for part in range(self._parts)]
 
         if mesh is not None:
             return on_mesh, 0
         if not is_for_numpy and hosted is None:
             jitted = _compiled_sweep.jitted_for(pipeline)
-            return self._each(lambda *own: self._fetched(jitted(pipeline, window, prepared, *own))), 0
+            return self._each(lambda *own: self._fetched(jitted(grouped, window, prepared, *own))), 0
 
         most = 1 if is_unknown else min(most, max(_WORK_OF_A_LOAD // self._work_of_a_step, 1))
         parts = self._parts if steps * self._work_of_a_step > _WORK_FOR_A_THREAD else 1
         load = -(-steps // (-(-steps // (most * parts)) * parts))
-        loaded = loader(pipeline, window, prepared, is_drawn_on_host, self._fetched)
+        loaded = loader(grouped, window, prepared, is_drawn_on_host, self._fetched)
 
         def chunk_of(first: int, count: int) -> Chunk:
             chunk = loaded(first, count)

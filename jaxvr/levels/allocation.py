@@ -22,6 +22,7 @@ Ladder = Refinement | Fidelities
 
 STREAMS = 16
 _FIRST_LENGTH, _FIRST_HOSTED_LENGTH = 32, 2  # of each stream
+_MOST_FIRST_LENGTH, _WORK_OF_A_ROUND = 1024, 10**7  # rough operations
 _NUMBERS_IN_A_CHUNK = 2**14
 _BIAS_SHARE = 0.4  # of the tolerance, past which a level is added
 _FALL = 0.4  # of a level's variance when its Sobol points are doubled
@@ -49,12 +50,17 @@ class _Level:
     """A run that can be taken further."""
 
     def __init__(self, stack: contextlib.ExitStack, problem: Problem, plan: Plan, request: Request) -> None:
-        request = request_for(problem, request, MAX_REPLICATED_CALLS)
+        cap, request = request.n, request_for(problem, request, MAX_REPLICATED_CALLS)
         run, design, schedule = laid_out(problem, request, plan)
         schedule = dataclasses.replace(schedule, first=_FIRST_LENGTH)
         self._strides, self._close = stack.enter_context(stepping(run, design, schedule, request))
         self._tallies: list[Tally] = []
-        self.length, self.first = 0, _FIRST_HOSTED_LENGTH if problem.is_hosted else _FIRST_LENGTH
+        # A cheap level starts long, since a round's own cost would otherwise be most of the run's.
+        cheap = min(_WORK_OF_A_ROUND // (problem.work + 10 * problem.space.dim), cap // 64) // STREAMS
+        first = (
+            _FIRST_LENGTH if problem.has_unknown_work else max(min(cheap, _MOST_FIRST_LENGTH), _FIRST_LENGTH)
+        )
+        self.length, self.first = 0, _FIRST_HOSTED_LENGTH if problem.is_hosted else floor_power_of_two(first)
 
     def extend(self, length: int) -> None:
         new = self._strides.tallies(Window(Count.of(self.length), Count.of(length)), None)
@@ -93,7 +99,7 @@ def allocate(
                 if show is not None:
                     show(*latest)
                 wanted = _wanted(limit, request)
-                can_grow = len(levels) < ladder.count and room() >= 2 * STREAMS * _FIRST_LENGTH
+                can_grow = len(levels) < ladder.count and room() >= 2 * STREAMS * levels[-1].first
                 is_biased = (limit.remainder.sure_bias > _BIAS_SHARE * wanted) & (limit.half_width > wanted)
                 if (limit.flags & int(Status.NON_FINITE | Status.BAD_PARAMETER)).any():
                     break

@@ -9,7 +9,7 @@ from jaxvr.proposals import Proposal, Shift
 from jaxvr.samplers.rotations import Rotation
 from jaxvr.tuning.auto import chosen_by_pilot
 
-_PILOT_FOR = 2**14  # calls; the pilot is as large as `auto_estimate` would give a run of so many
+_PILOT_FOR = 2**13  # calls; the pilot is as large as `auto_estimate` would give a run of so many
 
 
 @pytree

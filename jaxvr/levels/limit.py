@@ -16,7 +16,7 @@ from jaxvr.results.intervals import LEAST_HITS, t_quantile
 
 LEAST_LEVELS = 4
 _ORDERS = (0.5, 1.0, 2.0)  # of the bias in the step, that schemes have
-_NEAR_AN_ORDER, _WELL_MEASURED = 0.25, 0.3
+_BELOW_AN_ORDER, _WELL_MEASURED = 0.25, 0.3
 _DRIFT = 0.1  # of the rate between the last two levels from its limit; it grows with each level before
 _SAFETY = 1.25
 _SEQUENTIAL_DOF = 0.6  # the share that counts, since a stopping rule favours a luckily low error
@@ -110,12 +110,13 @@ def limit_of(levels: list[Measured], has_limit: bool, level: float, epsilon: flo
         weak, doubt = _weak_rate(means[1:], errors[1:])
         strong = safe_divide(xp.log2(safe_divide(table.variance[-3], table.variance[-1], 1)), 2)
         slowest = xp.where(
-            doubt < _WELL_MEASURED, xp.clip(weak - doubt, 0.25, 2), xp.clip(strong / 2, 0.5, 1)
+            doubt < _WELL_MEASURED, xp.clip(weak - doubt, 0.25, 1), xp.clip(strong / 2, 0.5, 1)
         )
         plain = judged(_left_out(means, errors, slowest))
-        order = xp.asarray(_ORDERS)[xp.argmin(abs(weak - np.array(_ORDERS)[:, None]), axis=0)]
+        # A faster term makes the rate look higher than its limit, so take the order below.
+        order = xp.asarray(_ORDERS)[(weak > np.array(_ORDERS[1:])[:, None] - _BELOW_AN_ORDER).sum(axis=0)]
         added = judged(_extrapolated(means, errors, order, weak))
-        is_supported = (doubt < _WELL_MEASURED) & (abs(weak - order) < _NEAR_AN_ORDER)
+        is_supported = (doubt < _WELL_MEASURED) & (weak > order - _BELOW_AN_ORDER)
         remainder, stderr, half_width, dof = select(is_supported & (added[2] < plain[2]), added, plain)
         rates = (xp.where(doubt < 1, weak, np.nan), xp.where(is_flat[-1], np.nan, strong))
         is_stalled = (table.variance[-1] > _STALLED * table.variance[-3]) & (
@@ -171,8 +172,9 @@ def _extrapolated(means: Array, errors: Array, order: Array, measured: Array) ->
     xp, ratio = namespace(means), 2**order
     changes = (ratio * means[-2:] - means[-3:-1]) / (ratio - 1)
     noises = xp.hypot(ratio * errors[-2:], errors[-3:-1]) / (ratio - 1)
+    usual = 2 ** xp.clip(measured, 0.25, xp.minimum(order, 1))  # a first-order term may hide behind a second
     falls_faster = abs(changes[0]) - 2 * noises[0] > 1.3 * ratio * abs(changes[1])
-    factor = _SAFETY / (xp.where(falls_faster, 1.3 * ratio, 2 ** xp.clip(measured, 0.25, order)) - 1)
+    factor = _SAFETY / (xp.where(falls_faster, 1.3 * xp.minimum(ratio, 2), usual) - 1)
     factors = xp.stack([factor / (2 * ratio), factor])
     return Remainder(
         1 / (ratio - 1), *_bounds(changes, noises, factors), xp.stack([factor, factor * ratio]) / (ratio - 1)

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxvr._support.arrays import Array
 from jaxvr._support.pytree import replace
@@ -94,14 +95,26 @@ class _Change:
     level: int
 
     def __call__(self, x: tuple[Any, Array], fine: Model, coarse: Model) -> Any:
-        parts, details = self.structure.flatten_up_to(x[0]), x[1]
-        for _ in range(self.level):
+        parts = self.structure.flatten_up_to(x[0])
+        # A level's change is mostly in the sum of its last splits, so each factor's sum comes first.
+        sums, details = jnp.split(x[1], [sum(parts[place][0].size for place in self.places)])
+        for level in range(1, self.level + 1):
             before = list(parts)
             for place in self.places:
-                own, details = jnp.split(details, [parts[place].size])
-                whole, half = parts[place], own.reshape(parts[place].shape)
+                whole, factors = parts[place], parts[place][0].size * (level == self.level)
+                own, details = jnp.split(details, [whole.size - factors])
+                first, sums = jnp.split(sums, [factors])
+                half = jnp.concatenate([first, own]).reshape(whole.shape)
+                half = _spread(half) if level == self.level else half
                 pairs = jnp.stack([whole + half, whole - half], axis=1) * 0.5**0.5
                 parts[place] = pairs.reshape(-1, *whole.shape[1:])
         return fine.outputs.unflatten(
             fine(self.structure.unflatten(parts)) - coarse(self.structure.unflatten(before))
         )
+
+
+def _spread(z: Array) -> Array:
+    """A reflection that spreads the first row evenly over all the rows."""
+    mirror = np.eye(1, len(z))[0] + len(z) ** -0.5
+    mirror = (mirror * (2 / (mirror @ mirror)) ** 0.5).reshape(-1, *[1] * (z.ndim - 1))
+    return z - mirror * (mirror * z).sum(axis=0)

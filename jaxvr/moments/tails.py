@@ -110,3 +110,8 @@ def binning(design: Design, first: int, last: int) -> tuple[int, int]:
         1 << max(int(indices / needed).bit_length() - 1, 0), _LONGEST_GROUP, 1 << first.bit_length() - 1
     )
     return min(most, 1 << (-(-last // group) * design.streams - 1).bit_length()), group
+
+
+def least_group(draws: int) -> int:
+    """For a later round of so many draws. Long groups are faster, and each length is compiled by itself."""
+    return 128 if draws >= 2**17 else 16 if draws >= 2**14 else 1

@@ -7,5 +7,16 @@ except ImportError as error:
 
 from jaxvr.plot.results import comparison, convergence, descent
 from jaxvr.plot.samples import control, density, regression, weights
+from jaxvr.plot.tails import levels, tail
 
-__all__ = ["comparison", "control", "convergence", "density", "descent", "regression", "weights"]
+__all__ = [
+    "comparison",
+    "control",
+    "convergence",
+    "density",
+    "descent",
+    "levels",
+    "regression",
+    "tail",
+    "weights",
+]

@@ -128,6 +128,10 @@ def _check_single(name: str, scalar: Any) -> None:
 
 
 def _pick(tree: Any, output: str | int | None) -> float:
+    return float(numbers_of(tree)[chosen_output(tree, output)])
+
+
+def chosen_output(tree: Any, output: str | int | None) -> int:
     labels = labels_of(tree)
     if output is None and len(labels) == 1:
         output = 0
@@ -136,7 +140,7 @@ def _pick(tree: Any, output: str | int | None) -> float:
         raise ValueError(f"output must be the name or position of one of the model's outputs: {shown}.")
     if isinstance(output, str):
         output = labels.index(output)
-    return float(numbers_of(tree)[check_count("output", output, 0, len(labels) - 1)])
+    return check_count("output", output, 0, len(labels) - 1)
 
 
 def _on_log_axis(numbers: Any) -> np.ndarray:

@@ -88,6 +88,13 @@ class Mixture(Proposal):
         if self.axis_scales is not None:
             self.__dict__["axis_scales"] = _checked("axis_scales", self.axis_scales, axes.shape[::2])
 
+    @property
+    def delta(self) -> Any:
+        """The shift of its draws on average, for code that expects a plan to hold a `Shift`."""
+        shares = self.weights * np.ones(len(jax.tree.leaves(self.means)[0]))
+        shares = shares / shares.sum() * (1 - self.defensive)
+        return jax.tree.map(lambda means: einsum("k,k...->...", shares, means), self.means)
+
     def _bind(self, space: InputSpace) -> Self:
         if getattr(self.means, "ndim", None) == 1 and space.dim > 1:
             raise ValueError(

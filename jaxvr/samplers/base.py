@@ -43,6 +43,7 @@ class Sampler:
     """True if the independent unit is a whole stream. Otherwise it is one index of the only stream."""
     _calls_per_index: ClassVar[int] = 1
     _least_length: ClassVar[int] = 1  # of a replicated stream
+    _may_stop_anywhere: ClassVar[bool] = False  # its segments need not double the stream
     _prepares_in_jax: ClassVar[bool] = False
 
     @property

@@ -31,6 +31,7 @@ class Sobol(Sampler):
     rotation: Any = None
     _turn: Rotation | None = dataclasses.field(default=None, init=False, repr=False)  # once bound
     _replicated: ClassVar[bool] = True
+    _may_stop_anywhere: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         rotation = None if self.rotation is None else as_rotation_matrix(self.rotation)

@@ -21,6 +21,7 @@ from jaxvr.results import Estimate, Plan, Status, flag
 from jaxvr.samplers import LatinHypercube, Sobol
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
 from jaxvr.tuning import probes
+from jaxvr.tuning.alignment import aligned
 from jaxvr.tuning.differences import affordable_gradients, calls_of, differenced_gradients
 from jaxvr.tuning.directions import learn_rotation
 from jaxvr.tuning.escalation import Choice, escalated
@@ -31,8 +32,11 @@ from jaxvr.tuning.stage import Budget
 from jaxvr.tuning.trial import SCRAMBLES, Trial, trials
 
 _LEAST_FOR_A_PILOT = 8192
-# The candidates: whether each rotates and shifts, and the handicap of the less simple.
-_ROTATES, _SHIFTS, _HANDICAPS = (False, True, True, False), (0, 0, 1, 1), (1.0, 1.1, 1.3, 1.6)
+# The candidates: whether each rotates, its part of the shift, and its handicap in a trial, which is noisy.
+# Where hits are common, Sobol points mostly do best with half the shift that suits independent ones.
+_IF_RARE = ((False, 0, 1.0), (True, 0, 1.1), (True, 1, 1.3), (False, 1, 1.6))
+_IF_COMMON = ((False, 0, 1.0), (True, 0, 0.9), (True, 1, 1.0), (True, 0.5, 0.7))
+_NUMBERS_IN_A_STAGE = 2**17  # past which a stage has fewer draws, down to a quarter
 _LEAST_HITS_BEHIND = 10
 _DESCENT_STEPS, _FIRST_RATE = 10, 0.55  # the second moment's curvature is near 2
 
@@ -48,20 +52,21 @@ class PilotSize(NamedTuple):
     @staticmethod
     def of(n: int, dim: int, has_gradient: bool) -> "PilotSize":
         """A model that nothing helps loses these calls: at most a fifth, and an eighth of a long run."""
-        trial = min(floor_power_of_two(n // 512), 256 if dim <= 512 else 64)
-        for_search = max(n // 8, min(n // 6, 8192)) - len(_ROTATES) * SCRAMBLES * trial
-        draws = min(floor_power_of_two(for_search // 12), 512)
+        most = min(max(floor_power_of_two(_NUMBERS_IN_A_STAGE // dim), 128), 512)
+        trial = min(floor_power_of_two(n // 512), 256 if dim <= 512 else 32)
+        for_search = max(n // 8, min(n // 6, 8192)) - len(_IF_RARE) * SCRAMBLES * trial
+        draws = min(floor_power_of_two(for_search // 12), most)
         # Differences take the calls that the search would have spent on gradients.
         differenced = 0 if has_gradient else affordable_gradients(for_search // 3, dim)
         stages = (for_search - calls_of(differenced, dim)) // (draws + draws // 4 * has_gradient)
         return PilotSize(
-            draws, min(stages, 40), trial, min(floor_power_of_two(n // 128), 512), differenced, dim
+            draws, min(stages, 40), trial, min(floor_power_of_two(n // 128), most), differenced, dim
         )
 
     @property
     def fixed_calls(self) -> int:
         return (
-            len(_ROTATES) * SCRAMBLES * self.trial
+            len(_IF_RARE) * SCRAMBLES * self.trial
             + probes.STAGES * self.probes
             + calls_of(self.differenced, self.dim)
         )
@@ -119,24 +124,25 @@ def auto_estimate(
             run(problem, dataclasses.replace(request, n=budget), plan, controls), plan=plan
         )._warn()
 
-    choice, left = chosen_by_pilot(problem, budget)
+    choice, left, pilot = chosen_by_pilot(problem, budget)
     request = dataclasses.replace(request, n=left)
-    if not is_traced(choice):  # under a trace every call would have to compile the second search
-        choice, calls = escalated(problem, choice, request)
-        request = dataclasses.replace(request, n=request.n - calls)
+    if not is_traced(choice):  # under a trace every call would have to compile these, and most need neither
+        for improved in (escalated, aligned):
+            choice, calls = improved(pilot, choice, request)
+            request = dataclasses.replace(request, n=request.n - calls)
     plan = rounded(choice.plan)  # as it will be when it is reused
     review = Partial(probes.review, choice.probes._replace(points=None), request.tolerance)
     result = run(problem, request, plan, controls, spent=choice.spent, status=choice.status, review=review)
     return replace(result, plan=to_device(plan))._warn()
 
 
-def chosen_by_pilot(problem: Problem, n: int) -> tuple[Choice, int]:
-    """Also what is surely left of `n` calls."""
+def chosen_by_pilot(problem: Problem, n: int) -> tuple[Choice, int, Pilot]:
+    """Also what is surely left of `n` calls, and the pilot."""
     dim = problem.space.dim
     pilot = Pilot.of(problem, "auto", PilotSize.of(n, dim, True).draws, wants_gradient=True)
     size = PilotSize.of(n, dim, pilot.has_gradient)
     left = n - size.most_calls(pilot.has_gradient)
-    return tune(_choose, size, pilot, np.float32(left)), left
+    return tune(_choose, size, pilot, np.float32(left)), left, pilot
 
 
 def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
@@ -148,9 +154,10 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     )
     rotation = learn_rotation(gradients, shift, found.descent.trend)
 
-    shifts, rotates = xp.outer(xp.array(_SHIFTS), shift), xp.array(_ROTATES)
-    tried = trials(pilot, rotation, rotates, shifts, size.trial)
-    best = xp.argmin(tried.variance * xp.array(_HANDICAPS))
+    rotates, parts, handicaps = xp.where(found.is_common, np.array(_IF_COMMON), np.array(_IF_RARE)).T
+    shifts, rotates = xp.outer(parts, shift), rotates > 0
+    tried, values, points = trials(pilot, rotation, rotates, shifts, size.trial)
+    best = xp.argmin(tried.variance * handicaps)
     rotation = xp.where(rotates[best], rotation, xp.eye(*rotation.shape))
     plan = Plan(
         replace(Sobol(), rotation=rotation),
@@ -164,7 +171,16 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     chosen, plain = (Trial(*(table[row] for table in tried)) for row in (best, 0))
     kinds = (found.has_hits & ~found.is_common, found.misses_a_region | found.is_lost)
     return Choice(
-        plan, probes.probe_tails(pilot, size.probes, shifts[best]), spent, status, chosen, plain, *kinds
+        plan,
+        probes.probe_tails(pilot, size.probes, shifts[best]),
+        spent,
+        status,
+        chosen,
+        plain,
+        shift,
+        points[rotates[best].astype(np.int32)],
+        values[best],
+        *kinds,
     )
 
 

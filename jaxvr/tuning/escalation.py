@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxvr._support.arrays import Array, library_settings, logsumexp, namespace, rounded
 from jaxvr._support.pytree import replace
-from jaxvr.engine.problem import Problem
 from jaxvr.engine.schedule import Request
 from jaxvr.proposals import Mixture
 from jaxvr.results import Plan, Status
+from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.probes import Probes
 from jaxvr.tuning.rare.budget import DEFAULT_CALLS
 from jaxvr.tuning.rare.estimator import plan_of, searched
@@ -33,13 +33,17 @@ class Choice(NamedTuple):
     status: Array
     chosen: Trial
     plain: Trial
+    shift: Array  # that the search found, of which the plan may have only a part
+    points: Array  # of the chosen trial, before its shift
+    values: Array  # of the first output there
     is_rare: Array  # the model is mostly zero
     is_split: Array  # and has regions that its shift does not reach
 
 
 @library_settings()
-def escalated(problem: Problem, choice: Choice, request: Request) -> tuple[Choice, int]:
+def escalated(pilot: Pilot, choice: Choice, request: Request) -> tuple[Choice, int]:
     """A better choice if there is one, and the further calls that were made to find out."""
+    problem = pilot.problem
     is_poor = choice.is_rare and (choice.is_split or choice.chosen.variance > _POOR)
     if request.n < _LEAST_CALLS or not (is_poor or (not choice.is_rare and _has_rare_loss(choice, request))):
         return choice, 0

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxvr._support.arrays import Array, assign, finite_or_zero, namespace, repeat
 from jaxvr._support.linalg import matmul, safe_divide
+from jaxvr._support.threefry import for_purpose
 from jaxvr.controls.whitening import pseudo_inverse
 from jaxvr.proposals.shift import shift_log_weights
 from jaxvr.samplers import Block
@@ -29,28 +31,38 @@ class Trial(NamedTuple):
     highest: Array
 
 
-def trials(pilot: Pilot, rotation: Array, rotates: Array, shifts: Array, size: int) -> Trial:
-    """Of each candidate, along a first axis, on scrambles of `size` points.
+def trials(
+    pilot: Pilot, rotation: Array, rotates: Array, shifts: Array, size: int
+) -> tuple[Trial, Array, Array]:
+    """Of each candidate, along a first axis: its trial, and its first output; then the points.
 
-    Candidate i has the shift `shifts[i]`, and uses the rotation if `rotates[i]`. All share their scrambles,
-    so that luck favours none.
+    Candidate i has the shift `shifts[i]`, and takes the rotated points if `rotates[i]`. All share their
+    scrambles of `size` points, so that luck favours none.
     """
-    xp, streams = pilot.xp, np.arange(SCRAMBLES)[:, None, None]
-    bits = scrambled_sobol_bits(Block(pilot.key_data, streams, 0, size, pilot.dim))
-    tails = tails_from_bits(bits)
-    z = normal_from_tail(tails.astype(np.float32)).astype(tails.dtype)  # enough to rank them, and faster
+    xp, z = pilot.xp, trial_normals(pilot, "", size, pilot.dim)
     both = xp.stack([z, Rotation.of(rotation.astype(z.dtype), pilot.dim).apply(z)])
 
-    def try_one(candidate: Array, done: Trial) -> Trial:
+    def try_one(candidate: Array, done: tuple[Trial, Array]) -> tuple[Trial, Array]:
         shift = shifts[candidate]
         points = both[rotates[candidate].astype(np.int32)] + shift[:, None]
-        y = finite_or_zero(pilot.values(points) * xp.exp(shift_log_weights(shift, points)))
-        new = _trial(y.reshape(-1, SCRAMBLES, size), pilot.outputs)
-        return Trial(*(assign(table, candidate, row) for table, row in zip(done, new, strict=True)))
+        new = trial_of(pilot, points, shift_log_weights(shift, points))
+        return jax.tree.map(lambda table, row: assign(table, candidate, row), done, new)
 
-    return repeat(
-        len(shifts), try_one, Trial(xp.zeros(len(shifts)), *[xp.zeros((len(shifts), pilot.outputs))] * 4)
-    )
+    blank = Trial(xp.zeros(len(shifts)), *[xp.zeros((len(shifts), pilot.outputs))] * 4)
+    return *repeat(len(shifts), try_one, (blank, xp.zeros((len(shifts), z.shape[1])))), both
+
+
+def trial_normals(pilot: Pilot, purpose: str, size: int, dim: int) -> Array:
+    key_data, streams = for_purpose(pilot.key_data, f"trial {purpose}"), np.arange(SCRAMBLES)[:, None, None]
+    tails = tails_from_bits(scrambled_sobol_bits(Block(key_data, streams, 0, size, dim)))
+    return normal_from_tail(tails.astype(np.float32)).astype(tails.dtype)  # enough to rank them, and faster
+
+
+def trial_of(pilot: Pilot, points: Array, log_weights: Array) -> tuple[Trial, Array]:
+    """From points that lie scramble after scramble. Also the first output at each."""
+    values = pilot.values(points)
+    y = finite_or_zero(values * pilot.xp.exp(log_weights))
+    return _trial(y.reshape(len(y), SCRAMBLES, -1), pilot.outputs), values[0]
 
 
 def _trial(y: Array, outputs: int) -> Trial:

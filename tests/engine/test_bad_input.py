@@ -10,9 +10,8 @@ import pytest
 
 import jaxvr
 from jaxvr import Controls, dist
-from jaxvr.engine.model import trace_model
 from jaxvr.inputs import as_space
-from tests.reference import KEY, assert_near, keys
+from tests.reference import KEY, assert_near, keys, trace_model
 
 RNG = np.random.default_rng(0)
 CASES = [

@@ -181,3 +181,24 @@ def test_bad_input_is_named_and_leaves_no_figure(draw, error, message):
     with pytest.raises(error, match=message):
         draw()
     assert not plt.get_fignums()
+
+
+def test_a_tail_is_drawn_with_its_band_and_measures():
+    risk = jaxvr.tail_risk(jax.random.key(0), lambda z: z[0], 1, 0.999, 4000)
+    ax = plot.tail(risk)
+    losses, chances = ax.lines[0].get_data()
+    np.testing.assert_allclose(chances, stats.norm.sf(losses), rtol=0.2)
+    assert [line.get_xdata()[0] for line in ax.lines[1:]] == [
+        risk.value_at_risk.value,
+        risk.expected_shortfall.value,
+    ]
+    assert len(ax.collections) == 1
+
+
+def test_levels_are_drawn_by_their_steps():
+    result = jaxvr.multilevel(
+        jax.random.key(0), lambda z: (1 + 1 / len(z) + z / len(z) / 9).prod(), 1, draws=[512] * 4
+    )
+    ax = plot.levels(result)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.diff([0, 2, 1.5**2, 1.25**4, 1.125**8]), atol=0.01)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["1", "2", "4", "8"]

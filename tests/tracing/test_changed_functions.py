@@ -17,9 +17,8 @@ import pandas as pd
 import pytest
 
 import jaxvr
-from jaxvr.engine.model import trace_model
 from jaxvr.inputs import as_space
-from tests.reference import KEY, assert_near, compilations
+from tests.reference import KEY, assert_near, compilations, trace_model
 
 LEVEL = 1.0
 

@@ -70,12 +70,30 @@ def test_thousands_of_inputs_need_no_square_matrix():
 
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
-def test_two_sided_is_covered_or_flagged():
+@pytest.mark.slow
+def test_under_a_trace_two_sided_is_covered_or_flagged():
     f = lambda z, at: jnp.abs(z[0]) > at
     for at in (3.0, 4.0, 6.0):
         value, stderr, _, _, ok = study(keys(40), f, 3, 2**15, args=(at,))
         assert not np.any(ok * (np.abs(value - 2 * stats.norm.sf(at)) > 5 * stderr))
-    assert auto_estimate(KEY, f, 3, 2**15, args=(6.0,)).status & Status.MISSED_REGION
+    assert (
+        jax.jit(lambda key: auto_estimate(key, f, 3, 2**15, args=(6.0,)))(KEY).status & Status.MISSED_REGION
+    )
+
+
+@pytest.mark.parametrize(
+    ("f", "inputs", "truth", "most"),
+    [
+        (lambda z: abs(z[0]) > 3.5, 3, 2 * stats.norm.sf(3.5), 0.005),
+        (lambda x: jnp.maximum(x.sum() - 24, 0), dist.Exponential(shape=8), 6.450351e-5, 0.02),
+        (lambda z: 2 + jnp.sin(z[0]) + 1e5 * (z[2] > 5), 3, 2 + 1e5 * stats.norm.sf(5), 0.002),
+    ],
+    ids=["two regions", "a change of scale", "a rare loss"],
+)
+def test_a_direct_call_searches_where_one_shift_will_not_do(f, inputs, truth, most):
+    assert_near(result := auto_estimate(KEY, f, inputs, 50_000), truth)
+    assert result.stderr < most * truth and result.n <= 50_000
+    assert_near(jaxvr.estimate(keys(1)[0], f, inputs, 2**14, plan=result.plan), truth)
 
 
 @pytest.mark.parametrize(("dim", "n"), [(2, 100), (30_000, 64)])

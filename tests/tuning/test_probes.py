@@ -31,8 +31,7 @@ def test_a_calm_bulk_does_not_hide_a_rare_loss(name, at, loss):
 
 def test_an_unseen_loss_is_named_and_widens_the_interval():
     f = lambda z: 2 + jnp.sin(z[0]) + 1e5 * (z[2] > 5)
-    with pytest.warns(jaxvr.StatusWarning):
-        result = jaxvr.auto_estimate(KEY, f, 3, 2**16)
+    result = jax.jit(lambda key: jaxvr.auto_estimate(key, f, 3, 2**16))(KEY)  # which has no second search
     assert result.status & Status.MISSED_REGION and result.high > 2 + 1e5 * stats.norm.sf(5)
 
 
