@@ -94,7 +94,7 @@ def probability(
         status=findings.status,
         review=Partial(_review, findings.log_heaviest),
     )
-    if is_traced(estimate):
+    if is_traced((estimate, problem)):
         estimate = replace(
             estimate, value=checked_for_jumps(estimate.value, problem, plan.proposal, bandwidth)
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvr._support.linalg import squared_lengths
+from jaxvr._support.linalg import matmul, squared_lengths
 from jaxvr.results import Status, flag
 from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.rare.budget import Budget
@@ -20,7 +20,7 @@ from jaxvr.tuning.rare.search import LEAST_EFFECTIVE_DRAWS, Findings, heaviest, 
 from jaxvr.tuning.rare.shapes import effective_sizes
 
 MOST_CALLS, MOST_DIMENSION = 10_000, 50  # beyond these the score's own search does as well
-_SHARE, _MOST_POINTS = 0.35, 900
+_SHARE, _MOST_POINTS = 0.35, 700
 _ROUNDS = 3
 _FREE_CALLS = (12_000,) * _ROUNDS + (30_000,)  # of the fit, in each search
 _MOST_UNEXPLAINED = 0.25  # of the first look's variance
@@ -36,9 +36,12 @@ class _Fit(NamedTuple):
     error: float  # the mean square of leaving each point out, over the variance
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        pieces = np.array_split(points, -(-points.shape[1] // 128), axis=1)  # within the cache
+        pieces = np.array_split(points, -(-points.shape[1] // 64), axis=1)  # within the cache
         return np.hstack(
-            [self.coefficients @ _kernel(self.centres, piece, self.roughness) for piece in pieces]
+            [
+                np.einsum("c,cn->n", self.coefficients, _kernel(self.centres, piece, self.roughness))
+                for piece in pieces
+            ]
         )
 
 
@@ -91,11 +94,11 @@ def search_by_surrogate(n: int, pilot: Pilot, threshold: np.ndarray) -> tuple[Fi
 
 def _kernel(a: np.ndarray, b: np.ndarray, roughness: float) -> np.ndarray:
     scale = 4 * len(a)
-    products, bends = a.T @ b / scale, lambda x: np.vstack([np.hypot(x, 1), np.tanh(x / 2)])
+    products, bends = matmul(a.T, b) / scale, lambda x: np.vstack([np.hypot(x, 1), np.tanh(x / 2)])
     distances = np.sqrt(
         np.maximum((squared_lengths(a)[:, None] + squared_lengths(b)) / scale - 2 * products, 0)
     )
-    smooth = 10 + 10 * products + (bends(a).T @ bends(b)) * (10 / scale)
+    smooth = 10 + 10 * products + matmul(bends(a).T, bends(b)) * (10 / scale)
     return smooth + roughness * (products**2 + (1 + distances) * np.exp(-distances))
 
 
