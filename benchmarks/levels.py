@@ -50,13 +50,14 @@ def best_peer(name: str, problem: Stepped, error: float) -> tuple[str, float, fl
         return statistics.median(seconds), rms(value - problem.truth for value in values)
 
     # A trial at a loose tolerance leaves out the methods that are far behind.
-    trials = {method: runs(solve, 4 * error, range(100, 103))[0] for method, solve in solvers(name).items()}
+    tried = {method: runs(solve, 4 * error, range(100, 102)) for method, solve in solvers(name).items()}
+    trials = {method: seconds for method, (seconds, made) in tried.items() if np.isfinite(made)}
     found = []
     for method in sorted(trials, key=trials.__getitem__)[:3]:
         loosening = min(max(4 * (PEER_RUNS * trials[method] / PEER_SECONDS) ** 0.5, 1), 4)
         seconds, made = runs(solvers(name)[method], loosening * error, range(PEER_RUNS))
         found.append((method, seconds * (made / error) ** (1 if made > error else 2), made))
-    return min(found, key=lambda entry: entry[1])
+    return min(found, key=lambda entry: np.nan_to_num(entry[1], nan=np.inf))
 
 
 def slopes(keys: int) -> None:

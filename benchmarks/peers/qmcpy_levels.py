@@ -107,4 +107,7 @@ def _solve(name: str, method: str, build: Callable[..., AbstractIntegrand], rmse
         criterion = getattr(qmcpy, method)(
             build(sampler, name), rmse_tol=rmse, n_init=64 if is_quasi else 256, levels_max=11
         )
-        return float(criterion.integrate()[0])
+        try:
+            return float(criterion.integrate()[0])
+        except qmcpy.util.ParameterError:  # it added levels until its net had no more dimensions
+            return math.nan

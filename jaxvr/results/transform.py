@@ -76,6 +76,10 @@ def _known(estimate: Any) -> Known:
     if estimate._record is not None:
         errors = estimate._record.errors()  # a value with its derivatives comes first in their record
         errors = Errors(errors.batches[:, : len(value)], errors.dof, errors.floor[: len(value)])
+    elif diagnostics.replicates is None:
+        raise TypeError(
+            "This estimate keeps no record of how its errors move together, so it has no transform."
+        )
     else:
         rows = xp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(diagnostics.replicates)])
         errors = Errors((rows - rows.mean(axis=0)) / (len(rows) - 1) ** 0.5, dof, xp.zeros_like(value))

@@ -65,8 +65,11 @@ def taken_over(
     main = functions[0].program
     args_like = jax.tree.map(type_of, args)
     types, layout = jax.tree.flatten((like, args_like))
-    case = (*(function.program for function in functions[1:]), layout, *types, keeps_rules)
+    case = (*(function.program for function in functions[1:]), layout, *types, keeps_rules, float_dtype())
     survey = main.memo(("survey", case), lambda: _survey(functions, like, args_like, keeps_rules))
+    # Without this setting, a short draw from a key is not the start of a longer one.
+    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        survey = survey._replace(is_followed=False, is_fixed=False)
     read = (list(functions), x_of, args)
     if survey.is_fixed:  # then the addresses depend on no float, so a traced one need not be known
         read = jax.tree.map(_zeros_if_traced_float, read)
@@ -168,8 +171,7 @@ def _survey(functions: Sequence[Traced], x: Any, args: Any, keeps_rules: bool) -
     floats, others = ([type_of(v) for v, m in zip(leaves, moves, strict=True) if m == on] for on in (1, 0))
     jaxpr = reading.opened(jax.make_jaxpr(log_of)(x, floats, others))
     varies, _ = reading.dependence(jaxpr, len(jax.tree.leaves(x)) + len(floats))
-    # Without this setting, a short draw from a key is not the start of a longer one.
-    is_followed = not walk.has_lost_a_key and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    is_followed = not walk.has_lost_a_key
     return _Survey(is_followed, is_followed and not any(varies), frozenset(walk.kinds))
 
 

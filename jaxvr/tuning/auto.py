@@ -126,7 +126,8 @@ def auto_estimate(
 
     choice, left, pilot = chosen_by_pilot(problem, budget)
     request = dataclasses.replace(request, n=left)
-    if not is_traced(choice):  # under a trace every call would have to compile these, and most need neither
+    # Under a trace every call would have to compile these, and most need neither.
+    if not is_traced((choice, problem, request.tolerance)):
         for improved in (escalated, aligned):
             choice, calls = improved(pilot, choice, request)
             request = dataclasses.replace(request, n=request.n - calls)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxvr._support.arrays import (
     Array,
     float_dtype,
+    library_settings,
     logsumexp,
     namespace,
     repeat,
@@ -93,18 +94,18 @@ def log_mean(problem: Problem, request: Request) -> Estimate:
     return replace(_logarithm(result, offset), plan=to_device(plan))
 
 
+@library_settings()
 def _logarithm(result: Estimate, offset: Array) -> Estimate:
     xp = namespace(result) if is_traced(result) else np
     rounding = 2 * np.finfo(float_dtype()).eps * abs(offset)  # of the integrand's own values
     log = lambda leaf, side: xp.log(xp.maximum(xp.asarray(leaf), 0)) + offset + side * rounding
-    with np.errstate(all="ignore"):
-        fields = {
-            "value": jax.tree.map(lambda leaf: log(leaf, 0), result.value),
-            "low": jax.tree.map(lambda leaf: log(leaf, -1), result.low),
-            "high": jax.tree.map(lambda leaf: log(leaf, 1), result.high),
-            "stderr": jax.tree.map(lambda a, b: xp.asarray(a) / xp.asarray(b), result.stderr, result.value),
-            "variance_ratio": jax.tree.map(lambda leaf: xp.full(leaf.shape, np.nan), result.value),
-        }
+    fields = {
+        "value": jax.tree.map(lambda leaf: log(leaf, 0), result.value),
+        "low": jax.tree.map(lambda leaf: log(leaf, -1), result.low),
+        "high": jax.tree.map(lambda leaf: log(leaf, 1), result.high),
+        "stderr": jax.tree.map(lambda a, b: xp.asarray(a) / xp.asarray(b), result.stderr, result.value),
+        "variance_ratio": jax.tree.map(lambda leaf: xp.full(leaf.shape, np.nan), result.value),
+    }
     return replace(result, **to_device(fields), _record=None)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, assign, namespace, stop_gradient
+from jaxvr._support.arrays import Array, assign, library_settings, namespace, stop_gradient
 from jaxvr._support.linalg import safe_divide
 from jaxvr.moments.summary import Record, Summary
 from jaxvr.results import Status, flag
@@ -33,6 +33,7 @@ def quantiles(losses: Array, log_weights: Array, tails: Array) -> Array:
     return losses[order][xp.minimum(xp.sum(above <= tails[:, None], axis=1), len(losses) - 1)]
 
 
+@library_settings()
 def losses_around(sample: Sample, tail: Array) -> Array:
     xp = namespace(sample)
     odds = tail * np.exp(_STEPS)

@@ -99,6 +99,8 @@ def optimize_proposal(
     check_optimizer(optimizer)
     if not isinstance(proposal, Shift | Substitute):
         raise TypeError(f"proposal must be a jaxvr.Shift or a jaxvr.Substitute, not {describe(proposal)}.")
+    if isinstance(proposal, Shift):  # one from a plan may do more than shift
+        proposal = replace(Shift(0.0), delta=proposal.delta, scale=proposal.scale)
     pilot = Pilot.of(Problem.of(key, f, inputs, args), "proposal", draws)
     space, like = pilot.problem.space, lambda rows: jax.ShapeDtypeStruct((rows, draws), float_dtype())
     start = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, float_dtype()), proposal._bind(space))

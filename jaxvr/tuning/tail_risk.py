@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvr._support.arrays import Array, float_dtype, rounded, stop_gradient, to_device
+from jaxvr._support.arrays import Array, float_dtype, library_settings, rounded, stop_gradient, to_device
 from jaxvr._support.checks import check_count, check_fraction
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr._support.threefry import for_purpose
@@ -18,6 +18,7 @@ from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
 from jaxvr.results import ADVICE, Diagnostics, Estimate, Result, Status, union
+from jaxvr.results.errors import Errors
 from jaxvr.tuning import exceedances
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.rare.budget import DEFAULT_CALLS
@@ -162,6 +163,7 @@ def _climb_to_the_tail(stages: int, pilot: Pilot, tail: Array) -> Climb:
     return climb(pilot, stages, pilot.batch, losses_at, target)
 
 
+@library_settings()
 def _gathered(runs: list[tuple[Estimate, Array]], shape: tuple[int, ...]) -> TailRisk:
     results, xp = [result for result, _ in runs], jax.numpy if is_traced(runs) else np
     calls, first = sum((result._calls for result in results[1:]), results[0]._calls), results[0]
@@ -179,6 +181,11 @@ def _gathered(runs: list[tuple[Estimate, Array]], shape: tuple[int, ...]) -> Tai
         return Estimate(**fields, status=status, diagnostics=diagnostics, _calls=calls, level=first.level)
 
     at_risk, shortfall, curve = part(0), part(1), stop_gradient(part(exceedances.ABOVE))
+    # The levels have draws of their own, so their errors are independent.
+    independent = lambda own: Errors(
+        0 * own.stderr.reshape(1, -1), own.diagnostics.dof.min(), own.stderr.ravel()
+    )
+    at_risk, shortfall = (replace(own, _record=independent(own)) for own in (at_risk, shortfall))
     curve = curve._with_flags(lambda flags: 0 * flags | at_risk.status)
     losses = stacked([losses for _, losses in runs])
     return to_device(TailRisk(at_risk, shortfall, losses, curve, at_risk.status | shortfall.status))

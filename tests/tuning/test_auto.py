@@ -101,3 +101,32 @@ def test_small_budgets_and_huge_models_skip_the_pilot(dim, n):
     result = auto_estimate(KEY, jnp.mean, dim, n)
     assert_near(result, 0)
     assert result.n <= n and result.plan.proposal is None
+
+
+def test_a_long_run_straightens_the_edge_of_a_payoff():
+    result = auto_estimate(KEY, asian, 50, 2**17)
+    assert_near(result, ASIAN, 3e-6)
+    plain = jaxvr.estimate(
+        KEY,
+        asian,
+        50,
+        int(result.n),
+        sampler=result.plan.sampler,
+        proposal=jaxvr.Shift(result.plan.proposal.delta),
+    )
+    assert result.stderr < 0.7 * plain.stderr
+    reused = jax.jit(lambda key: jaxvr.estimate(key, asian, 50, 2**13, args=(140.0,), plan=result.plan))
+    assert_near(reused(KEY), FAR_ASIAN)
+
+
+@pytest.mark.parametrize("dim", [3, 40])
+def test_a_long_run_gives_the_length_of_the_normals_a_coordinate(dim):
+    result = auto_estimate(KEY, lambda z: jnp.cos(z @ z / dim**0.5) + z[0] / 100, dim, 2**16)
+    assert_near(result, ((1 - 2j / dim**0.5) ** (-dim / 2)).real)
+    assert result.variance_ratio > 1000 and not result.plan.proposal.delta.any()
+
+
+def test_a_run_that_misses_its_tolerance_has_used_its_calls():
+    with pytest.warns(jaxvr.StatusWarning, match="reached n"):
+        result = jaxvr.estimate(KEY, call, 8, 120_000, sampler=jaxvr.Sobol(), rtol=1e-5)
+    assert 115_000 < result.n <= 120_000 and abs(result.value - CALL) < 4.5 * result.stderr

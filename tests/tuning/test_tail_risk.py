@@ -34,6 +34,7 @@ def test_intervals_cover_and_the_curve_is_the_tail():
 def test_a_tolerance_holds_for_both_measures():
     risk = tail_risk(KEY, first, 1, [0.3, 0.999], rtol=4e-4)
     p = np.array([0.3, 0.999])
+    assert_near(risk.value_at_risk.transform(jnp.diff), np.diff(stats.norm.ppf(p)))
     for measure, truth in (
         (risk.value_at_risk, stats.norm.ppf(p)),
         (risk.expected_shortfall, normal_shortfall(p)),
