@@ -83,6 +83,7 @@ def test_a_t_copula_keeps_both_tails_of_a_marginal():
     assert_near(jaxvr.probability(KEY, beyond, copula), stats.gumbel_r.sf(21) + stats.gumbel_r.cdf(-3))
 
 
+@pytest.mark.slow
 def test_parameters_are_differentiable():
     def inputs(rho, std):
         return GaussianCopula([LogNormal.from_moments(1.0, std), dist.Normal()], rho, kind="pearson")

@@ -168,6 +168,7 @@ def test_under_jit_vmap_and_grad():
     assert jax.grad(lambda mean: run(KEY, mean).value)(1.0) == pytest.approx(2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_plan_serves_arguments_that_change_the_length_of_a_loop():
     plan = jaxvr.auto_estimate(KEY, count_until, Key(), 2**14, args=(3.0,)).plan
     run = lambda total: jaxvr.estimate(KEY, count_until, Key(), 2**13, args=(total,), plan=plan)

@@ -19,7 +19,7 @@ DEPTHS = {
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.parametrize("name", DEPTHS)
-@pytest.mark.parametrize(("at", "loss"), [(4.2, 200.0), (5.0, 1e4)])
+@pytest.mark.parametrize(("at", "loss"), [(4.2, 200.0), pytest.param(5.0, 1e4, marks=pytest.mark.slow)])
 def test_a_calm_bulk_does_not_hide_a_rare_loss(name, at, loss):
     dim, depth, sides = DEPTHS[name]
     f = jax.jit(lambda z, at, loss: 2 + jnp.sin(z[0]) + loss * (depth(z) > at))

@@ -152,6 +152,7 @@ def test_a_mesh_gives_the_same_answer(devices):
     np.testing.assert_allclose(spread.stderr, alone.stderr, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_one_bad_key_spoils_no_other(float64):
     inputs = {"load": dist.Exponential(1.0), "strength": dist.Uniform(0.0, 1.0)}
     margin = lambda x: jnp.minimum(x["load"] - x["strength"], 20)
