@@ -47,6 +47,7 @@ def test_imports_point_one_way():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.slow
 def test_a_loop_over_models_holds_a_bounded_number_of_memory_maps(monkeypatch):
     monkeypatch.setattr(compiling, "_MOST_KEPT", 2)
     monkeypatch.delattr(jax, "clear_caches")

@@ -22,7 +22,7 @@ _SAFETY = 1.25
 _SEQUENTIAL_DOF = 0.6  # the share that counts, since a stopping rule favours a luckily low error
 _UNSEEN_JUMPS = 3.0  # each of the output's own deviation, in a level that has shown no variation
 _HEAVIEST_SHARE = 0.15  # of a level's variance, in one draw
-_NOTICEABLE = 0.1  # a level's error, over the half-width
+_NOTICEABLE = 0.25  # a level's error, over that of them all
 _STALLED, _LARGE = 0.7, 0.05  # a level's variance, over that two levels before, and over the largest
 _PASSED_ON = Status.BAD_PARAMETER | Status.NON_FINITE | Status.INDEX_OUT_OF_RANGE | Status.INTEGER_OVERFLOW
 
@@ -124,7 +124,7 @@ def limit_of(levels: list[Measured], has_limit: bool, level: float, epsilon: flo
         )
 
     weights = 1 + is_last * remainder.extra
-    is_unsettled = table.is_sparse & ~is_flat & (weights * errors > _NOTICEABLE * half_width)
+    is_unsettled = table.is_sparse & ~is_flat & (weights * errors > _NOTICEABLE * stderr)
     flags = union(table.flags, axis=0) & int(_PASSED_ON) | table.flags[0] & int(
         Status.HEAVY_TAIL | Status.PRECISION_LIMIT
     )

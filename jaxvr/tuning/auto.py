@@ -33,10 +33,11 @@ from jaxvr.tuning.trial import SCRAMBLES, Trial, trials
 
 _LEAST_FOR_A_PILOT = 8192
 # The candidates: whether each rotates, its part of the shift, and its handicap in a trial, which is noisy.
-# Where hits are common, Sobol points mostly do best with half the shift that suits independent ones.
-_IF_RARE = ((False, 0, 1.0), (True, 0, 1.1), (True, 1, 1.3), (False, 1, 1.6))
-_IF_COMMON = ((False, 0, 1.0), (True, 0, 0.9), (True, 1, 1.0), (True, 0.5, 0.7))
+# On a payoff that is often zero but not rare, Sobol points mostly do best with half the shift.
+_CANDIDATES = ((False, 0, 1.0), (True, 0, 1.1), (True, 1, 1.3), (False, 1, 1.6))
+_IF_OFTEN_ZERO = ((False, 0, 1.0), (True, 0, 0.9), (True, 1, 1.0), (True, 0.5, 0.7))
 _NUMBERS_IN_A_STAGE = 2**17  # past which a stage has fewer draws, down to a quarter
+_NEARLY_ALL = 0.9
 _LEAST_HITS_BEHIND = 10
 _DESCENT_STEPS, _FIRST_RATE = 10, 0.55  # the second moment's curvature is near 2
 
@@ -54,7 +55,7 @@ class PilotSize(NamedTuple):
         """A model that nothing helps loses these calls: at most a fifth, and an eighth of a long run."""
         most = min(max(floor_power_of_two(_NUMBERS_IN_A_STAGE // dim), 128), 512)
         trial = min(floor_power_of_two(n // 512), 256 if dim <= 512 else 32)
-        for_search = max(n // 8, min(n // 6, 8192)) - len(_IF_RARE) * SCRAMBLES * trial
+        for_search = max(n // 8, min(n // 6, 8192)) - len(_CANDIDATES) * SCRAMBLES * trial
         draws = min(floor_power_of_two(for_search // 12), most)
         # Differences take the calls that the search would have spent on gradients.
         differenced = 0 if has_gradient else affordable_gradients(for_search // 3, dim)
@@ -66,7 +67,7 @@ class PilotSize(NamedTuple):
     @property
     def fixed_calls(self) -> int:
         return (
-            len(_IF_RARE) * SCRAMBLES * self.trial
+            len(_CANDIDATES) * SCRAMBLES * self.trial
             + probes.STAGES * self.probes
             + calls_of(self.differenced, self.dim)
         )
@@ -155,7 +156,8 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     )
     rotation = learn_rotation(gradients, shift, found.descent.trend)
 
-    rotates, parts, handicaps = xp.where(found.is_common, np.array(_IF_COMMON), np.array(_IF_RARE)).T
+    is_often_zero = found.is_common & (found.plain_hits < _NEARLY_ALL)
+    rotates, parts, handicaps = xp.where(is_often_zero, np.array(_IF_OFTEN_ZERO), np.array(_CANDIDATES)).T
     shifts, rotates = xp.outer(parts, shift), rotates > 0
     tried, values, points = trials(pilot, rotation, rotates, shifts, size.trial)
     best = xp.argmin(tried.variance * handicaps)
@@ -171,17 +173,13 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     spent = found.progress.stages * (budget.draws + budget.gradients) + size.fixed_calls
     chosen, plain = (Trial(*(table[row] for table in tried)) for row in (best, 0))
     kinds = (found.has_hits & ~found.is_common, found.misses_a_region | found.is_lost)
+    probed = probes.probe_tails(pilot, size.probes, shifts[best])
+    if xp is not np:  # only a direct call reads the points, and under `vmap` every key's would be kept
+        return Choice(
+            plan, probed._replace(points=None), spent, status, chosen, plain, shift, None, None, *kinds
+        )
     return Choice(
-        plan,
-        probes.probe_tails(pilot, size.probes, shifts[best]),
-        spent,
-        status,
-        chosen,
-        plain,
-        shift,
-        points[rotates[best].astype(np.int32)],
-        values[best],
-        *kinds,
+        plan, probed, spent, status, chosen, plain, shift, points[int(rotates[best])], values[best], *kinds
     )
 
 

@@ -57,6 +57,7 @@ class Behind(NamedTuple):
 class Search(NamedTuple):
     progress: Progress
     is_common: Array
+    plain_hits: Array  # their share
     descent: Descent
     behind: Behind
 
@@ -77,7 +78,9 @@ class Search(NamedTuple):
 def search_shift(pilot: Pilot, budget: Budget, minimize: Minimizer) -> Search:
     xp, outputs = pilot.xp, pilot.problem.control_count if budget.has_score else pilot.outputs
     count = xp.zeros((), np.int32)
-    progress, _, wide, is_common, _ = widen(pilot, budget, Progress(count, xp.zeros(outputs), count))
+    progress, _, wide, is_common, _, plain_hits = widen(
+        pilot, budget, Progress(count, xp.zeros(outputs), count)
+    )
     walks = ~is_common & (wide.hits > 0) & (progress.stages < budget.stages)
     stay = lambda: (xp.zeros(pilot.dim), progress)
     start, progress = branch(walks, lambda: walk(pilot, budget, progress, wide), stay)
@@ -89,7 +92,7 @@ def search_shift(pilot: Pilot, budget: Budget, minimize: Minimizer) -> Search:
     aim = unit(matmul(wide.points, is_behind.astype(float))) * xp.linalg.norm(descent.shift)
     visit = lambda: _visit(pilot, budget, progress, aim, descent.shift, behind)
     behind, progress = branch(visits, visit, lambda: (behind, progress))
-    return Search(progress, is_common, descent, behind)
+    return Search(progress, is_common, plain_hits, descent, behind)
 
 
 def log_second_moment(shift: Array, log_terms: Array, points: Array) -> Array:

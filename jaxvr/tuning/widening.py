@@ -35,6 +35,7 @@ class Widening(NamedTuple):
     best: WideHits
     is_common: Array  # plain draws hit often enough
     is_over: Array
+    plain_hits: Array  # their share
 
 
 def widen(pilot: Pilot, budget: Budget, progress: Progress) -> Widening:
@@ -59,15 +60,18 @@ def widen(pilot: Pilot, budget: Budget, progress: Progress) -> Widening:
         )
         is_late = (progress.stages >= budget.stages // 2) & (best.hits > 0)
         is_over = xp.where(is_common, ~is_first, (is_wide & (is_clear | (best.hits == 0))) | is_late)
+        plain_hits = xp.where(is_first, hits / budget.draws, state.plain_hits)
         wider = xp.where(is_wide, best.width, width * xp.where(hits > 0, _GROWTH, _GROWTH_WITH_NO_HITS))
-        return Widening(progress, xp.where(is_common, _WIDTH_IF_COMMON, wider), best, is_common, is_over)
+        return Widening(
+            progress, xp.where(is_common, _WIDTH_IF_COMMON, wider), best, is_common, is_over, plain_hits
+        )
 
     zero, misses, no = xp.zeros(()), xp.full(budget.draws, -np.inf), xp.zeros((), bool)
     nothing = WideHits(
         xp.zeros((dim, budget.draws)), misses, misses, zero, zero, xp.zeros(dim), xp.zeros(dim)
     )
     is_running = lambda state: ~state.is_over & (state.progress.stages < budget.stages)
-    return repeat_while(is_running, advance, Widening(progress, zero + 1, nothing, no, no))
+    return repeat_while(is_running, advance, Widening(progress, zero + 1, nothing, no, no, zero))
 
 
 def walk(pilot: Pilot, budget: Budget, progress: Progress, wide: WideHits) -> tuple[Array, Progress]:

@@ -10,6 +10,7 @@ from jaxvr import Status, dist
 from tests.reference import KEY, assert_near
 
 
+@pytest.mark.slow
 def test_grad_reaches_args_the_threshold_and_the_inputs():
     def chance(c, threshold, scale):
         inputs = dist.Normal(0.0, scale)

@@ -80,6 +80,7 @@ def on_a_gpu(monkeypatch):
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.slow
 def test_it_lowers_with_full_precision_and_no_call_to_the_host(on_a_gpu, name):
     module = exported(PROGRAMS[name])
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)\b", module)
@@ -133,6 +134,7 @@ def test_chunk_size_is_obeyed(on_a_gpu):
 
 
 @pytest.mark.parametrize("name", ["iid", "antithetic", "latin", "auto_estimate", "probability"])
+@pytest.mark.slow
 def test_a_tpu_gets_no_bitcast_of_64_bits(on_a_gpu, float64, name):
     casts = re.findall(r"stablehlo\.bitcast_convert.*", exported(PROGRAMS[name], ["tpu"]))
     assert casts and not [cast for cast in casts if re.search(r"[fi]64>", cast)]

@@ -46,6 +46,7 @@ def test_it_passes_through_jax_and_json(name):
     assert len(pd.DataFrame([result.to_dict()] * 2)) == 2
 
 
+@pytest.mark.slow
 def test_a_mapped_study_is_the_batched_one_and_makes_a_data_frame():
     mapped, batched = (
         jax.lax.map(RUNS["estimate"], keys(25), batch_size=10),

@@ -27,6 +27,7 @@ METHODS = {name: {"sampler": sampler} for name, sampler in SAMPLERS.items()} | {
     "name",
     [name if name in ("iid", "rotated") else pytest.param(name, marks=pytest.mark.slow) for name in METHODS],
 )
+@pytest.mark.slow
 def test_a_conditional_mean_covers(name):
     run = lambda key: jaxvr.estimate(key, beyond, 2, 4096, **METHODS[name]).transform(ratio)
     study = jax.jit(jax.vmap(run))(keys(500))
@@ -50,6 +51,7 @@ def test_a_variance_and_a_correlation_have_their_textbook_errors():
     assert_near(result.transform(lambda both: both[0] - both[1]), 0.4)
 
 
+@pytest.mark.slow
 def test_an_implied_volatility():
     def implied(price):
         value = jax.value_and_grad(lambda vol: finance.black_scholes(100.0, 100.0, 0.05, vol, 1.0))

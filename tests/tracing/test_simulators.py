@@ -149,6 +149,7 @@ def test_a_control_sees_the_same_draws():
     assert result.variance_ratio > 30
 
 
+@pytest.mark.slow
 def test_a_jump_is_flagged_even_in_a_draw_that_was_not_taken_over():
     smooth = lambda key, c: (c * random.gamma(key, 2.0)) ** 2
     assert_near(jaxvr.sensitivities(KEY, smooth, Key(), 4096, args=(1.0,)).gradient, (12.0,))

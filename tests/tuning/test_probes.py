@@ -29,6 +29,7 @@ def test_a_calm_bulk_does_not_hide_a_rare_loss(name, at, loss):
     assert sum(bool(r.ok & ((truth < r.low) | (r.high < truth))) for r in results) <= 3
 
 
+@pytest.mark.slow
 def test_an_unseen_loss_is_named_and_widens_the_interval():
     f = lambda z: 2 + jnp.sin(z[0]) + 1e5 * (z[2] > 5)
     result = jax.jit(lambda key: jaxvr.auto_estimate(key, f, 3, 2**16))(KEY)  # which has no second search
