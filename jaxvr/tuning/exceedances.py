@@ -71,7 +71,9 @@ def _bend(losses: Array, above: Array, tail: Array, left: Array) -> tuple[Array,
     xp, logs = namespace(above), namespace(above).log(namespace(above).maximum(above, _TINY) / tail)
     curvatures = safe_divide(xp.diff(safe_divide(xp.diff(losses), xp.diff(logs))), logs[2:] - logs[:-2])
     bends = curvatures[xp.clip(left + np.array([-1, 0]), 0, _COUNT - 3)] * logs[left] * logs[left + 1]
-    return bends.mean(), abs(bends[1] - bends[0]) / 2
+    # Two losses that nearly coincide make one side's parabola wild, so the smaller speaks.
+    smaller = bends[xp.argmin(abs(bends))]
+    return xp.where(bends[0] * bends[1] > 0, smaller, 0), xp.minimum(abs(bends[1] - bends[0]), abs(smaller))
 
 
 def review(losses: Array, tail: Array, log_heaviest: Array, summary: Summary, record: Record) -> Summary:

@@ -36,6 +36,7 @@ def strict_json(result):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_it_passes_through_jax_and_json(name):
     mapped = jax.eval_shape(lambda keys: jax.lax.map(RUNS[name], keys, batch_size=2), keys(4))
     assert all(leaf.shape[0] == 4 and leaf.size for leaf in jax.tree.leaves(mapped))

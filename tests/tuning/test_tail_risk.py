@@ -9,6 +9,7 @@ from scipy import stats
 import jaxvr
 from benchmarks.tail_problems import AT_RISK, LEVELS, SHORTFALLS, lognormal_sum
 from jaxvr import Status, dist, tail_risk
+from jaxvr.tuning import exceedances
 from tests.reference import KEY, assert_covers, assert_near, keys
 
 first = jax.jit(lambda z: z[0])
@@ -112,3 +113,11 @@ def test_a_shortfall_that_may_be_infinite_is_flagged():
 def test_a_bad_level_is_refused_by_name(p, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tail_risk(KEY, first, 1, p)
+
+
+def test_two_losses_that_nearly_coincide_do_not_bend_the_quantile():
+    losses = -np.array([2.5, 1.2, 0.6, 0.3, 0.2999, -0.2, -0.25, -0.3, -0.6, -1.2, -2.5])
+    above = 0.01 * np.exp(-losses)  # an exponential tail, whose log is a line
+    above[4] = above[3] * (1 - 1e-7)  # hardly a draw fell between those two
+    bend, doubt = exceedances._bend(losses, above, 0.01, 4)
+    assert abs(bend) + doubt < 1e-3
