@@ -110,14 +110,18 @@ def orthants() -> None:
     """SciPy's own routine, which is made for them."""
 
     def row(name: str, cov: np.ndarray) -> list[str]:
-        run = lambda seed: stats.multivariate_normal(cov=cov, seed=seed).cdf(np.zeros(len(cov)))
+        run = lambda seed: stats.multivariate_normal(cov=cov, seed=seed, maxpts=50_000).cdf(
+            np.zeros(len(cov))
+        )
         seconds, values = zip(*(harness.timed(partial(run, seed)) for seed in range(5)), strict=True)
         rmse = np.sqrt(np.mean((np.array(values) / MANY_INPUTS[name].truth - 1) ** 2))
         return [name, f"{rmse:.2%}", f"{np.median(seconds):.3f}"]
 
     rows = [row("orthant of 25", np.eye(25)), row("orthant of 100, correlated", (np.eye(100) + 1) / 2)]
     harness.print_table(
-        "scipy.stats.multivariate_normal.cdf, 5 runs", ["problem", "relative RMSE", "seconds"], rows
+        "scipy.stats.multivariate_normal.cdf, 50,000 points, 5 runs",
+        ["problem", "relative RMSE", "seconds"],
+        rows,
     )
 
 
