@@ -84,7 +84,8 @@ def _checking_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, problem, proposal, bandwidth = primals
     is_zero = lambda leaf: isinstance(leaf, SymbolicZero)
     leaves, structure = jax.tree.flatten(problem)
-    moves = [not is_zero(leaf) for leaf in jax.tree.leaves(tangents[1], is_leaf=is_zero)]
+    directions = jax.tree.leaves(tangents[1], is_leaf=is_zero)
+    moves = [not is_zero(leaf) and leaf.dtype != jax.dtypes.float0 for leaf in directions]
     is_wrong = bandwidth == 0
     if any(moves):
         moved = lambda grows: [nudged(v, n, grows) if moves[n] else v for n, v in enumerate(leaves)]
@@ -94,4 +95,6 @@ def _checking_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not is_traced(is_wrong) and is_wrong:
         raise ValueError(NO_DERIVATIVE)
     change = jnp.zeros_like(value) if is_zero(tangents[0]) else tangents[0]
-    return value, change * jnp.where(is_wrong, jnp.nan, jnp.ones_like(value))
+    # The NaN must reach every parameter, even one in which the score looks flat.
+    reached = sum((leaf.sum() for leaf, on in zip(directions, moves, strict=True) if on), change)
+    return value, change + (reached * jnp.where(is_wrong, jnp.nan, 0)).astype(value.dtype)
