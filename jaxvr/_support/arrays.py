@@ -132,6 +132,12 @@ def _typed_like(new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
 
 
+def flattened(tree: Any) -> Array:
+    """Every leaf's numbers, as one vector."""
+    xp = namespace(tree)
+    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
 def assign(array: Array, index: Any, values: Array) -> Array:
     """A copy of `array` with `values` at `index`."""
     if namespace(array, index, values) is jnp:

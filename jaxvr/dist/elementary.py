@@ -25,8 +25,30 @@ def exponential_from_tail(p: Array, upper: Array) -> Array:
     return -jnp.where(upper, jnp.log(p), jnp.log1p(-p))
 
 
+class _Bounded(Distribution):
+    """A family between `low` and `high`, which is constant where they meet."""
+
+    low: Parameter
+    high: Parameter
+
+    def _bounds(self) -> tuple[Parameter, Parameter]:
+        return self.low, self.high
+
+    def _is_constant(self) -> Mask:
+        return self.low == self.high
+
+    def _constant(self) -> Parameter:
+        return self.low
+
+    def _widened(self) -> Self:
+        return replace(self, high=self.high + self._is_constant() * (1 + abs(self.high)))
+
+    def _is_coarse(self) -> Mask:
+        return is_narrow(self.low, (self.high - self.low) / 4)
+
+
 @pytree
-class Uniform(Distribution):
+class Uniform(_Bounded):
     """The uniform distribution between `low` and `high`. A draw never equals either end."""
 
     low: Parameter = 0.0
@@ -55,23 +77,8 @@ class Uniform(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return -jnp.log(real(self.high - self.low))
 
-    def _bounds(self) -> tuple[Parameter, Parameter]:
-        return self.low, self.high
-
     def _allowed(self) -> Array:
         return super()._allowed() & (self.low <= self.high)
-
-    def _is_constant(self) -> Mask:
-        return self.low == self.high
-
-    def _constant(self) -> Parameter:
-        return self.low
-
-    def _widened(self) -> Self:
-        return replace(self, high=self.high + self._is_constant() * (1 + abs(self.high)))
-
-    def _is_coarse(self) -> Mask:
-        return is_narrow(self.low, (self.high - self.low) / 4)
 
     def _unconstrained(self) -> dict[str, Array]:
         return {"low": real(self.low), "width": jnp.log(real(self._widened().high - self.low))}
@@ -81,7 +88,7 @@ class Uniform(Distribution):
 
 
 @pytree
-class Triangular(Distribution):
+class Triangular(_Bounded):
     """The density that rises in a line from `low` to `mode`, and falls in a line to `high`."""
 
     low: Parameter
@@ -121,23 +128,8 @@ class Triangular(Distribution):
         height = jnp.where(x < self.mode, safe_divide(x - self.low, rise), safe_divide(self.high - x, fall, 1))
         return jnp.log(2 * height / width)
 
-    def _bounds(self) -> tuple[Parameter, Parameter]:
-        return self.low, self.high
-
     def _allowed(self) -> Array:
         return super()._allowed() & (self.low <= self.mode) & (self.mode <= self.high)
-
-    def _is_constant(self) -> Mask:
-        return self.low == self.high
-
-    def _constant(self) -> Parameter:
-        return self.low
-
-    def _widened(self) -> Self:
-        return replace(self, high=self.high + self._is_constant() * (1 + abs(self.high)))
-
-    def _is_coarse(self) -> Mask:
-        return is_narrow(self.low, (self.high - self.low) / 4)
 
 
 @pytree

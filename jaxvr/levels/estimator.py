@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import Array, library_settings, namespace, rounded, to_host
+from jaxvr._support.arrays import Array, flattened, library_settings, namespace, rounded, to_host
 from jaxvr._support.checks import check_count, describe
 from jaxvr._support.linalg import safe_divide
 from jaxvr._support.pytree import is_traced, replace
@@ -24,7 +24,7 @@ from jaxvr.inputs import as_space
 from jaxvr.levels.allocation import STREAMS, Ladder, allocate, calls_of, request_for
 from jaxvr.levels.fidelities import Fidelities
 from jaxvr.levels.leading import learnt
-from jaxvr.levels.limit import LEAST_LEVELS, Limit, Measured, flattened, limit_of
+from jaxvr.levels.limit import LEAST_LEVELS, Limit, Measured, limit_of
 from jaxvr.levels.refinement import Refinement
 from jaxvr.levels.result import LevelPlan, Levels, Multilevel, Rates
 from jaxvr.results import Count, Diagnostics, Estimate, Plan, union

@@ -4,13 +4,13 @@ Rows are levels and columns are outputs.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxvr._support.arrays import Array, namespace, select, stop_gradient
+from jaxvr._support.arrays import Array, flattened, namespace, select, stop_gradient
 from jaxvr._support.linalg import safe_divide, safe_sqrt
+from jaxvr.moments.summary import SEQUENTIAL_DOF
 from jaxvr.results import Estimate, Status, flag, union
 from jaxvr.results.intervals import LEAST_HITS, t_quantile
 
@@ -19,16 +19,11 @@ _ORDERS = (0.5, 1.0, 2.0)  # of the bias in the step, that schemes have
 _BELOW_AN_ORDER, _WELL_MEASURED = 0.25, 0.3
 _DRIFT = 0.1  # of the rate between the last two levels from its limit; it grows with each level before
 _SAFETY = 1.25
-_SEQUENTIAL_DOF = 0.6  # the share that counts, since a stopping rule favours a luckily low error
 _UNSEEN_JUMPS = 3.0  # each of the output's own deviation, in a level that has shown no variation
 _HEAVIEST_SHARE = 0.15  # of a level's variance, in one draw
 _NOTICEABLE = 0.25  # a level's error, over that of them all
 _STALLED, _LARGE = 0.7, 0.05  # a level's variance, over that two levels before, and over the largest
 _PASSED_ON = Status.BAD_PARAMETER | Status.NON_FINITE | Status.INDEX_OUT_OF_RANGE | Status.INTEGER_OVERFLOW
-
-
-def flattened(tree: Any) -> Array:
-    return namespace(tree).concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
 
 class Measured(NamedTuple):
@@ -98,7 +93,7 @@ def limit_of(levels: list[Measured], has_limit: bool, level: float, epsilon: flo
 
     def judged(remainder: Remainder) -> tuple[Remainder, Array, Array, Array]:
         terms = safe_divide((1 + is_last * remainder.extra) * errors, size) ** 2
-        dof = _SEQUENTIAL_DOF * safe_divide(terms.sum(axis=0) ** 2, (terms**2 / table.dof).sum(axis=0), 1)
+        dof = SEQUENTIAL_DOF * safe_divide(terms.sum(axis=0) ** 2, (terms**2 / table.dof).sum(axis=0), 1)
         stderr, quantile = safe_sqrt(terms.sum(axis=0)) * size, t_quantile(level, dof)
         # Beside a bias only one side of the interval can fail, so the noise needs less room.
         beside = remainder.bias + stderr * t_quantile(max(2 * level - 1, level / 2), dof)

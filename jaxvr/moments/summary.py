@@ -18,7 +18,7 @@ from jaxvr.results.intervals import LEAST_HITS, binomial_interval, skewed_reach,
 _LEAST_EFFECTIVE_DRAWS = 15  # found by simulating shifts that overshoot
 _UNSEEN_JUMPS = 1.5  # see `_jump_variance`
 _NORMAL_ACCURACY = 2e-12  # of the sampler's normals in float64
-_SEQUENTIAL_DOF = 0.6  # the share that counts, since a stopping rule favours a luckily low error
+SEQUENTIAL_DOF = 0.6  # the share that counts, since a stopping rule favours a luckily low error
 _TWO_VALUED = 0.9999  # of the most variance that a range allows; the rest is room for rounding
 _NEGLIGIBLE = 1e-3  # of an event's probability, where its score is NaN
 _OF_WEIGHTS = np.int32(Status.HEAVY_TAIL | Status.DEGENERATE_WEIGHTS)
@@ -227,7 +227,7 @@ def _means(record: Record, units: Units) -> Means:
 
 
 def _dof(record: Record, means: Means) -> Array:
-    return means.dof * (_SEQUENTIAL_DOF if record.is_sequential else 1)
+    return means.dof * (SEQUENTIAL_DOF if record.is_sequential else 1)
 
 
 def _rounding(record: Record, units: Units) -> Array:

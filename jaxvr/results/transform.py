@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxvr._support.arrays import Array, library_settings, namespace, rounded, to_host
+from jaxvr._support.arrays import Array, flattened, library_settings, namespace, rounded, to_host
 from jaxvr._support.checks import check_callable
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 from jaxvr._support.pytree import is_traced
@@ -62,14 +62,13 @@ def transformed(estimate: Any, fn: Callable[[Any], Any]) -> dict[str, Any]:
 
 def _known(estimate: Any) -> Known:
     xp, diagnostics = namespace(estimate), estimate.diagnostics
-    flat = lambda tree: xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-    value, stderr, low, high = map(flat, (estimate.value, estimate.stderr, estimate.low, estimate.high))
-    flags = flat(estimate.output_status)
-    dof = xp.min(flat(diagnostics.hits if diagnostics.dof is None else diagnostics.dof))
+    value, stderr, low, high = map(flattened, (estimate.value, estimate.stderr, estimate.low, estimate.high))
+    flags = flattened(estimate.output_status)
+    dof = xp.min(flattened(diagnostics.hits if diagnostics.dof is None else diagnostics.dof))
     if len(value) == 1:
         return Known(value, stderr, low, high, flags, dof, None)
     if diagnostics.hits is not None:  # a count's own interval holds for a few hits, and a linear one does not
-        hits = flat(diagnostics.hits)
+        hits = flattened(diagnostics.hits)
         flags = flags | flag(
             Status.FEW_HITS, (hits > 0) & (hits < LEAST_HITS) & (stderr > 0) & (2 * hits < dof)
         )
