@@ -68,6 +68,6 @@ def test_conditioning_leaves_a_constant_alone():
 
 def test_a_covariance_matrix_gets_a_warning():
     cov = [[1, 0.5], [0.5, 1]]
-    with pytest.warns(jaxvr.StatusWarning, match="cholesky"):
+    with pytest.warns(jaxvr.StatusWarning, match=r"MultivariateNormal\(mean, cov\)"):
         dist.Normal([0, 0], cov)
     assert dist.Normal(0, cov, shape=(2, 2)).shape == dist.Normal(np.zeros((2, 2)), cov).shape

@@ -37,7 +37,8 @@ def test_what_counts_as_a_distribution():
     assert as_distribution(ours) is ours
     assert is_distribution(numpyro.Normal()) and not is_distribution(dist.Normal) and not is_distribution(3)
     with pytest.raises(TypeError, match="icdf and log_prob"):
-        as_distribution(stats.norm())
+        as_distribution(types.SimpleNamespace(ppf=stats.norm.ppf))
+    assert isinstance(as_distribution(stats.norm()), dist.Normal)
     with pytest.raises(TypeError, match="no icdf"):
         as_distribution(numpyro.VonMises(0.0, 1.0)).sample(jax.random.key(0))
 
