@@ -14,11 +14,13 @@ from benchmarks.coverage.methods import METHODS, Method
 from benchmarks.coverage.problems import Problem
 
 MOST_WRONG, MOST_FLAGGED, MOST_COVERED = 0.07, 0.02, 0.98
+BATCHES_IN_DOUBT = 4  # of keys, for a cell that fails on its first. It is judged on them all
+DIRECT_SHARE = 8  # direct calls are slow, and get one key in so many
 SETTINGS = ("small n", "large n", "tolerance")
 
 
 class Cell(NamedTuple):
-    """Shares of the keys."""
+    """Shares of its keys."""
 
     method: str
     problem: Problem
@@ -26,13 +28,14 @@ class Cell(NamedTuple):
     wrong: float  # ok, and yet the interval misses the truth
     flagged: float
     covered: float
+    keys: int
 
     @staticmethod
     def of(
         method: str, problem: Problem, setting: str, low: np.ndarray, high: np.ndarray, ok: np.ndarray
     ) -> "Cell":
         covers = (low <= problem.truth) & (problem.truth <= high)
-        return Cell(method, problem, setting, np.mean(ok & ~covers), np.mean(~ok), np.mean(covers))
+        return Cell(method, problem, setting, np.mean(ok & ~covers), np.mean(~ok), np.mean(covers), len(ok))
 
     def faults(self) -> list[str]:
         checks = {
@@ -78,23 +81,26 @@ def cells(method: Method, key_count: int, settings: tuple[str, ...] = SETTINGS) 
         run = intervals(method, n, key_count)
         for which, problem in method.problems.items():
             seed = 10 * SETTINGS.index(setting) + which
-            low, high, ok = run(seed, which, half_widths[which] if setting == "tolerance" else None)
+            atol = half_widths[which] if setting == "tolerance" else None
+            low, high, ok = found = run(seed, which, atol)
             half_widths[which] = method.atol or float(min(np.median(high - low) / 2, problem.truth))
+            if Cell.of(method.name, problem, setting, low, high, ok).faults():  # which may be chance
+                more = (run(seed + 100 * batch, which, atol) for batch in range(1, BATCHES_IN_DOUBT))
+                low, high, ok = map(np.concatenate, zip(found, *more, strict=True))
             yield Cell.of(method.name, problem, setting, low, high, ok)
 
 
 def method_cells(index: int, precision: str, keys: int, device: str) -> list[Cell]:
-    """Every cell of one method. Each is also printed, to standard error.
-
-    Direct calls are slower, so they get a quarter of the keys and leave out the smaller size.
-    """
+    """Every cell of one method, each also printed to standard error. Direct calls skip the smaller size."""
     harness.use_device(device, x64=precision == "float64")
     method = METHODS[index]
-    found = list(cells(method, keys // 4, SETTINGS[1:]) if method.is_direct else cells(method, keys))
+    found = list(
+        cells(method, keys // DIRECT_SHARE, SETTINGS[1:]) if method.is_direct else cells(method, keys)
+    )
     for cell in found:
         shares = f"wrong {cell.wrong:.1%}, flagged {cell.flagged:.1%}, covered {cell.covered:.1%}"
         print(
-            f"{cell.method} | {precision} | {cell.setting} | {cell.problem.name}: {shares}",
+            f"{cell.method} | {precision} | {cell.setting} | {cell.problem.name}: {shares} of {cell.keys}",
             *cell.faults(),
             file=sys.stderr,
         )

@@ -23,7 +23,7 @@ from jaxvr.engine.devices import on_each_device
 from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.progress import ProgressBar
-from jaxvr.engine.schedule import Layout, Request, Schedule
+from jaxvr.engine.schedule import Layout, Request, Schedule, floor_power_of_two
 from jaxvr.engine.stopping import Goal, Round, conclude, so_far
 from jaxvr.engine.strides import Strides
 from jaxvr.engine.sweep import Pipeline, Window, prepare, sweep_own_share
@@ -127,7 +127,10 @@ def _direct(run: Run, design: Design, schedule: Schedule, request: Request) -> E
             report = lambda parts, stop: bar.show(close(total(parts), stop))
             return total(strides.tallies(window, report if request.progress else None))
 
-        first = Round(None, Count.of(0), Count.of(schedule.first), None)  # type: ignore[arg-type]
+        length = min(
+            max(schedule.first, floor_power_of_two(request.foreseen // design.streams)), schedule.last
+        )
+        first = Round(None, Count.of(0), Count.of(length), None)  # type: ignore[arg-type]
         try:
             estimate = _rounds(tally_of, lambda tally, stop: bar.show(close(tally, stop)), first, None)
         except KeyboardInterrupt:

@@ -35,6 +35,9 @@ class Request:
     mesh: Any = None
     chunk_size: int | None = None
     progress: bool = False
+    foreseen: int = (
+        0  # calls that the tolerance is sure to need, which a direct call makes in its first round
+    )
 
     @staticmethod
     def of(n: Any, rtol: Any, atol: Any, level: Any, mesh: Any, chunk_size: Any, progress: bool) -> "Request":

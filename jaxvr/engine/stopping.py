@@ -18,7 +18,8 @@ _HOPELESS = int(Status.NON_FINITE | Status.BAD_PARAMETER)
 _ROUNDING_MARGIN = 1.5  # for the rounding of the interval's own ends
 _OVERSHOOT = 1.03  # past the length at which the error should meet the tolerance
 _LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.1, 4, 16
-_FASTEST_RATE = 1.25  # halvings of the error for each doubling
+FASTEST_RATE = 1.25  # halvings of the error for each doubling
+_ERROR_NOISE = 1.5  # by which 16 scrambles may overstate it
 ROUND_MULTIPLE = 256
 
 
@@ -65,7 +66,7 @@ def conclude(record: Record, goal: Goal, stop: Count) -> Round:
     growth = xp.clip(_OVERSHOOT * shortfall**2, _LEAST_GROWTH, _MOST_GROWTH)
     growth = xp.where(xp.all(is_settled | is_waived), growth, _BLIND_GROWTH)
     if record.tally.design.replicated:  # skip the doublings that even the fastest convergence would need
-        doublings = xp.floor(xp.log2(xp.nan_to_num(shortfall, posinf=1) + 1e-9) / _FASTEST_RATE)
+        doublings = xp.ceil(xp.log2(xp.nan_to_num(shortfall, posinf=1) / _ERROR_NOISE + 1e-9) / FASTEST_RATE)
         growth = 2 ** xp.clip(doublings, 1, goal.most_doublings)
     target = Count.of(
         ROUND_MULTIPLE * xp.ceil(xp.minimum(stop.as_float() * growth, 2.0**41) / ROUND_MULTIPLE)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype, jit_if_traced, namespace
+from jaxvr._support.threefry import materialize
 
 # Least-squares rational fits of Φ⁻¹(1 − q/2) / (1 − q) in s = √(1 − log(q(2 − q))), for 2⁻³³ ≤ q ≤ 1.
 # fmt: off
@@ -53,7 +54,9 @@ def normal_from_tail(tail: Array) -> Array:
     """The inverse normal CDF at the points of `tails_from_bits`. It reaches ±6.34."""
     xp, (numerator, denominator) = namespace(tail), _QUANTILE_FITS[tail.dtype.name]
     q = 2 * xp.abs(tail)
-    s = xp.sqrt(1 - _log(q * (2 - q)))
+    root = lambda: xp.sqrt(1 - _log(q * (2 - q)))
+    # In one kernel, the float64 chain of dependent operations is too long for a CPU to overlap two of them.
+    s = materialize(root) if xp is jnp and tail.dtype == np.float64 else root()
     return xp.where(tail > 0, 1 - q, q - 1) * _polynomial(numerator, s) / _polynomial(denominator, s)
 
 

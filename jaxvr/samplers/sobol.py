@@ -1,6 +1,7 @@
 """Scrambled Sobol points."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxvr._support.threefry import materialize, threefry
 from jaxvr.inputs import InputSpace
 from jaxvr.samplers.base import Block, Sampler
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION, reverse_bits, reversed_sobol_bits
+from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
 
 
@@ -71,22 +73,42 @@ class Sobol(Sampler):
 
 def scrambled_sobol_bits(block: Block, scrambles: Array | None = None) -> Array:
     """`scrambles` are from `Sobol._prepare`. A stream and number of shape (k, 1, 1) give k blocks."""
-    xp = namespace(block.key_data)
+    bits = lambda: reverse_bits(_reversed_scrambled_bits(block, scrambles))
+    return bits() if namespace(block.key_data) is np else materialize(bits)
 
-    def scramble() -> Array:
-        # A hash in which each bit depends on the lower ones alone is a nested scramble of the reversed
-        # digits (Laine and Karras, 2011; Burley, 2020). The constants are Nathan Vegdahl's. Adding a
-        # uniform word makes each point exactly uniform.
-        if scrambles is None:
-            addend, factor = threefry(block.key_data, block.stream, block.rows(block.dim))
-        else:
-            own = lax.dynamic_index_in_dim(scrambles, jnp.uint32(block.stream), keepdims=False)
-            addend, factor = own[0], own[1]
-        x = reversed_sobol_bits(block)
-        x ^= x * np.uint32(0x3D20ADEA)
-        x = (x + addend) * (factor | 1)
-        x ^= x * np.uint32(0x05526C56)
-        x ^= x * np.uint32(0x53A22864)
-        return reverse_bits(x if x.ndim == 2 else x.swapaxes(0, 1).reshape(block.dim, -1))
 
-    return scramble() if xp is np else materialize(scramble)
+def coarse_sobol_normals(block: Block) -> Array:
+    """From the leading 16 bits, so they end at ±4.3: enough to rank plans, and NumPy can look them up."""
+    leading = lambda: _reversed_scrambled_bits(block, None) & np.uint32(0xFFFF)
+    if namespace(block.key_data) is np:
+        return _coarse_table().take(leading())
+    return _coarse_normals(materialize(leading))
+
+
+def _coarse_normals(reversed_bits: Array) -> Array:
+    tails = tails_from_bits(reverse_bits(reversed_bits) | np.uint32(0x8000))
+    return normal_from_tail(tails.astype(np.float32))
+
+
+@functools.cache
+def _coarse_table() -> np.ndarray:
+    return _coarse_normals(np.arange(2**16, dtype=np.uint32))
+
+
+def _reversed_scrambled_bits(block: Block, scrambles: Array | None) -> Array:
+    """A hash in which each bit depends on the lower ones alone is a nested scramble of the reversed digits.
+
+    That is from Laine and Karras (2011) and Burley (2020), and the constants are Nathan Vegdahl's. Adding a
+    uniform word makes each point exactly uniform.
+    """
+    if scrambles is None:
+        addend, factor = threefry(block.key_data, block.stream, block.rows(block.dim))
+    else:
+        own = lax.dynamic_index_in_dim(scrambles, jnp.uint32(block.stream), keepdims=False)
+        addend, factor = own[0], own[1]
+    x = reversed_sobol_bits(block)
+    x ^= x * np.uint32(0x3D20ADEA)
+    x = (x + addend) * (factor | 1)
+    x ^= x * np.uint32(0x05526C56)
+    x ^= x * np.uint32(0x53A22864)
+    return x if x.ndim == 2 else x.swapaxes(0, 1).reshape(block.dim, -1)

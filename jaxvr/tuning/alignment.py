@@ -11,7 +11,7 @@ from jaxvr.proposals.aligned import Radial, Sheared
 from jaxvr.samplers.rotations import Rotation
 from jaxvr.tuning.escalation import Choice
 from jaxvr.tuning.pilot import Pilot
-from jaxvr.tuning.trial import SCRAMBLES, trial_normals, trial_of
+from jaxvr.tuning.trial import SCRAMBLES, likely_calls, trial_normals, trial_of
 
 _SIZE = 256  # points in a scramble
 _CALLS = SCRAMBLES * _SIZE
@@ -32,7 +32,7 @@ def aligned(pilot: Pilot, choice: Choice, request: Request) -> tuple[Choice, int
     if (
         not is_suited
         or not _LEAST_DIMENSION <= pilot.dim <= _MOST_DIMENSION
-        or _likely_calls(choice, request) < _LEAST_RUN
+        or min(request.n, likely_calls(choice.chosen, request.tolerance)) < _LEAST_RUN
     ):
         return choice, 0
     shift, rotation = plan.proposal._bind(space), Rotation.of(plan.sampler.rotation, pilot.dim)
@@ -54,15 +54,7 @@ def aligned(pilot: Pilot, choice: Choice, request: Request) -> tuple[Choice, int
         return choice, _CALLS
     ratios = np.exp(np.clip(proposal._log_weights(choice.probes.points), -60, 60))
     plan = replace(plan, proposal=replace(proposal, delta=space.unflatten(proposal.delta)))
-    return choice._replace(plan=plan, probes=choice.probes._replace(ratios=ratios)), _CALLS
-
-
-def _likely_calls(choice: Choice, request: Request) -> float:
-    if request.tolerance is None:
-        return request.n
-    (relative, absolute), trial = request.tolerance, choice.chosen
-    wanted = np.maximum(relative, absolute / trial.magnitudes[0]) / 2
-    return min(request.n, float(trial.variance / wanted**2))
+    return choice._replace(plan=plan, chosen=tried, probes=choice.probes._replace(ratios=ratios)), _CALLS
 
 
 def _sheared(shift: np.ndarray, rotation: Rotation, z: np.ndarray, values: np.ndarray) -> Sheared | None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvr._support.arrays import Array, namespace, repeat, rounded, select, to_device
+from jaxvr._support.arrays import Array, namespace, repeat_while, rounded, select, to_device
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls import Controls
@@ -29,17 +29,20 @@ from jaxvr.tuning.evidence import log_mean
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.search import log_second_moment, search_shift
 from jaxvr.tuning.stage import Budget
-from jaxvr.tuning.trial import SCRAMBLES, Trial, trials
+from jaxvr.tuning.trial import SCRAMBLES, Trial, least_calls, trials
 
 _LEAST_FOR_A_PILOT = 8192
 # The candidates: whether each rotates, its part of the shift, and its handicap in a trial, which is noisy.
 # On a payoff that is often zero but not rare, Sobol points mostly do best with half the shift.
-_CANDIDATES = ((False, 0, 1.0), (True, 0, 1.1), (True, 1, 1.3), (False, 1, 1.6))
-_IF_OFTEN_ZERO = ((False, 0, 1.0), (True, 0, 0.9), (True, 1, 1.0), (True, 0.5, 0.7))
+_CANDIDATES = ((True, 1, 1.3), (False, 1, 1.6), (True, 0, 1.1), (False, 0, 1.0))
+_IF_OFTEN_ZERO = ((True, 1, 1.0), (True, 0.5, 0.6), (True, 0, 1.1), (False, 0, 1.2))
+_SHIFTED = 2  # the candidates that come first
+_GOOD_FOR_A_RARE_PAYOFF = 0.1  # a relative variance, where that of a plain draw is at least 19
 _NUMBERS_IN_A_STAGE = 2**17  # past which a stage has fewer draws, down to a quarter
 _NEARLY_ALL = 0.9
 _LEAST_HITS_BEHIND = 10
 _DESCENT_STEPS, _FIRST_RATE = 10, 0.55  # the second moment's curvature is near 2
+_LEAST_STEP = 0.01
 
 
 class PilotSize(NamedTuple):
@@ -66,14 +69,11 @@ class PilotSize(NamedTuple):
 
     @property
     def fixed_calls(self) -> int:
-        return (
-            len(_CANDIDATES) * SCRAMBLES * self.trial
-            + probes.STAGES * self.probes
-            + calls_of(self.differenced, self.dim)
-        )
+        return probes.STAGES * self.probes + calls_of(self.differenced, self.dim)
 
     def most_calls(self, has_gradient: bool) -> int:
-        return self.stages * (self.draws + self.draws // 4 * has_gradient) + self.fixed_calls
+        search = self.stages * (self.draws + self.draws // 4 * has_gradient)
+        return search + len(_CANDIDATES) * SCRAMBLES * self.trial + self.fixed_calls
 
 
 @takes_external
@@ -132,6 +132,7 @@ def auto_estimate(
         for improved in (escalated, aligned):
             choice, calls = improved(pilot, choice, request)
             request = dataclasses.replace(request, n=request.n - calls)
+        request = dataclasses.replace(request, foreseen=least_calls(choice.chosen, request.tolerance))
     plan = rounded(choice.plan)  # as it will be when it is reused
     review = Partial(probes.review, choice.probes._replace(points=None), request.tolerance)
     result = run(problem, request, plan, controls, spent=choice.spent, status=choice.status, review=review)
@@ -159,7 +160,10 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     is_often_zero = found.is_common & (found.plain_hits < _NEARLY_ALL)
     rotates, parts, handicaps = xp.where(is_often_zero, np.array(_IF_OFTEN_ZERO), np.array(_CANDIDATES)).T
     shifts, rotates = xp.outer(parts, shift), rotates > 0
-    tried, values, points = trials(pilot, rotation, rotates, shifts, size.trial)
+    kinds = is_rare, is_split = found.has_hits & ~found.is_common, found.misses_a_region | found.is_lost
+    good = xp.where(is_rare & ~is_split, _GOOD_FOR_A_RARE_PAYOFF, 0)
+    needed = lambda least: xp.where(least < good, _SHIFTED, len(_CANDIDATES))
+    tried, values, count, points = trials(pilot, rotation, rotates, shifts, size.trial, needed)
     best = xp.argmin(tried.variance * handicaps)
     rotation = xp.where(rotates[best], rotation, xp.eye(*rotation.shape))
     plan = Plan(
@@ -171,8 +175,8 @@ def _choose(size: PilotSize, pilot: Pilot, calls: Array) -> Choice:
     is_unreached = found.misses_a_region & (calls * xp.exp(found.behind.log_chance) < _LEAST_HITS_BEHIND)
     status = flag(Status.MISSED_REGION, is_unreached) | flag(Status.NON_FINITE, found.progress.non_finite > 0)
     spent = found.progress.stages * (budget.draws + budget.gradients) + size.fixed_calls
-    chosen, plain = (Trial(*(table[row] for table in tried)) for row in (best, 0))
-    kinds = (found.has_hits & ~found.is_common, found.misses_a_region | found.is_lost)
+    spent += count * SCRAMBLES * size.trial
+    chosen, plain = (Trial(*(table[row] for table in tried)) for row in (best, -1))
     probed = probes.probe_tails(pilot, size.probes, shifts[best])
     if xp is not np:  # only a direct call reads the points, and under `vmap` every key's would be kept
         return Choice(
@@ -187,11 +191,17 @@ def _gradient_steps(log_terms: Array, points: Array, start: Array) -> Array:
     """Steps down the second moment, shortened where they overshoot."""
     xp = namespace(points)
 
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        best, least, slope, rate = state
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, best, least, slope, rate = state
         trial = best - rate * slope
         value = log_second_moment(trial, log_terms, points)
         gradient = trial - matmul(points, xp.exp(log_terms + shift_log_weights(trial, points) - value))
-        return select(value < least, (trial, value, gradient, rate), (best, least, slope, rate / 3))
+        return steps + 1, *select(
+            value < least, (trial, value, gradient, rate), (best, least, slope, rate / 3)
+        )
 
-    return repeat(_DESCENT_STEPS, step, (start, xp.inf, xp.zeros_like(start), _FIRST_RATE))[0]
+    def is_moving(state: tuple[Array, ...]) -> Array:
+        steps, *_, slope, rate = state
+        return (steps == 0) | ((steps < _DESCENT_STEPS) & (rate * xp.linalg.norm(slope) > _LEAST_STEP))
+
+    return repeat_while(is_moving, step, (0, start, xp.inf, xp.zeros_like(start), _FIRST_RATE))[1]

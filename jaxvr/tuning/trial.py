@@ -1,22 +1,24 @@
 """Trying candidate plans on a few small scrambles."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxvr._support.arrays import Array, assign, finite_or_zero, namespace, repeat
+from jaxvr._support.arrays import Array, assign, finite_or_zero, float_dtype, namespace, repeat_while
 from jaxvr._support.linalg import matmul, safe_divide
 from jaxvr._support.threefry import for_purpose
 from jaxvr.controls.whitening import pseudo_inverse
+from jaxvr.engine.stopping import FASTEST_RATE
 from jaxvr.proposals.shift import shift_log_weights
 from jaxvr.samplers import Block
-from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 from jaxvr.samplers.rotations import Rotation
-from jaxvr.samplers.sobol import scrambled_sobol_bits
+from jaxvr.samplers.sobol import coarse_sobol_normals
 from jaxvr.tuning.pilot import Pilot
 
 SCRAMBLES = 8
+_MOST_FORESEEN_GROWTH = 32
 _UNSEEN = 10.0  # the relative variance charged for an output with no hits
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal
 
@@ -29,33 +31,38 @@ class Trial(NamedTuple):
     magnitudes: Array
     lowest: Array  # of the weighted values, as most scrambles have it
     highest: Array
+    calls: Array
 
 
 def trials(
-    pilot: Pilot, rotation: Array, rotates: Array, shifts: Array, size: int
-) -> tuple[Trial, Array, Array]:
-    """Of each candidate, along a first axis: its trial, and its first output; then the points.
+    pilot: Pilot, rotation: Array, rotates: Array, shifts: Array, size: int, needed: Callable[[Array], Array]
+) -> tuple[Trial, Array, Array, Array]:
+    """Of each candidate, along a first axis: its trial and its first output. Then the count and the points.
 
     Candidate i has the shift `shifts[i]`, and takes the rotated points if `rotates[i]`. All share their
-    scrambles of `size` points, so that luck favours none.
+    scrambles of `size` points, so that luck favours none. `needed` says how many to try, from the least
+    variance so far. The rest keep an infinite one.
     """
     xp, z = pilot.xp, trial_normals(pilot, "", size, pilot.dim)
     both = xp.stack([z, Rotation.of(rotation.astype(z.dtype), pilot.dim).apply(z)])
 
-    def try_one(candidate: Array, done: tuple[Trial, Array]) -> tuple[Trial, Array]:
+    def try_one(state: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
+        done, candidate = state[:2], state[2]
         shift = shifts[candidate]
         points = both[rotates[candidate].astype(np.int32)] + shift[:, None]
         new = trial_of(pilot, points, shift_log_weights(shift, points))
-        return jax.tree.map(lambda table, row: assign(table, candidate, row), done, new)
+        return *jax.tree.map(lambda table, row: assign(table, candidate, row), done, new), candidate + 1
 
-    blank = Trial(xp.zeros(len(shifts)), *[xp.zeros((len(shifts), pilot.outputs))] * 4)
-    return *repeat(len(shifts), try_one, (blank, xp.zeros((len(shifts), z.shape[1])))), both
+    blank = Trial(
+        xp.full(len(shifts), np.inf), *[xp.zeros((len(shifts), pilot.outputs))] * 4, xp.zeros(len(shifts))
+    )
+    first = (blank, xp.zeros((len(shifts), z.shape[1])), xp.zeros((), np.int32))
+    return *repeat_while(lambda state: state[2] < needed(state[0].variance.min()), try_one, first), both
 
 
 def trial_normals(pilot: Pilot, purpose: str, size: int, dim: int) -> Array:
     key_data, streams = for_purpose(pilot.key_data, f"trial {purpose}"), np.arange(SCRAMBLES)[:, None, None]
-    tails = tails_from_bits(scrambled_sobol_bits(Block(key_data, streams, 0, size, dim)))
-    return normal_from_tail(tails.astype(np.float32)).astype(tails.dtype)  # enough to rank them, and faster
+    return coarse_sobol_normals(Block(key_data, streams, 0, size, dim)).astype(float_dtype())
 
 
 def trial_of(pilot: Pilot, points: Array, log_weights: Array) -> tuple[Trial, Array]:
@@ -84,6 +91,19 @@ def _trial(y: Array, outputs: int) -> Trial:
     middle = lambda rows: xp.sort(rows[:outputs], axis=1)[:, SCRAMBLES // 2]
     size, usual = y.shape[2], middle(abs(errors[:outputs] - middle(errors)[:, None])) / _MEDIAN_DEVIATION
     variance = xp.sum(xp.where(magnitudes[:outputs] > 0, variances, _UNSEEN))
-    return Trial(
-        size * variance, size * usual**2, magnitudes[:outputs], middle(y.min(axis=2)), middle(y.max(axis=2))
-    )
+    ends = middle(y.min(axis=2)), middle(y.max(axis=2))
+    return Trial(size * variance, size * usual**2, magnitudes[:outputs], *ends, xp.asarray(SCRAMBLES * size))
+
+
+def likely_calls(trial: Trial, tolerance: tuple[Array, Array] | None) -> float:
+    """That a run needs to meet the tolerance, if its variance falls no faster than plain Monte Carlo's."""
+    if tolerance is None:
+        return np.inf
+    wanted = np.maximum(tolerance[0], safe_divide(tolerance[1], trial.magnitudes, np.inf)) / 2
+    return float(np.max(safe_divide(np.minimum(trial.variance, trial.usual_variance), wanted**2)))
+
+
+def least_calls(trial: Trial, tolerance: tuple[Array, Array] | None) -> int:
+    """Likewise, if it falls at the fastest rate. Rounds shorter than this would only cost time."""
+    growth = np.nan_to_num(likely_calls(trial, tolerance) / trial.calls, posinf=0) ** (0.5 / FASTEST_RATE)
+    return int(trial.calls * min(growth, _MOST_FORESEEN_GROWTH))
