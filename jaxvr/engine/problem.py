@@ -22,6 +22,8 @@ from jaxvr.proposals import Proposal
 from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
+WORK_OF_A_NUMBER = 10  # rough operations to draw an input, or to tally an output
+
 
 @pytree
 class Problem:
@@ -142,8 +144,8 @@ class Problem:
 
     @property
     def work(self) -> int:
-        """Roughly, the operations in one call."""
-        return sum(model.program.footprint[1] for model in self.models)
+        """Roughly, the operations in one call, with those of drawing its inputs."""
+        return WORK_OF_A_NUMBER * self.space.dim + sum(model.program.footprint[1] for model in self.models)
 
     @property
     def has_callback(self) -> bool:

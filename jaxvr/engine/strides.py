@@ -22,6 +22,7 @@ from jaxvr._support.arrays import Array, rounded, to_host
 from jaxvr._support.pytree import replace
 from jaxvr.engine.devices import on_each_device
 from jaxvr.engine.loads import draws_on_host, loader, most_steps, prepare_any
+from jaxvr.engine.problem import WORK_OF_A_NUMBER
 from jaxvr.engine.sweep import Pipeline, Window, sweep
 from jaxvr.moments.chunks import Chunk, add
 from jaxvr.moments.tails import least_group
@@ -33,7 +34,6 @@ from jaxvr.tracing.compiling import FAST_TO_RUN
 T = TypeVar("T")
 
 # Work is in rough operations, of which a core does a few billion a second.
-_WORK_OF_A_NUMBER = 10  # to draw an input, or to tally an output
 _WORK_FOR_A_THREAD = 2 * 10**6
 _WORK_OF_A_NUMBER_IN_NUMPY = 250
 _WORK_OF_A_LOAD = 10**8
@@ -63,7 +63,7 @@ class Strides:
 
     def __init__(self, pipeline: Pipeline, last: int, mesh: Mesh | None) -> None:
         problem, design = pipeline.problem, pipeline.design
-        work = _WORK_OF_A_NUMBER * (problem.space.dim + design.columns) + problem.work
+        work = WORK_OF_A_NUMBER * design.columns + problem.work
         on_cpu, is_known = problem.platform == "cpu", not problem.has_unknown_work and not problem.is_hosted
         self._hosted = problem if problem.is_hosted else None
         # NumPy's tally is slower than the compiled one. The costlier the model, the less that shows.

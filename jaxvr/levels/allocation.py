@@ -56,7 +56,7 @@ class _Level:
         self._strides, self._close = stack.enter_context(stepping(run, design, schedule, request))
         self._tallies: list[Tally] = []
         # A cheap level starts long, since a round's own cost would otherwise be most of the run's.
-        cheap = min(_WORK_OF_A_ROUND // (problem.work + 10 * problem.space.dim), cap // 64) // STREAMS
+        cheap = min(_WORK_OF_A_ROUND // problem.work, cap // 64) // STREAMS
         first = (
             _FIRST_LENGTH if problem.has_unknown_work else max(min(cheap, _MOST_FIRST_LENGTH), _FIRST_LENGTH)
         )

@@ -13,12 +13,11 @@ from jaxvr._support.linalg import safe_divide
 from jaxvr._support.pytree import replace
 from jaxvr.engine.hosted import Host, Source, as_draws
 from jaxvr.engine.model import Model, hosted
-from jaxvr.engine.problem import Problem
+from jaxvr.engine.problem import WORK_OF_A_NUMBER, Problem
 from jaxvr.tracing import compiled
 from jaxvr.tuning.pilot import Pilot
 
 _EXTERNAL_COST_RATIO = 10.0  # of each model to the one before, where nothing tells
-_WORK_OF_AN_INPUT = 10
 _PILOT_DRAWS, _HOSTED_PILOT_DRAWS = 512, 32
 _GAIN = 0.9  # a further model must cut the root of the cost at least to this, since the pilot is noisy
 
@@ -92,7 +91,7 @@ def _costs(models: Sequence[Model], costs: Any, dim: int) -> list[float]:
     if costs is None:
         if any(model.host for model in models):
             return [_EXTERNAL_COST_RATIO**place for place in range(len(models))]
-        return [float(model.program.footprint[1] + _WORK_OF_AN_INPUT * dim) for model in models]
+        return [float(model.program.footprint[1] + WORK_OF_A_NUMBER * dim) for model in models]
     given = np.asarray(costs, float)
     if given.shape != (len(models),) or not np.all((given > 0) & np.isfinite(given)):
         raise ValueError(

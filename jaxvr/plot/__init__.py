@@ -3,7 +3,7 @@
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
-    raise ImportError('jaxvr.plot needs matplotlib. Run: pip install "jaxvr[plot]"') from error
+    raise ImportError("jaxvr.plot needs matplotlib. Install it with `pip install matplotlib`.") from error
 
 from jaxvr.plot.results import comparison, convergence, descent
 from jaxvr.plot.samples import control, density, regression, weights

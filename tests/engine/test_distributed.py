@@ -86,7 +86,7 @@ def test_two_processes_agree_and_then_neither_outlives_the_other(task, killed, t
 
 
 def test_the_manuals_program_joins_by_address_and_by_slurms_variables(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "devices.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "long-runs.md").read_text(encoding="utf-8")
     program, by_address = re.findall(r"^```python title.*?\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     address = free_address()
     joining = by_address.replace("first-machine:1234", address).strip()  # the line numbers must not move
