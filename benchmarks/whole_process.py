@@ -4,12 +4,14 @@ Libraries are imported inside functions, so that each fresh process loads only i
 """
 
 import argparse
+import compileall
 import json
 import math
 import statistics
 import time
 from collections import defaultdict
 from functools import partial
+from pathlib import Path
 
 from benchmarks import harness
 
@@ -90,6 +92,8 @@ def main() -> None:
     if job := options.job:
         print(json.dumps(run_peer(**job) if "solver" in job else run_ours(**job)))
         return
+    for folder in ("jaxvr", "benchmarks"):  # as pip did for the peers, even where Python writes no bytecode
+        compileall.compile_dir(Path(__file__).parents[1] / folder, quiet=1)
     for name in NAMES:
         compare(name, options.device, options.quick)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import qmc
+from scipy.stats import norm, qmc
 
 import jaxvr
 from jaxvr import Sobol, Status, dist
@@ -12,6 +12,7 @@ from jaxvr._support.threefry import key_for
 from jaxvr.samplers import Block
 from jaxvr.samplers.directions import reverse_bits, reversed_sobol_bits
 from jaxvr.samplers.rotations import Rotation
+from jaxvr.samplers.sobol import coarse_sobol_normals, scrambled_sobol_bits
 from tests.reference import ASIAN, KEY, asian, assert_near
 
 WORDS = key_for(KEY, "test")
@@ -130,3 +131,11 @@ def test_float32_flags_a_tolerance_below_its_rounding():
     assert result.status == Status.PRECISION_LIMIT and result.n < 10**6
     assert result.low < 1000.5 < result.high
     assert result.high - result.low >= 2 * np.spacing(np.float32(1000))
+
+
+def test_coarse_normals_are_the_quantiles_of_the_leading_bits_in_numpy_and_in_jax():
+    block = lambda words: Block(words, np.arange(3)[:, None, None], 0, 64, 5)
+    expected = norm.ppf(((scrambled_sobol_bits(block(np.asarray(WORDS))) >> 16) + 0.5) / 2**16)
+    traced = jax.jit(lambda words: coarse_sobol_normals(block(words)))
+    for normals in (coarse_sobol_normals(block(np.asarray(WORDS))), traced(WORDS)):
+        np.testing.assert_allclose(normals, expected, atol=1e-5)

@@ -9,6 +9,7 @@ from scipy import stats
 import jaxvr
 from benchmarks.hard_models import CALLS, DIM, MODELS, any_model, study
 from jaxvr import Status, auto_estimate, dist
+from jaxvr.engine.strides import Strides
 from tests.reference import ASIAN, CALL, FAR_ASIAN, KEY, asian, assert_covers, assert_near, call, keys, prices
 
 
@@ -130,3 +131,14 @@ def test_a_run_that_misses_its_tolerance_has_used_its_calls():
     with pytest.warns(jaxvr.StatusWarning, match="reached n"):
         result = jaxvr.estimate(KEY, call, 8, 120_000, sampler=jaxvr.Sobol(), rtol=1e-5)
     assert 115_000 < result.n <= 120_000 and abs(result.value - CALL) < 4.5 * result.stderr
+
+
+def test_a_direct_call_skips_the_rounds_that_its_trial_shows_too_short(monkeypatch):
+    windows, tallies = [], Strides.tallies
+    monkeypatch.setattr(Strides, "tallies", lambda *args: windows.append(args[1]) or tallies(*args))
+    result = auto_estimate(KEY, asian, 50, rtol=2e-5)
+    assert_near(result, ASIAN, 3e-6)
+    assert 256 < windows[0].stop.value() < windows[-1].stop.value()
+    windows.clear()
+    auto_estimate(KEY, asian, 50, rtol=1e-2)
+    assert [window.stop.value() for window in windows] == [256]
