@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -105,6 +106,8 @@ def as_local(name: str, data: Any) -> Array:
 
 def as_samples(name: str, data: Any, least: int = 1) -> Array:
     """Samples along the first axis. An (n, 1) column becomes a vector."""
+    if isinstance(data, Mapping):
+        raise TypeError(f"{name} is a dict. Pass each of its arrays in turn, or make a data frame of them.")
     array = as_local(name, data)
     if array.ndim == 0:
         raise ValueError(f"{name} must have a first axis that counts samples, but is a single number.")

@@ -108,7 +108,8 @@ def sensitivities(
     if isinstance(f, External):
         raise TypeError(
             "sensitivities differentiates f, and an External model has no derivative. Let it return the "
-            "difference between its values at two nearby arguments, and estimate that."
+            "difference between its values at two nearby arguments, and estimate that. For a probability, "
+            "those values are the indicators of passing the threshold."
         )
     args = with_statics_hidden(check_args(args))
     argnums, plan = _chosen(argnums, args), as_plan(sampler, proposal, plan)

@@ -15,7 +15,9 @@ _ADVICE = {
     Status.NOT_CONVERGED: (
         "The levels do not converge, or the bias had not fallen far enough by the last one allowed. Check "
         "that f uses every step of its draw, and takes its step size from their number, as in "
-        "dt = T / len(z). If so, loosen the tolerance, or raise max_levels. result.levels shows each level."
+        "dt = T / len(z). If so, loosen the tolerance, or raise max_levels. A barrier or a maximum that is "
+        "checked only at the steps converges slowly: correct it by a Brownian bridge. result.levels shows "
+        "each level."
     ),
     Status.FEW_HITS: (
         "Some level's variance rests on a few draws, so the interval is unreliable. Raise n, or smooth the "

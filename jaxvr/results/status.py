@@ -88,7 +88,7 @@ ADVICE = {
     Status.NOT_CONVERGED: "The search ended before it converged. Raise n, or try another optimizer.",
     Status.PRECISION_LIMIT: (
         "Rounding error is larger than the accuracy asked for. Loosen the tolerance, or enable float64 "
-        'with jax.config.update("jax_enable_x64", True).'
+        'with jax.config.update("jax_enable_x64", True). Scale up any output that is near the smallest float.'
     ),
     Status.TOLERANCE_NOT_MET: "The run reached n before the tolerance. Raise n, or loosen rtol or atol.",
     Status.INTERRUPTED: "The run was interrupted. This is the estimate from the draws made so far.",
@@ -112,11 +112,12 @@ ADVICE = {
     ),
     Status.CHAINS_DISAGREE: (
         "The chains, or the halves of one, differ in mean or spread, so they have not converged. Drop the "
-        "warm-up, and run them for longer."
+        "warm-up, and run them for longer. The rows must hold one whole chain after another."
     ),
     Status.NOT_LINEAR: (
         "The function is far from linear, or has no derivative, within the means' own error, as when a "
-        "denominator may be zero. So its interval does not hold. Use more draws."
+        "denominator may be zero. So its interval does not hold. Use more draws. If the means are "
+        "huge or tiny, the derivative may have overflowed: rescale them."
     ),
     Status.INDEX_OUT_OF_RANGE: (
         "On some draws the model read past the end of an array, as when a loop outruns its inputs, and JAX "

@@ -23,6 +23,7 @@ _PROBE_REACH = 2.0  # standard errors
 # Of the linear change, that the rest may reach. A ratio gets there when its denominator is within ten
 # standard errors of zero, which is where the delta method starts to part from Fieller's exact interval.
 _MOST_CURVATURE = 0.35
+_HEADROOM = 256  # over the smallest float, for an error whose parts must not be flushed to zero
 _BITS = np.array(list(Status), np.int32)[:, None]
 
 
@@ -115,7 +116,8 @@ def _transform(function: Traced, like: Any, known: Known, level: float) -> dict[
     )
     is_linear = curvature <= _MOST_CURVATURE * _PROBE_REACH * stderr + noise
     flags = jnp.where(jnp.isfinite(value), flag(Status.NOT_LINEAR, ~is_linear), np.int32(Status.NON_FINITE))
-    flags |= _inherited(fn, slope, known, value)
+    own = known.flags | _underflow(known.value, known.stderr)
+    flags |= _underflow(value, stderr) | _inherited(fn, slope, known._replace(flags=own), value)
     return {
         "value": unflatten(value),
         "stderr": unflatten(stderr),
@@ -129,6 +131,13 @@ def _transform(function: Traced, like: Any, known: Known, level: float) -> dict[
         "dof": unflatten(jnp.full_like(value, known.dof if errors is None else errors.dof)),
         "_record": errors,
     }
+
+
+def _underflow(value: Array, stderr: Array) -> Array:
+    """Flags the numbers whose errors lie at the bottom of the floats' range."""
+    limits = jnp.finfo(value.dtype)
+    is_faint = (stderr < _HEADROOM * limits.tiny) & (jnp.abs(value) < _HEADROOM * limits.tiny / limits.eps)
+    return flag(Status.PRECISION_LIMIT, is_faint & ((value != 0) | (stderr != 0)))
 
 
 def _inherited(

@@ -105,6 +105,22 @@ def test_where_a_line_does_not_fit_it_is_flagged(fn, status):
         assert means.transform(fn).status == status
 
 
+@pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
+@pytest.mark.parametrize(
+    ("scale", "status"),
+    [(1e-30, Status.OK), (1e-35, Status.PRECISION_LIMIT), (1e-37, Status.PRECISION_LIMIT)],
+)
+def test_an_error_near_the_smallest_float_is_right_or_flagged(scale, status):
+    means = lambda c: jaxvr.estimate(KEY, lambda z, c: c * (2 + z), 2, 4096, args=(c,))
+    logarithm, shrunk = (
+        means(scale).transform(lambda m: jnp.log(m[0])),
+        means(1.0).transform(lambda m: scale * m[0]),
+    )
+    assert logarithm.status == shrunk.status == status
+    if status == Status.OK:  # a stderr from 32 batches or more is within half of the truth
+        assert [logarithm.stderr, shrunk.stderr / scale] == pytest.approx([1 / 128, 1 / 64], rel=0.5)
+
+
 def test_a_flag_reaches_just_the_transforms_that_use_its_output():
     with pytest.warns(StatusWarning):
         means = jaxvr.estimate(KEY, lambda z: (2 + z[0], z[0] > 9, jnp.log(z[0])), 1, 10_000)
