@@ -56,6 +56,7 @@ def test_quickstart():
     assert_share(study.coverage, 0.95, 1000)
 
 
+@pytest.mark.slow
 def test_importance_sampling():
     results, shifts, exponential = run("importance_sampling")
     assert_share(np.mean(results["plain"].estimates.value == 0), (1 - TAIL) ** 10_000, 1000)
@@ -76,6 +77,7 @@ def test_importance_sampling():
     assert exponential.loc <= 3.75
 
 
+@pytest.mark.slow
 def test_antithetic():
     results = run("antithetic")
     means, pairs = np.array([0.5, 2, 10]), 2_000_000
@@ -112,6 +114,7 @@ def test_control_variates():
     assert_ratio(table["both"].variance_ratio, 112, 250_000, kurtosis=53)
 
 
+@pytest.mark.slow
 def test_moment_matching():
     results, forwards, by_hand = run("moment_matching")
     for name, result in results.items():
@@ -191,6 +194,7 @@ def test_barbershop():
     assert errors["saved"] < np.hypot(errors["one"], errors["two"])
 
 
+@pytest.mark.slow
 def test_variates():
     samples, variance, normal = run("variates")
     for law in ("laplace", "norm", "cauchy"):
@@ -264,6 +268,7 @@ UNCHECKED = [path.name for path in sorted(EXAMPLES.glob("*.py")) if f"test_{path
 
 
 @pytest.mark.parametrize("name", UNCHECKED)
+@pytest.mark.slow
 def test_any_other_example_runs(name):
     command = [sys.executable, "-W", "error", str(EXAMPLES / name)]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"MPLBACKEND": "agg"})

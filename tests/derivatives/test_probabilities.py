@@ -40,6 +40,7 @@ def test_the_short_columns_three_derivatives_have_intervals():
     assert result.n <= 50_000 and result.gradient.stderr[2] < 0.015 * 0.007
 
 
+@pytest.mark.slow
 def test_a_count_of_defaults_needs_the_likelihood_ratio():
     def run(method):
         inputs = lambda p: dist.Bernoulli(p, 10)

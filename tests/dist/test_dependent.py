@@ -69,6 +69,7 @@ def test_nataf_inverts_the_lognormal_formula(a, b, r):
 
 @pytest.mark.parametrize("df", [None, 3.0])
 @pytest.mark.parametrize("kind", ["pearson", "spearman", "kendall"])
+@pytest.mark.slow
 def test_draws_have_the_correlation_of_the_kind_given(kind, df):
     marginals = [dist.Gumbel(), dist.Exponential()]
     copula = StudentTCopula(marginals, 0.6, df, kind=kind) if df else GaussianCopula(marginals, 0.6, kind=kind)
@@ -77,6 +78,7 @@ def test_draws_have_the_correlation_of_the_kind_given(kind, df):
     assert abs(np.mean(found) - 0.6) < 4.5 * stats.sem(found)
 
 
+@pytest.mark.slow
 def test_a_t_copula_keeps_both_tails_of_a_marginal():
     copula = StudentTCopula([dist.Gumbel(), dist.Gumbel()], 0.5, 12, kind="normal")
     beyond = lambda x: jnp.maximum(x[1] - 21, 7 * (-3 - x[1]))

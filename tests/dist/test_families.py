@@ -141,6 +141,7 @@ def test_float32_gradients_of_draws_match_float64_at_extreme_parameters(family, 
 
 
 @pytest.mark.parametrize("family", cases(FAMILIES, slow=COSTLY - {dist.Gamma}))
+@pytest.mark.slow
 def test_gradients_stay_finite_outside_the_support_and_at_extreme_parameters(family):
     columns = np.array(FAMILIES[family][1], float).T[..., None]
     x = np.array([-INF, -7.5, -1, 0, 0.5, 1, 2, 12, INF])

@@ -65,6 +65,7 @@ def test_an_unmapped_family_serves_a_rare_event():
     assert_near(jaxvr.probability(KEY, lambda x: x, source, 5000, threshold=60.0), source.sf(60))
 
 
+@pytest.mark.slow
 def test_a_truncated_count_includes_its_ends():
     counts, source = np.arange(2, 6), stats.poisson(3)
     mean = counts @ source.pmf(counts) / source.pmf(counts).sum()

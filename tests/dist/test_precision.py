@@ -92,6 +92,7 @@ def is_sensitive(d, f, shift=0.0):
         (dist.Poisson(1e16), lambda x: (x - 1e16) ** 2 / 1e16, lambda x: x),
     ],
 )
+@pytest.mark.slow
 def test_a_nudge_moves_only_the_models_that_rounding_spoils(d, spoilt, sound):
     assert is_sensitive(d, spoilt) and not is_sensitive(d, sound)
 

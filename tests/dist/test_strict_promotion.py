@@ -47,7 +47,7 @@ COSTLY = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS | COSTLY)
+@pytest.mark.parametrize("name", [*CALLS, *(pytest.param(name, marks=pytest.mark.slow) for name in COSTLY)])
 def test_values_and_derivatives_can_be_traced(name):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         f = (CALLS | COSTLY)[name]
@@ -55,6 +55,7 @@ def test_values_and_derivatives_can_be_traced(name):
 
 
 @pytest.mark.parametrize("name", ["Normal", "arrivals", "rejection", "geometric_asian", "sum"])
+@pytest.mark.slow
 def test_a_direct_call_gives_the_usual_value(name):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         strict = CALLS[name](0.8)

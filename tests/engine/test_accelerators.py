@@ -118,6 +118,7 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_a_study_on_an_accelerator_lowers_to_tensors_of_bounded_size(on_a_gpu, name):
     module = exported(lambda key, x: jax.vmap(STUDIES[name])(jax.random.split(key, 1000)))
     assert 2**22 <= largest_tensor(module) <= 2**26

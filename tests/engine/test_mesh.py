@@ -118,6 +118,7 @@ def test_vmap_and_sensitivities():
         slow(AxisType.Explicit, "draws", False),
     ],
 )
+@pytest.mark.slow
 def test_parameters_may_already_lie_on_the_mesh(kind, axis, closes_over):
     """As they do after one step of an optimiser."""
     mesh = jax.make_mesh((2,), ("draws",), (kind,), devices=jax.devices()[:2])

@@ -155,7 +155,12 @@ def test_a_log_density_with_a_huge_constant_has_lost_its_digits():
         lambda key: jaxvr.sample_mean(jax.random.normal(key, (1000, 2)), chains=2),
     ],
 )
-@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize(
+    ("is_traced", "precision"),
+    [(False, False), (True, False), (True, True), pytest.param(False, True, marks=pytest.mark.slow)],
+    ids=["direct-float32", "traced-float32", "traced-float64", "direct-float64"],
+    indirect=["precision"],
+)
 def test_strict_promotion_changes_nothing(run, is_traced, precision):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(run, KEY).status.shape == () if is_traced else run(KEY).ok

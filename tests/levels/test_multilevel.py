@@ -26,6 +26,7 @@ def assert_holds(result, truth):
     )
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_limit():
     results = [multilevel(key, CALL_MODEL, 1, args=(100.0,), atol=0.01) for key in keys(40)]
     low, high = np.array([(result.low, result.high) for result in results]).T
@@ -78,6 +79,7 @@ def test_fixed_draws_under_jit_vmap_grad_and_a_mesh():
     assert spread.value == pytest.approx(float(run(KEY, 100.0)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_several_factors_outputs_and_an_input_that_is_not_refined(capsys):
     def paths(x):
         dt = 1 / len(x["shocks"])

@@ -195,6 +195,7 @@ def test_a_tail_is_drawn_with_its_band_and_measures():
     assert len(ax.collections) == 1
 
 
+@pytest.mark.slow
 def test_levels_are_drawn_by_their_steps():
     result = jaxvr.multilevel(
         jax.random.key(0), lambda z: (1 + 1 / len(z) + z / len(z) / 9).prod(), 1, draws=[512] * 4

@@ -58,6 +58,7 @@ def test_a_mapped_study_is_the_batched_one_and_makes_a_data_frame():
     assert frame["n"].tolist() == [100] * 25 and frame["ok"].all()
 
 
+@pytest.mark.slow
 def test_the_results_of_studies_have_a_plain_form_too():
     study = jaxvr.replicate(KEY, RUNS["estimate"], 50, truth=0.0)
     assert strict_json(study)["coverage"] == pytest.approx(study.coverage)

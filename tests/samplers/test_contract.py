@@ -73,7 +73,10 @@ def test_matching_is_exact_in_two_moments_and_leaves_little_bias_in_the_fourth()
     assert abs(study.value[2].mean() - 50 * np.exp(-0.5)) < 0.4 * study.value[2].std()
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(
+    "sampler",
+    [pytest.param(name, marks=() if name in ("IID", "Sobol") else pytest.mark.slow) for name in SAMPLERS],
+)
 def test_the_chunk_size_changes_nothing(sampler, float64):
     first, second = (
         jaxvr.estimate(KEY, model, INPUTS, 50_001, sampler=SAMPLERS[sampler], chunk_size=size)

@@ -70,6 +70,7 @@ def test_any_n_is_accepted_and_a_tolerance_extends_the_sequence():
     np.testing.assert_allclose(stopped.value, fixed.value, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_rotations_help_a_path_written_in_time_order():
     ratios = []
     for rotation in (np.eye(50), jaxvr.brownian_bridge(50), jaxvr.principal_components(50)):

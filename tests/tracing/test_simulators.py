@@ -184,7 +184,8 @@ def test_only_the_first_of_a_million_draws_are_taken_over():
     assert taken(result) == 4096 and result.stderr > 0.1
 
 
-@pytest.mark.parametrize("has_tree", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("has_tree", [False, True])
 def test_a_diffrax_sde(has_tree):
     def simulate(key):
         path = (

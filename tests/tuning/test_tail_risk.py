@@ -32,6 +32,7 @@ def test_intervals_cover_and_the_curve_is_the_tail():
     assert_near(results[0].exceedance, stats.norm.sf(np.asarray(results[0].losses, float)))
 
 
+@pytest.mark.slow
 def test_a_tolerance_holds_for_both_measures():
     risk = tail_risk(KEY, first, 1, [0.3, 0.999], rtol=4e-4)
     p = np.array([0.3, 0.999])
