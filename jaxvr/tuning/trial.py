@@ -53,9 +53,8 @@ def trials(
         new = trial_of(pilot, points, shift_log_weights(shift, points))
         return *jax.tree.map(lambda table, row: assign(table, candidate, row), done, new), candidate + 1
 
-    blank = Trial(
-        xp.full(len(shifts), np.inf), *[xp.zeros((len(shifts), pilot.outputs))] * 4, xp.zeros(len(shifts))
-    )
+    zeros = xp.zeros((len(shifts), pilot.outputs))
+    blank = Trial(xp.full(len(shifts), np.inf), zeros, zeros, zeros, zeros, xp.zeros(len(shifts)))
     first = (blank, xp.zeros((len(shifts), z.shape[1])), xp.zeros((), np.int32))
     return *repeat_while(lambda state: state[2] < needed(state[0].variance.min()), try_one, first), both
 
