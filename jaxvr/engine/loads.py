@@ -21,14 +21,15 @@ from jaxvr.tracing.compiling import FAST_TO_RUN
 
 _MOST_VALUES = 2**15  # in a load, so that NumPy works within the cache
 _MOST_NORMALS = 2**18
-_MOST_HOST_DIMENSION, _MOST_HOST_DRAWS = 128, 2**17
+_MOST_HOST_DIMENSION, _MOST_HOST_DRAWS, _MOST_HOST_VALUES = 128, 2**17, 2**23
 
 
 def draws_on_host(pipeline: Pipeline, steps: int) -> bool:
-    """A mixture is slow to compile too, and NumPy draws a short window of it as fast."""
+    """A mixture is slow to compile too, and NumPy draws a short window of few outputs as fast."""
     is_small = pipeline.problem.space.dim <= _MOST_HOST_DIMENSION
     is_mixture = isinstance(pipeline.proposal, Mixture) and isinstance(pipeline.sampler, Sobol)
-    return is_mixture and is_small and steps * pipeline.layout.chunk <= _MOST_HOST_DRAWS
+    most_draws = min(_MOST_HOST_DRAWS, _MOST_HOST_VALUES // pipeline.design.columns)
+    return is_mixture and is_small and steps * pipeline.layout.chunk <= most_draws
 
 
 def most_steps(pipeline: Pipeline, is_drawn_on_host: bool) -> int:

@@ -21,6 +21,7 @@ _POOR = 1.0  # the relative variance of a draw, at which a shift has failed a ra
 _BENEFIT_OF_DOUBT = 3.0  # a short trial understates the variance of heavy weights
 _SPANS_OUT = 2.0  # beyond the bulk's range, at which a value counts as a rare loss
 _MATTERS = 0.25  # of the error that the run would otherwise have
+_FEW_OUTPUTS = 0.05
 _BULK_SHARE, _COMPONENTS = 7 / 8, 8
 
 
@@ -97,7 +98,9 @@ def _has_rare_loss(choice: Choice, request: Request) -> bool:
         np.maximum(relative, (trial.usual_variance / request.n) ** 0.5) * trial.magnitudes, absolute
     )
     is_main = but_the_largest(terms * excess) > trial.usual_variance * trial.magnitudes**2
-    return bool(np.any(is_main & (but_the_largest(terms) > _MATTERS * error)))
+    share = np.mean(is_main & (but_the_largest(terms) > _MATTERS * error))
+    # A tolerance waits for the worst output. A fixed run keeps its calls for the many, and flags the few.
+    return bool(share > (_FEW_OUTPUTS if request.tolerance is None else 0))
 
 
 def _beside_the_bulk(found: Mixture, shift: Array) -> Mixture:

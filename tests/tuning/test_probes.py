@@ -55,3 +55,13 @@ def test_a_search_keeps_to_distances_that_could_matter():
     score = lambda z: jax.pure_callback(outside, like, z, vmap_method="expand_dims")
     assert_near(jaxvr.probability(KEY, score, 2, threshold=2.0), stats.norm.sf(2))
     assert max(seen) < 6.5
+
+
+@pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
+def test_one_rare_loss_in_a_large_table_is_searched_for_only_under_a_tolerance():
+    f = lambda z: 2 + jnp.sin(z[0]) + 1e4 * (z[2] > 4.7) * (jnp.arange(40) == 0)
+    truth = 2 + 1e4 * stats.norm.sf(4.7)
+    fixed, stopped = (jaxvr.auto_estimate(KEY, f, 3, 2**16, rtol=rtol) for rtol in (None, 1e-3))
+    assert isinstance(fixed.plan.proposal, jaxvr.Shift) and isinstance(stopped.plan.proposal, jaxvr.Mixture)
+    assert fixed.output_status[0] and not fixed.output_status[1:].any()
+    assert stopped.ok and abs(stopped.value[0] - truth) < 4.5 * stopped.stderr[0]
