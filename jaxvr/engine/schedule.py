@@ -18,6 +18,7 @@ MAX_CALLS = 2**40
 MAX_REPLICATED_CALLS = 2**34  # 2³⁰ points in each stream
 DEFAULT_CAP = 2**27
 _LEAST_STREAMS = 16
+_PARTS_OF_A_STREAM = 8  # by which it is shortened, since Sobol points do best in a few long blocks
 _FIRST_ROUND = 2048  # indices before a tolerance is first checked
 _FIRST_REPLICATED_ROUND = 256
 _LEAST_CHUNK, _MOST_CHUNK = 16, 2**20
@@ -35,9 +36,8 @@ class Request:
     mesh: Any = None
     chunk_size: int | None = None
     progress: bool = False
-    foreseen: int = (
-        0  # calls that the tolerance is sure to need, which a direct call makes in its first round
-    )
+    foreseen: int = 0  # calls that the tolerance is sure to need, which make a direct call's first round
+    granted: int = 0  # what `n` was before a search that only some keys need. It sets the number of streams
 
     @staticmethod
     def of(n: Any, rtol: Any, atol: Any, level: Any, mesh: Any, chunk_size: Any, progress: bool) -> "Request":
@@ -100,12 +100,16 @@ class Schedule:
                 f"{name} must be at most 2**34 = {MAX_REPLICATED_CALLS:,} with {kind}, whose sequence ends "
                 f"there; got {request.n:,}. Join runs from several keys with jaxvr.merge."
             )
-        last = floor_power_of_two(request.n // streams)
+        granted = request.granted or request.n
+        last = floor_power_of_two(granted // streams)
         if request.tolerance is None or last <= _FIRST_REPLICATED_ROUND:
-            return Schedule(request.n // last, last, last)
+            streams, step = granted // last, max(last // _PARTS_OF_A_STREAM, 1)
+            last = min(last, request.n // streams // step * step)
+            return Schedule(streams, last, last)
+        last = floor_power_of_two(request.n // streams)
         if sampler._may_stop_anywhere:  # so that a run which misses its tolerance has used its calls
-            last = request.n // streams // ROUND_MULTIPLE * ROUND_MULTIPLE
-        return Schedule(streams, _FIRST_REPLICATED_ROUND, last)
+            last = max(last, request.n // streams // ROUND_MULTIPLE * ROUND_MULTIPLE)
+        return Schedule(streams, min(_FIRST_REPLICATED_ROUND, last), last)
 
 
 class Layout(NamedTuple):

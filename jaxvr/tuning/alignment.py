@@ -24,17 +24,18 @@ _LEAST_RADIAL_SHARE = 0.7  # of the variance
 _BENEFIT_OF_DOUBT = 1.5  # a close fit says more than a short trial, which only guards against harm
 
 
+def calls_to_align(pilot: Pilot, n: int) -> int:
+    """What a run of `n` calls must set aside: none if it does not suit."""
+    is_suited = pilot.outputs == 1 and pilot.problem.controls is None and n >= _LEAST_RUN
+    return _CALLS * (is_suited and _LEAST_DIMENSION <= pilot.dim <= _MOST_DIMENSION)
+
+
 @library_settings()
-def aligned(pilot: Pilot, choice: Choice, request: Request) -> tuple[Choice, int]:
-    """A better choice if there is one, and the further calls that were made to find out."""
-    problem, plan, space = pilot.problem, choice.plan, pilot.problem.space
-    is_suited = pilot.outputs == 1 and problem.controls is None and type(plan.proposal) is Shift
-    if (
-        not is_suited
-        or not _LEAST_DIMENSION <= pilot.dim <= _MOST_DIMENSION
-        or min(request.n, likely_calls(choice.chosen, request.tolerance)) < _LEAST_RUN
-    ):
-        return choice, 0
+def aligned(pilot: Pilot, choice: Choice, request: Request) -> Choice:
+    """A better choice, if there is one."""
+    plan, space = choice.plan, pilot.problem.space
+    if type(plan.proposal) is not Shift or likely_calls(choice.chosen, request.tolerance) < _LEAST_RUN:
+        return choice
     shift, rotation = plan.proposal._bind(space), Rotation.of(plan.sampler.rotation, pilot.dim)
     z, values = choice.points, choice.values
     # With its edge straight, a payoff's error is in its tail, which the whole shift tames.
@@ -42,7 +43,7 @@ def aligned(pilot: Pilot, choice: Choice, request: Request) -> tuple[Choice, int
     if proposal is None and _radial_share(z + shift.delta[:, None], values) > _LEAST_RADIAL_SHARE:
         proposal = Radial(0 * shift.delta)
     if proposal is None:
-        return choice, 0
+        return choice
 
     normals = trial_normals(pilot, "alignment", _SIZE, pilot.dim + proposal._extra)
     points, log_weights = proposal._move(
@@ -51,10 +52,10 @@ def aligned(pilot: Pilot, choice: Choice, request: Request) -> tuple[Choice, int
     tried = trial_of(pilot, points, log_weights)[0]
     choice = choice._replace(spent=choice.spent + _CALLS)
     if not tried.variance < _BENEFIT_OF_DOUBT * choice.chosen.variance:
-        return choice, _CALLS
+        return choice
     ratios = np.exp(np.clip(proposal._log_weights(choice.probes.points), -60, 60))
     plan = replace(plan, proposal=replace(proposal, delta=space.unflatten(proposal.delta)))
-    return choice._replace(plan=plan, chosen=tried, probes=choice.probes._replace(ratios=ratios)), _CALLS
+    return choice._replace(plan=plan, chosen=tried, probes=choice.probes._replace(ratios=ratios))
 
 
 def _sheared(shift: np.ndarray, rotation: Rotation, z: np.ndarray, values: np.ndarray) -> Sheared | None:

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jaxvr._support.arrays import Array, namespace, repeat_while, rounded, select, to_device
 from jaxvr._support.linalg import matmul
-from jaxvr._support.pytree import is_traced, replace
+from jaxvr._support.pytree import is_traced, replace, with_stand_ins
 from jaxvr.controls import Controls
 from jaxvr.engine.external import takes_external
 from jaxvr.engine.problem import Problem
@@ -21,7 +21,7 @@ from jaxvr.results import Estimate, Plan, Status, flag
 from jaxvr.samplers import LatinHypercube, Sobol
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
 from jaxvr.tuning import probes
-from jaxvr.tuning.alignment import aligned
+from jaxvr.tuning.alignment import aligned, calls_to_align
 from jaxvr.tuning.differences import affordable_gradients, calls_of, differenced_gradients
 from jaxvr.tuning.directions import learn_rotation
 from jaxvr.tuning.escalation import Choice, escalated
@@ -126,17 +126,21 @@ def auto_estimate(
         )._warn()
 
     choice, left, pilot = chosen_by_pilot(problem, budget)
-    request = dataclasses.replace(request, n=left)
+    request, first_plan = dataclasses.replace(request, n=left), choice.plan
     # Under a trace every call would have to compile these, and most need neither.
     if not is_traced((choice, problem, request.tolerance)):
-        for improved in (escalated, aligned):
-            choice, calls = improved(pilot, choice, request)
-            request = dataclasses.replace(request, n=request.n - calls)
+        set_aside = calls_to_align(pilot, left)
+        request = dataclasses.replace(request, n=left - set_aside, granted=left - set_aside)
+        choice, calls = escalated(pilot, choice, request)
+        request = dataclasses.replace(request, n=request.n - calls)
+        choice = aligned(pilot, choice, request) if set_aside else choice
         request = dataclasses.replace(request, foreseen=least_calls(choice.chosen, request.tolerance))
     plan = rounded(choice.plan)  # as it will be when it is reused
     review = Partial(probes.review, choice.probes._replace(points=None), request.tolerance)
     result = run(problem, request, plan, controls, spent=choice.spent, status=choice.status, review=review)
-    return replace(result, plan=to_device(plan))._warn()
+    result = replace(result, plan=to_device(plan))._warn()
+    # Which kind of plan wins depends on the key, and the results of several keys must stack.
+    return result if choice.plan is first_plan else with_stand_ins(result, plan=to_device(first_plan))
 
 
 def chosen_by_pilot(problem: Problem, n: int) -> tuple[Choice, int, Pilot]:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxvr
 from jaxvr import Controls, Status, StatusWarning, dist
-from tests.reference import KEY, SAMPLERS, keys
+from tests.reference import KEY, SAMPLERS, assert_near, keys
 
 normals = lambda key, *shape: jax.random.normal(key, (200, *shape))
 RUNS = {
@@ -110,3 +111,27 @@ def test_an_output_that_cannot_be_judged_holds_up_no_other(wrap):
     f = lambda z: jnp.array([jnp.exp(0.1 * z[0]), 0.0])
     result = wrap(lambda key: jaxvr.estimate(key, f, 1, 2**20, rtol=1e-2))(KEY)
     assert result.n < 10_000 and result.output_status.tolist() == [0, Status.NO_HITS]
+
+
+@pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
+@pytest.mark.parametrize("options", [{"n": 2**16}, {"n": 40_000}, {"n": 2**18, "rtol": 1e-5}])
+def test_results_stack_whichever_plan_the_pilot_chose(options):
+    def f(z, which):
+        edge = jnp.maximum(z[0] + 0.1 * z[1] ** 2 - 0.5, 0)
+        return jnp.array([jnp.sin(z[0]), edge, jnp.cos(z @ z / 4), abs(z[0]) > 3.5])[which]
+
+    results = [jaxvr.auto_estimate(KEY, f, 4, args=(which,), **options) for which in range(4)]
+    assert len({type(result.plan.proposal) for result in results}) >= 3
+    study = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    assert study.value.tolist() == [float(result) for result in results]
+    assert study.plan.proposal.delta.shape == (4, 4) and (study.n <= options["n"]).all()
+    assert_near(results[3], 2 * stats.norm.sf(3.5))
+
+
+def test_probabilities_stack_whether_or_not_a_tilt_earned_a_share():
+    score = lambda z, which: jnp.where(which, z.min() - 1, z.sum() - 9)
+    results = [jaxvr.probability(KEY, score, 5, args=(which,)) for which in (0, 1)]
+    study = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    assert (study.proposal.tilt_share > 0).tolist() == [False, True]
+    again = jaxvr.estimate(KEY, lambda z: score(z, 0) > 0, 5, 20_000, plan=results[0].plan)
+    assert_near(again, stats.norm.sf(9 / 5**0.5))

@@ -102,6 +102,7 @@ def probability(
     points = (
         space.unflatten(points) if all(dist is None for dist in space.dists) else _to_inputs(space, points)
     )
+    plan = replace(plan, proposal=findings.whole)
     found = to_device({"plan": plan, "_points": points, "_shares": findings.shares})
     return Probability(**vars(estimate) | found)._warn()
 

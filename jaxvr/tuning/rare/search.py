@@ -27,6 +27,7 @@ _DEVIATIONS_OUT, _FURTHER_OUT, _FEW_DIMENSIONS = 2.0, 36.0, 5
 
 class Findings(NamedTuple):
     mixture: Mixture
+    whole: Mixture  # with its tilt even if that earned no share, so that the results of several keys stack
     reach: Array
     points: Array  # a column for each region
     shares: Array
@@ -45,12 +46,14 @@ def search(budget: Budget, pilot: Pilot, threshold: Array, climbed: Climb | None
     regions, is_common = find_regions(event, fit), first.plain_rate > _COMMON
     mixture = select(is_common, unweighted(fit.mixture, xp.argmax(fit.components.shares)), fit.mixture)
     is_unsettled = ~is_common & (effective_sizes(failure_weights(fit.sample)) < LEAST_EFFECTIVE_DRAWS)
-    mixture = filled(mixture, 3 * budget.components + 1)
+    whole = mixture = filled(mixture, 3 * budget.components + 1)
     if fit.tilting is not None:
         share = xp.where(is_common, 0, fit.tilting.share)
-        mixture = TiltedMixture.of(mixture, fit.tilting.tilt, share) if xp is not np or share else mixture
+        whole = TiltedMixture.of(mixture, fit.tilting.tilt, share)
+        mixture = whole if xp is not np or share else mixture
     return Findings(
         mixture=mixture,
+        whole=whole,
         reach=first.reach,
         points=xp.where(regions.shares > 0, xp.clip(regions.points, -first.reach, first.reach), 0),
         shares=regions.shares,
