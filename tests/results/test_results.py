@@ -114,7 +114,7 @@ def test_an_output_that_cannot_be_judged_holds_up_no_other(wrap):
 
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
-@pytest.mark.parametrize("options", [{"n": 2**16}, {"n": 40_000}, {"n": 2**18, "rtol": 1e-5}])
+@pytest.mark.parametrize("options", [{"n": 2**16}, {"n": 40_000}, {"n": 10**6, "rtol": 1e-3, "atol": 1e-4}])
 def test_results_stack_whichever_plan_the_pilot_chose(options):
     def f(z, which):
         edge = jnp.maximum(z[0] + 0.1 * z[1] ** 2 - 0.5, 0)
