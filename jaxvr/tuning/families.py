@@ -16,6 +16,8 @@ from jaxvr.proposals import Shift, Substitute
 
 _LEAST_SCALE = 0.75
 _GUARD_HITS = 20
+# A few draws miss the large weights that a narrow proposal causes, so they favour one that is too narrow.
+_COST_OF_NARROWING = 100.0
 # The parameters that end a family's support, below (1) or above (−1).
 _ENDS: dict[type, dict[str, int]] = {
     Exponential: {"loc": 1},
@@ -29,13 +31,15 @@ class Family(NamedTuple):
     build: Callable[[Any], Any]
     log_weights: Callable[[Any], Array]  # of a proposal, at the stage's hits
     cuts_hits: Any  # the support ends among the hits
+    penalty: Callable[[Any], Any] = lambda proposal: 0  # on its log second moment
 
 
 def shift_family(proposal: Shift, space: InputSpace, z: Array, x: Any, is_hit: Array, hits: Array) -> Family:
     points = proposal._move(z)[0][:, hits]
     params = (proposal.delta, jnp.log(jnp.maximum(proposal.scale - _LEAST_SCALE, 0.05)))
     build = lambda params: replace(proposal, delta=params[0], scale=_LEAST_SCALE + jnp.exp(params[1]))
-    return Family(params, build, lambda shift: shift._log_weights(points), False)
+    penalty = lambda shift: _COST_OF_NARROWING / len(is_hit) * jnp.sum(jnp.maximum(1 - shift.scale, 0) ** 2)
+    return Family(params, build, lambda shift: shift._log_weights(points), False, penalty)
 
 
 def substitute_family(

@@ -151,7 +151,11 @@ def _improved(
     family = family_of(proposal, space, z, x, is_hit, hits)
     log_terms = 2 * log_sizes + log_weights
     log_terms -= logsumexp(log_terms + jnp.where(is_hit, log_weights, 0))
-    objective = lambda params: logsumexp(log_terms + family.log_weights(family.build(params)))
+
+    def objective(params: Any) -> Array:
+        built = family.build(params)
+        return logsumexp(log_terms + family.log_weights(built)) + family.penalty(built)
+
     descent = descend(objective, family.params, optimizer, STEPS_PER_STAGE, _SLOPE)
     status = (
         flag(Status.NO_HITS, ~jnp.any(is_hit))

@@ -122,3 +122,24 @@ def test_a_scale_is_tuned_with_its_shift():
 def test_bad_input_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         optimize_is_shift(KEY, jnp.sum, 2, **options)
+
+
+def test_a_small_pilot_finds_about_the_best_scale():
+    """The second moment of 1 + cos(z) / 2 under a normal of any scale comes from quadrature."""
+    f, (z, weights) = lambda z: 1 + jnp.cos(z[0]) / 2, np.polynomial.hermite_e.hermegauss(150)
+    scales = np.linspace(0.8, 1, 201)[:, None]
+    moments = (scales * np.exp(z**2 * (scales**-2 - 1) / 2) * (1 + np.cos(z) / 2) ** 2) @ weights
+    fits = [jaxvr.optimize_proposal(key, f, 1, 256, proposal=jaxvr.Shift(0.0)) for key in keys(40)]
+    found = np.array([fit.proposal.scale[0] for fit in fits])
+    assert -3 * stats.sem(found) < found.mean() - scales[moments.argmin(), 0] < 0.04
+
+
+@pytest.mark.slow
+def test_a_scale_from_a_small_pilot_seldom_looks_heavy_tailed():
+    f = lambda z: jnp.exp(0.3 * (z[0] + z[1] + z[3]) / 3**0.5) + jnp.cos(z[1]) / 2
+
+    def is_flagged(pair):
+        fit = jaxvr.optimize_proposal(pair[0], f, 4, 256, proposal=jaxvr.Shift(np.zeros(4)))
+        return ~jaxvr.estimate(pair[1], f, 4, 4096, proposal=fit.proposal).ok
+
+    assert jax.lax.map(is_flagged, keys(8000).reshape(-1, 2)).mean() < 0.01
