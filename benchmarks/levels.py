@@ -1,5 +1,7 @@
 """`multilevel` in float64: its coverage, its time beside QMCPy's at equal error, and its cost."""
 
+import contextlib
+import signal
 import statistics
 import warnings
 from functools import partial
@@ -13,6 +15,20 @@ from benchmarks.level_problems import PROBLEMS, Stepped
 
 GILES_STEPS = 1.355e7  # of his driver, on the Milstein call at an RMSE of 0.005
 PEER_RUNS, PEER_SECONDS = 20, 12.0  # a peer that would take longer is run at a looser tolerance
+TRIAL_SECONDS = 6.0
+
+
+@contextlib.contextmanager
+def time_limit(seconds: float):
+    def stop(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def solver(problem: Stepped):
@@ -50,11 +66,16 @@ def best_peer(name: str, problem: Stepped, error: float) -> tuple[str, float, fl
         return statistics.median(seconds), rms(value - problem.truth for value in values)
 
     # A trial at a loose tolerance leaves out the methods that are far behind.
-    tried = {method: runs(solve, 4 * error, range(100, 102)) for method, solve in solvers(name).items()}
-    trials = {method: seconds for method, (seconds, made) in tried.items() if np.isfinite(made)}
+    loosest, trials = 1, {}
+    while not trials:
+        loosest *= 4
+        for method, solve in solvers(name).items():
+            with contextlib.suppress(TimeoutError), time_limit(TRIAL_SECONDS):
+                seconds, made = runs(solve, loosest * error, range(100, 102))
+                trials |= {method: seconds} if np.isfinite(made) else {}
     found = []
     for method in sorted(trials, key=trials.__getitem__)[:3]:
-        loosening = min(max(4 * (PEER_RUNS * trials[method] / PEER_SECONDS) ** 0.5, 1), 4)
+        loosening = min(max(loosest * (PEER_RUNS * trials[method] / PEER_SECONDS) ** 0.5, 1), loosest)
         seconds, made = runs(solvers(name)[method], loosening * error, range(PEER_RUNS))
         found.append((method, seconds * (made / error) ** (1 if made > error else 2), made))
     return min(found, key=lambda entry: np.nan_to_num(entry[1], nan=np.inf))
