@@ -10,6 +10,15 @@ import jaxvr
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = (
+    "conditioning",
+    "derivatives",
+    "distributions",
+    "importance-sampling",
+    "long-runs",
+    "multilevel",
+    "studies",
+)
 
 
 def code_blocks(page):
@@ -17,7 +26,14 @@ def code_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+        for page in filter(code_blocks, PAGES)
+    ],
+    ids=lambda page: page.name,
+)
 def test_the_code_runs_with_no_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

@@ -47,6 +47,7 @@ def assert_shifted_ratio(result, threshold, shift, ratio):
     assert_ratio(result.variance_ratio, ratio, result.n, moment(4) / (moment(2) - moment(1) ** 2) ** 2)
 
 
+@pytest.mark.slow
 def test_quickstart():
     _, plain, tuned, study = run("quickstart")
     assert_share(plain.value, TAIL, 100_000)

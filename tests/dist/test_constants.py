@@ -29,6 +29,7 @@ KEY = jax.random.key(0)
         pytest.param(dist.StudentT(3, 2, 0), 2, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_constant_is_a_point_mass(d, value):
     x = d.sample(KEY, 3)
     np.testing.assert_allclose([x, d.icdf([0, 0.3, 1]), d.from_normal([-20, 0, 20])], value, rtol=1e-6)

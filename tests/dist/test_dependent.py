@@ -30,6 +30,7 @@ def test_a_multivariate_normal_has_its_moments(source):
     assert_near(result, COV + np.outer([1, 2], [1, 2]))
 
 
+@pytest.mark.slow
 def test_densities_agree_with_scipy_far_into_both_tails():
     x, correlation = np.array([[17.0, -5.0], [0.5, 2.5], [-12.0, 9.0]]), [[1, -0.6], [-0.6, 1]]
     normal, student = stats.multivariate_normal([1, 2], COV), stats.multivariate_t([1, 2], COV, df=4)

@@ -76,6 +76,7 @@ def test_weights_controls_and_a_tolerance_with_more_devices_than_chunks():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, slow(AxisType.Auto)])
+@pytest.mark.slow
 def test_jit_and_grad_on_a_mesh_with_two_axes(kind):
     mesh = jax.make_mesh((2, 3), ("hosts", "cards"), (kind, kind), devices=jax.devices()[:6])
 

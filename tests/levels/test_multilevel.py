@@ -116,6 +116,7 @@ def test_a_list_of_simulators_shares_its_draws():
     [(lambda z: z[0] ** 2, {}), (lambda z: jnp.sum(0.1 * z) ** 2, {}), (milstein_call, {"atol": 1e-3})],
     ids=["steps ignored", "a step size written in", "a bias that has not fallen"],
 )
+@pytest.mark.slow
 def test_levels_that_do_not_converge_are_flagged(f, options):
     with pytest.warns(jaxvr.StatusWarning, match=r"dt = T / len\(z\)"):
         result = multilevel(KEY, f, 1, 10**6, **{"atol": 0.05} | options, max_levels=4)

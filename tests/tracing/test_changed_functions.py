@@ -203,6 +203,7 @@ def test_an_estimate_follows_a_change_to_a_users_distribution():
         assert_near(jaxvr.estimate(KEY, jnp.sum, flat, 1000), flat.low + flat.ends[1] / 2)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_rejection_and_studies_notice_a_change_too():
     offsets, data = np.zeros(1), np.arange(21.0)
     statistic = lambda x: jnp.mean(x + offsets)
@@ -249,6 +250,7 @@ def test_an_array_that_a_model_closes_over_goes_when_the_model_does(estimator, w
     assert_near(result, 1)
 
 
+@pytest.mark.slow
 def test_a_diffrax_solver_is_the_same_program_each_time():
     def solved(z):
         term = diffrax.ODETerm(lambda t, y, _: z[0] - y)

@@ -128,6 +128,7 @@ def test_every_sampler_applies(name):
     assert result.variance_ratio > 3
 
 
+@pytest.mark.slow
 def test_tuners_and_derivatives_take_a_key_beside_other_inputs():
     inputs = {"noise": Key(), "load": jaxvr.dist.Normal(1.0), "other": Key()}
     score = lambda x, c: random.normal(x["noise"]) - random.normal(x["other"]) + x["load"] + c

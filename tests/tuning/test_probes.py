@@ -19,7 +19,7 @@ DEPTHS = {
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.parametrize(
-    "name", ["one input", "both sides", pytest.param("a sum of many", marks=pytest.mark.slow)]
+    "name", ["one input", *(pytest.param(name, marks=pytest.mark.slow) for name in list(DEPTHS)[1:])]
 )
 @pytest.mark.parametrize(("at", "loss"), [(4.2, 200.0), pytest.param(5.0, 1e4, marks=pytest.mark.slow)])
 def test_a_calm_bulk_does_not_hide_a_rare_loss(name, at, loss):

@@ -24,6 +24,7 @@ def test_a_lognormal_sum_at_four_levels():
     assert json.loads(json.dumps(risk.to_dict()))["value_at_risk"]["ok"]
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_the_curve_is_the_tail():
     results = [tail_risk(key, first, 1, 1 - 1e-9, 4000) for key in keys(60)]
     study = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
