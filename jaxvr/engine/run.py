@@ -143,7 +143,9 @@ def run(
     """Estimate with checked arguments. `spent`, `status` and `review` are what a tuner's pilot adds."""
     if controls is not None and controls.pilot:
         pilot_problem = replace(problem, key_data=for_purpose(problem.key_data, "control pilot"))
-        pilot_request = dataclasses.replace(request, n=controls.pilot, tolerance=None, progress=False)
+        pilot_request = dataclasses.replace(
+            request, n=controls.pilot, tolerance=None, progress=False, granted=0
+        )
         schedule = Schedule.of(pilot_request, plan.sampler, problem.control_count, "pilot")
         pilot = run(pilot_problem, pilot_request, plan, replace(controls, pilot=0), log_density=log_density)
         assert pilot.diagnostics.controls is not None

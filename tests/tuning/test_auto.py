@@ -142,3 +142,10 @@ def test_a_direct_call_skips_the_rounds_that_its_trial_shows_too_short(monkeypat
     windows.clear()
     auto_estimate(KEY, asian, 50, rtol=1e-2)
     assert [window.stop.value() for window in windows] == [256]
+
+
+def test_controls_may_have_a_pilot_of_their_own():
+    controls = jaxvr.Controls(lambda z: z[0], 0.0, pilot=500)
+    result = jaxvr.auto_estimate(KEY, lambda z: jnp.exp(z[0] / 2), 3, 50_000, controls=controls)
+    assert_near(result, np.exp(1 / 8))
+    assert result.n <= 50_000 and np.isfinite(result.diagnostics.controls.coefficients).all()
