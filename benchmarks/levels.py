@@ -66,13 +66,16 @@ def best_peer(name: str, problem: Stepped, error: float) -> tuple[str, float, fl
         return statistics.median(seconds), rms(value - problem.truth for value in values)
 
     # A trial at a loose tolerance leaves out the methods that are far behind.
-    loosest, trials = 1, {}
-    while not trials:
-        loosest *= 4
+    trials = {}
+    for loosest in (4, 16, 64, 256):
         for method, solve in solvers(name).items():
             with contextlib.suppress(TimeoutError), time_limit(TRIAL_SECONDS):
                 seconds, made = runs(solve, loosest * error, range(100, 102))
                 trials |= {method: seconds} if np.isfinite(made) else {}
+        if trials:
+            break
+    else:
+        return "none finished in time", np.nan, np.nan
     found = []
     for method in sorted(trials, key=trials.__getitem__)[:3]:
         loosening = min(max(loosest * (PEER_RUNS * trials[method] / PEER_SECONDS) ** 0.5, 1), loosest)

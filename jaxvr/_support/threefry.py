@@ -38,6 +38,12 @@ def _rounds(key_data: Array, x: Array, y: Array) -> tuple[Array, Array]:
     return x, y
 
 
+def reverse_bits(x: Array) -> Array:
+    for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = ((x >> width) & np.uint32(mask)) | ((x & np.uint32(mask)) << width)
+    return (x >> 16) | (x << 16)
+
+
 def key_for(key: Array, purpose: str) -> Array:
     """A two-word key for one purpose. Purposes are independent, so a pilot and a run can share a key."""
     return for_purpose(key_data_of(key), purpose)

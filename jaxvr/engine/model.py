@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvr._support.arrays import Array, float_dtype, is_staging, library_settings, to_host
+from jaxvr._support.arrays import Array, flattened, float_dtype, is_staging, library_settings, to_host
 from jaxvr._support.checks import check_args, check_callable
 from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr._support.threefry import wrapped
@@ -97,7 +97,7 @@ class _Mapped:
 
 
 def _flattened(outputs: Any) -> Array:
-    return jnp.concatenate([jnp.asarray(leaf, float_dtype()).ravel() for leaf in jax.tree.leaves(outputs)])
+    return flattened([jnp.asarray(leaf, float_dtype()) for leaf in jax.tree.leaves(outputs)])
 
 
 def models_of(

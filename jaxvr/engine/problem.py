@@ -23,6 +23,7 @@ from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
 WORK_OF_A_NUMBER = 10  # rough operations to draw an input, or to tally an output
+_UNDERCOUNT = 25
 
 
 @pytree
@@ -154,6 +155,12 @@ class Problem:
     @property
     def has_unknown_work(self) -> bool:
         return self.has_callback or any("while" in model.program.primitives for model in self.models)
+
+    @property
+    def most_work(self) -> int:
+        """`work`, with room for what it cannot count: a distribution's quantile, a loop or a callback."""
+        is_counted = not self.has_unknown_work and all(dist is None for dist in self.space.dists)
+        return self.work * (1 if is_counted else _UNDERCOUNT)
 
     def values(self, x: Any) -> tuple[Array, Array | None]:
         """The outputs, then the controls, at one draw; and whether either read past the end of an array."""

@@ -23,7 +23,7 @@ from jaxvr.engine.devices import on_each_device
 from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.progress import ProgressBar
-from jaxvr.engine.schedule import Layout, Request, Schedule, floor_power_of_two
+from jaxvr.engine.schedule import Layout, Request, Schedule
 from jaxvr.engine.stopping import Goal, Round, conclude, so_far
 from jaxvr.engine.strides import Strides
 from jaxvr.engine.sweep import Pipeline, Window, prepare, sweep_own_share
@@ -111,7 +111,7 @@ def stepping(
     """For a direct call: what tallies a window, and what closes a round."""
     run = Run(run.problem, to_host(run.plan), run.log_density, *to_host(run[3:]))
     pipeline = run.pipeline(design, schedule, request)
-    with Strides(pipeline, schedule.last, request.mesh) as strides:
+    with Strides(pipeline, request.mesh) as strides:
         yield strides, run.closer(pipeline, request.level)
 
 
@@ -127,9 +127,7 @@ def _direct(run: Run, design: Design, schedule: Schedule, request: Request) -> E
             report = lambda parts, stop: bar.show(close(total(parts), stop))
             return total(strides.tallies(window, report if request.progress else None))
 
-        length = min(
-            max(schedule.first, floor_power_of_two(request.foreseen // design.streams)), schedule.last
-        )
+        length = max(schedule.first, schedule.opening)
         first = Round(None, Count.of(0), Count.of(length), None)  # type: ignore[arg-type]
         try:
             estimate = _rounds(tally_of, lambda tally, stop: bar.show(close(tally, stop)), first, None)

@@ -17,7 +17,7 @@ from jaxvr.engine.external import NOT_TRACEABLE, takes_external
 from jaxvr.engine.model import Model, models_of
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.rounds import Run, run_rounds
-from jaxvr.engine.schedule import Request, Schedule
+from jaxvr.engine.schedule import NO_FORESIGHT, Foresight, Request, Schedule
 from jaxvr.engine.stopping import Goal
 from jaxvr.inputs import InputSpace, as_space
 from jaxvr.moments.tally import Design
@@ -139,20 +139,19 @@ def run(
     spent: Array = 0,
     status: Array = 0,
     review: Any = None,
+    foresight: Foresight = NO_FORESIGHT,
 ) -> Estimate:
-    """Estimate with checked arguments. `spent`, `status` and `review` are what a tuner's pilot adds."""
+    """Estimate with checked arguments. The keywords from `spent` on are what a tuner's pilot adds."""
     if controls is not None and controls.pilot:
         pilot_problem = replace(problem, key_data=for_purpose(problem.key_data, "control pilot"))
-        pilot_request = dataclasses.replace(
-            request, n=controls.pilot, tolerance=None, progress=False, granted=0
-        )
+        pilot_request = dataclasses.replace(request, n=controls.pilot, tolerance=None, progress=False)
         schedule = Schedule.of(pilot_request, plan.sampler, problem.control_count, "pilot")
         pilot = run(pilot_problem, pilot_request, plan, replace(controls, pilot=0), log_density=log_density)
         assert pilot.diagnostics.controls is not None
         controls = replace(controls, coefficients=pilot.diagnostics.controls.coefficients)
         spent = spent + schedule.last * schedule.streams * plan.sampler._calls_per_index
     result = run_rounds(
-        *laid_out(problem, request, plan, controls, log_density, spent, status, review), request
+        *laid_out(problem, request, plan, controls, log_density, spent, status, review, foresight), request
     )
     if problem.space.taken is None:
         return result
@@ -168,9 +167,10 @@ def laid_out(
     spent: Array = 0,
     status: Array = 0,
     review: Any = None,
+    foresight: Foresight = NO_FORESIGHT,
 ) -> tuple[Run, Design, Schedule]:
     sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
-    schedule = Schedule.of(request, sampler, problem.control_count * is_fitted)
+    schedule = Schedule.of(request, sampler, problem.control_count * is_fitted, foresight=foresight)
     is_weighted = plan.proposal is not None and problem.log_offset is None
     weighting: Literal["none", "ratio", "self"] = "ratio" if is_weighted else "none"
     design = Design(

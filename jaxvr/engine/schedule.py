@@ -36,8 +36,6 @@ class Request:
     mesh: Any = None
     chunk_size: int | None = None
     progress: bool = False
-    foreseen: int = 0  # calls that the tolerance is sure to need, which make a direct call's first round
-    granted: int = 0  # what `n` was before a search that only some keys need. It sets the number of streams
 
     @staticmethod
     def of(n: Any, rtol: Any, atol: Any, level: Any, mesh: Any, chunk_size: Any, progress: bool) -> "Request":
@@ -69,16 +67,33 @@ def _tolerance(name: str, value: Any) -> Any:
     return array.astype(float_dtype())
 
 
+class Foresight(NamedTuple):
+    """What the pilot of a direct call knows of the run to come, in calls."""
+
+    searched: int = 0  # taken from `n` by a search that only some keys need, so the streams stay as many
+    opening: int = 0  # that a run to a tolerance should start with
+
+
+NO_FORESIGHT = Foresight()
+
+
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """Lengths are in indices of one stream."""
 
     streams: int
-    first: int  # the first round's
+    first: int  # the first round's, which sets the chunks and the bins
     last: int  # the most that a stream may reach
+    opening: int = 0  # to which a direct call stretches its first round
 
     @staticmethod
-    def of(request: Request, sampler: Sampler, fitted_controls: int, name: str = "n") -> "Schedule":
+    def of(
+        request: Request,
+        sampler: Sampler,
+        fitted_controls: int,
+        name: str = "n",
+        foresight: Foresight = NO_FORESIGHT,
+    ) -> "Schedule":
         kind = type(sampler).__name__
         if not sampler._replicated:
             calls, least = sampler._calls_per_index, 2 + fitted_controls
@@ -100,16 +115,16 @@ class Schedule:
                 f"{name} must be at most 2**34 = {MAX_REPLICATED_CALLS:,} with {kind}, whose sequence ends "
                 f"there; got {request.n:,}. Join runs from several keys with jaxvr.merge."
             )
-        granted = request.granted or request.n
-        last = floor_power_of_two(granted // streams)
+        last, left = floor_power_of_two(request.n // streams), request.n - foresight.searched
         if request.tolerance is None or last <= _FIRST_REPLICATED_ROUND:
-            streams, step = granted // last, max(last // _PARTS_OF_A_STREAM, 1)
-            last = min(last, request.n // streams // step * step)
+            streams, step = request.n // last, max(last // _PARTS_OF_A_STREAM, 1)
+            last = min(last, left // streams // step * step)
             return Schedule(streams, last, last)
-        last = floor_power_of_two(request.n // streams)
+        last = floor_power_of_two(left // streams)
         if sampler._may_stop_anywhere:  # so that a run which misses its tolerance has used its calls
-            last = max(last, request.n // streams // ROUND_MULTIPLE * ROUND_MULTIPLE)
-        return Schedule(streams, min(_FIRST_REPLICATED_ROUND, last), last)
+            last = max(last, left // streams // ROUND_MULTIPLE * ROUND_MULTIPLE)
+        opening = min(floor_power_of_two(foresight.opening // streams), last)
+        return Schedule(streams, min(_FIRST_REPLICATED_ROUND, last), last, opening)
 
 
 class Layout(NamedTuple):
@@ -136,7 +151,8 @@ class Layout(NamedTuple):
 def _chunk_size(schedule: Schedule, asked: int | None, width: int, columns: int, platform: str) -> int:
     """For a model whose largest value has `width` numbers."""
     if asked is None and platform == "cpu":  # within the cache, but long enough to amortise each kernel
-        asked = min(max(2**14 * min(columns, 8) // width, 256), 2**22 // width, 4096)
+        least = 256 if width <= 1024 else 128
+        asked = min(max(2**14 * min(columns, 8) // width, least), 2**22 // width, 4096)
     elif asked is None:  # an accelerator needs many threads, and has memory to spare
         asked = 2**25 // width
     fitting = 2 * floor_power_of_two(schedule.last - 1)

@@ -8,7 +8,7 @@ import functools
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any, Self, TypeVar
@@ -22,7 +22,7 @@ from jaxvr._support.arrays import Array, rounded, to_host
 from jaxvr._support.pytree import replace
 from jaxvr.engine.devices import on_each_device
 from jaxvr.engine.loads import draws_on_host, loader, most_steps, prepare_any
-from jaxvr.engine.problem import WORK_OF_A_NUMBER
+from jaxvr.engine.problem import WORK_OF_A_NUMBER, Problem
 from jaxvr.engine.sweep import Pipeline, Window, sweep
 from jaxvr.moments.chunks import Chunk, add
 from jaxvr.moments.tails import least_group
@@ -32,9 +32,11 @@ from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_RUN
 
 T = TypeVar("T")
+Spread = Callable[..., Iterable[Tally]]  # like `map`
 
 # Work is in rough operations, of which a core does a few billion a second.
-_WORK_FOR_A_THREAD = 2 * 10**6
+_WORK_OF_A_ROUND = 25 * 10**6  # in Python, whatever its length
+_WORK_FOR_THREADS = 5 * 10**7  # below which they lose more in waiting for each other than they gain
 _WORK_OF_A_NUMBER_IN_NUMPY = 250
 _WORK_OF_A_LOAD = 10**8
 _WORK_OF_A_FIRST_STRIDE = 2 * 10**9
@@ -58,10 +60,17 @@ _compiled_sweep = compiled(sweep, options=FAST_TO_RUN)
 _compiled_on_mesh = compiled(_sweep_on, static_argnums=(0,), options=FAST_TO_RUN)
 
 
-class Strides:
-    """Tallies the windows of a direct call, whose streams may reach the length `last`."""
+def calls_worth_a_round(problem: Problem) -> int:
+    """That take about as long as starting and closing a round. It is 0 if their cost is unknown."""
+    columns = problem.model.outputs.size + problem.control_count
+    work = problem.most_work + _WORK_OF_A_NUMBER_IN_NUMPY * columns
+    return 0 if problem.has_unknown_work or problem.is_hosted else _WORK_OF_A_ROUND // work
 
-    def __init__(self, pipeline: Pipeline, last: int, mesh: Mesh | None) -> None:
+
+class Strides:
+    """Tallies the windows of a direct call."""
+
+    def __init__(self, pipeline: Pipeline, mesh: Mesh | None) -> None:
         problem, design = pipeline.problem, pipeline.design
         work = WORK_OF_A_NUMBER * design.columns + problem.work
         on_cpu, is_known = problem.platform == "cpu", not problem.has_unknown_work and not problem.is_hosted
@@ -71,14 +80,11 @@ class Strides:
         plan = {"sampler": pipeline.sampler, "proposal": pipeline.proposal}
         work += sum(map(np.size, jax.tree.leaves(plan))) // 4  # its matrices multiply each point
         self._work_of_a_step = pipeline.layout.chunk * design.calls_per_index * work
-        is_long = last * design.streams * design.calls_per_index * work > _WORK_FOR_A_THREAD
         # Whole chunks on separate cores beat XLA's threads within a chunk.
-        threads = _core_count() if is_long and on_cpu and not problem.is_hosted else 1
-        self._parts = threads if mesh is None else mesh.size
+        self._threads = _core_count() if on_cpu else 1
         self._stride = _WORK_OF_A_FIRST_STRIDE // self._work_of_a_step * is_known  # in steps
-        # A caller that only waits can be interrupted, even within a chunk.
-        waits = mesh is None and (is_long or not is_known) and not problem.is_hosted
-        self._pool, self._mesh = ThreadPoolExecutor(threads, "jaxvr") if waits else None, mesh
+        self._pool = ThreadPoolExecutor(self._threads, "jaxvr")  # it starts none until it is used
+        self._mesh = mesh
         # Rounded once, and not by JAX on every stride.
         self._pipeline = replace(pipeline, problem=problem.sent(), **rounded(plan))
         self.placement: Any = None
@@ -88,20 +94,20 @@ class Strides:
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(wait=False)
+        self._pool.shutdown(wait=False)
 
     def tallies(self, window: Window, report: Callable[[list[Tally], Count], Any] | None) -> list[Tally]:
         """One for each thread or device. `report` is told those so far, and the length that they reach."""
         pipeline, streams = self._pipeline, self._pipeline.design.streams
         first, stop = map(int, pipeline.steps(window))
-        advance, load = self._advancer(window, stop - first)
-        tallies = [Tally.empty(pipeline.design, pipeline.layout.bins, float if load else None)] * self._parts
+        parts, spread = self._workers(stop - first)
+        advance, load = self._advancer(window, stop - first, parts, spread)
+        tallies = [Tally.empty(pipeline.design, pipeline.layout.bins, float if load else None)] * parts
         # Threads take equal shares, and an interval needs streams of one length.
-        done, size, unit = first, load or 1, math.lcm((load or 1) * self._parts, streams if report else 1)
+        done, size, unit = first, load or 1, math.lcm((load or 1) * parts, streams if report else 1)
         while done < stop:
             end, started = min(done + max(-(-self._stride // unit), 1) * unit, stop), time.perf_counter()
-            steps = [(done + part * size, end, self._parts * size) for part in range(self._parts)]
+            steps = [(done + part * size, end, parts * size) for part in range(parts)]
             tallies = advance(tallies, np.array(steps, np.int32))
             if end < stop and (self._mesh is None or jax.process_count() == 1):  # processes must agree
                 growth = min(_SECONDS_OF_A_STRIDE / (time.perf_counter() - started), _MOST_GROWTH)
@@ -111,7 +117,20 @@ class Strides:
             done = end
         return _in_numpy(tallies)
 
-    def _advancer(self, window: Window, steps: int) -> tuple[Callable[..., list[Tally]], int]:
+    def _workers(self, steps: int) -> tuple[int, Spread]:
+        """How many share a window of so many steps, and how a function is mapped over them."""
+        in_threads = lambda advance, *own: self._pool.map(_with_callers_settings(advance), *own)
+        if self._mesh is not None or self._hosted is not None:
+            return 1 if self._mesh is None else self._mesh.size, map
+        problem = self._pipeline.problem
+        if steps * self._work_of_a_step * problem.most_work / problem.work > _WORK_FOR_THREADS:
+            return self._threads, in_threads
+        # A caller that only waits can be interrupted, even within a chunk.
+        return 1, in_threads if problem.has_unknown_work else map
+
+    def _advancer(
+        self, window: Window, steps: int, parts: int, spread: Spread
+    ) -> tuple[Callable[..., list[Tally]], int]:
         """What adds a range of steps to each tally; and the steps in a load, or 0 for a compiled tally."""
         pipeline, mesh = self._pipeline, self._mesh
         draws = int(window.stop.value() - window.start.value()) * pipeline.design.streams
@@ -129,16 +148,16 @@ class Strides:
         def on_mesh(tallies: list[Tally], ranges: np.ndarray) -> list[Tally]:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *tallies)
             stacked = self._fetched(_compiled_on_mesh(mesh, grouped, window, prepared, stacked, ranges))
-            return [jax.tree.map(itemgetter(part), stacked) for part in range(self._parts)]
+            return [jax.tree.map(itemgetter(part), stacked) for part in range(parts)]
 
         if mesh is not None:
             return on_mesh, 0
         if not is_for_numpy and hosted is None:
             jitted = _compiled_sweep.jitted_for(pipeline)
-            return self._each(lambda *own: self._fetched(jitted(grouped, window, prepared, *own))), 0
+            swept = lambda *own: self._fetched(jitted(grouped, window, prepared, *own))
+            return lambda *each: list(spread(swept, *each)), 0
 
         most = 1 if is_unknown else min(most, max(_WORK_OF_A_LOAD // self._work_of_a_step, 1))
-        parts = self._parts if steps * self._work_of_a_step > _WORK_FOR_A_THREAD else 1
         load = -(-steps // (-(-steps // (most * parts)) * parts))
         loaded = loader(grouped, window, prepared, is_drawn_on_host, self._fetched)
 
@@ -152,13 +171,7 @@ class Strides:
                 tally = add(tally, functools.partial(chunk_of, start, min(load, own[1] - start)))
             return tally
 
-        return self._each(in_loads), load
-
-    def _each(self, advance: Callable[[Tally, np.ndarray], Tally]) -> Callable[..., list[Tally]]:
-        spread, advance = (
-            (map, advance) if self._pool is None else (self._pool.map, _with_callers_settings(advance))
-        )
-        return lambda *parts: list(spread(advance, *parts))
+        return lambda *each: list(spread(in_loads, *each)), load
 
     def _fetched(self, tree: T) -> T:
         first = jax.tree.leaves(tree)[0]

@@ -6,16 +6,11 @@ from importlib import resources
 import numpy as np
 
 from jaxvr._support.arrays import Array, namespace
+from jaxvr._support.threefry import reverse_bits
 from jaxvr.samplers.base import Block
 
 MAX_SOBOL_DIMENSION = 21_201
 _BITS = 32
-
-
-def reverse_bits(x: Array) -> Array:
-    for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
-        x = ((x >> width) & np.uint32(mask)) | ((x & np.uint32(mask)) << width)
-    return (x >> 16) | (x << 16)
 
 
 def reversed_sobol_bits(block: Block) -> Array:

@@ -4,6 +4,7 @@ On a CPU, XLA evaluates float64 logarithms and sines one number at a time, and i
 branches. These polynomials are several times faster, and good to 2e-12 in float64.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype, jit_if_traced, namespace
-from jaxvr._support.threefry import materialize
+from jaxvr._support.threefry import materialize, reverse_bits
 
 # Least-squares rational fits of Φ⁻¹(1 − q/2) / (1 − q) in s = √(1 − log(q(2 − q))), for 2⁻³³ ≤ q ≤ 1.
 # fmt: off
@@ -58,6 +59,21 @@ def normal_from_tail(tail: Array) -> Array:
     # In one kernel, the float64 chain of dependent operations is too long for a CPU to overlap two of them.
     s = materialize(root) if xp is jnp and tail.dtype == np.float64 else root()
     return xp.where(tail > 0, 1 - q, q - 1) * _polynomial(numerator, s) / _polynomial(denominator, s)
+
+
+def coarse_normals(reversed_bits: Array) -> Array:
+    """From 16 bits, with the most significant lowest. They end at ±4.3, and NumPy can look them up."""
+    return _coarse_table().take(reversed_bits) if namespace(reversed_bits) is np else _coarse(reversed_bits)
+
+
+def _coarse(reversed_bits: Array) -> Array:
+    tails = tails_from_bits(reverse_bits(reversed_bits) | np.uint32(0x8000))
+    return normal_from_tail(tails.astype(np.float32))
+
+
+@functools.cache
+def _coarse_table() -> np.ndarray:
+    return _coarse(np.arange(2**16, dtype=np.uint32)).astype(float)
 
 
 def normal_cdf(z: Array) -> Array:

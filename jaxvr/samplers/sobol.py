@@ -1,7 +1,6 @@
 """Scrambled Sobol points."""
 
 import dataclasses
-import functools
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -10,11 +9,11 @@ from jax import lax
 
 from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.pytree import pytree, replace
-from jaxvr._support.threefry import materialize, threefry
+from jaxvr._support.threefry import materialize, reverse_bits, threefry
 from jaxvr.inputs import InputSpace
 from jaxvr.samplers.base import Block, Sampler
-from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION, reverse_bits, reversed_sobol_bits
-from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
+from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION, reversed_sobol_bits
+from jaxvr.samplers.normals import coarse_normals
 from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
 
 
@@ -78,21 +77,9 @@ def scrambled_sobol_bits(block: Block, scrambles: Array | None = None) -> Array:
 
 
 def coarse_sobol_normals(block: Block) -> Array:
-    """From the leading 16 bits, so they end at ±4.3: enough to rank plans, and NumPy can look them up."""
+    """From the leading 16 bits, which are enough to rank plans."""
     leading = lambda: _reversed_scrambled_bits(block, None) & np.uint32(0xFFFF)
-    if namespace(block.key_data) is np:
-        return _coarse_table().take(leading())
-    return _coarse_normals(materialize(leading))
-
-
-def _coarse_normals(reversed_bits: Array) -> Array:
-    tails = tails_from_bits(reverse_bits(reversed_bits) | np.uint32(0x8000))
-    return normal_from_tail(tails.astype(np.float32))
-
-
-@functools.cache
-def _coarse_table() -> np.ndarray:
-    return _coarse_normals(np.arange(2**16, dtype=np.uint32))
+    return coarse_normals(leading() if namespace(block.key_data) is np else materialize(leading))
 
 
 def _reversed_scrambled_bits(block: Block, scrambles: Array | None) -> Array:

@@ -29,6 +29,10 @@ MOVES = frozenset(
 """Primitives that only pick and arrange the entries of their first operand."""
 CALLS = ("jit", "closed_call", "remat2", "checkpoint")
 _DRAWING = ("random_bits", "random_gamma")
+_SLOW = 25
+_FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve")
+_ITERATIVE = ("igamma", "igammac", "regularized_incomplete_beta", "zeta", "polygamma", "random_gamma")
+_UNVECTORISED = ("sort", "top_k", "fft", "conv_general_dilated", "erf_inv", "lgamma", "digamma", "pow")
 
 
 def opened(jaxpr: Jaxpr) -> Jaxpr:
@@ -58,11 +62,22 @@ def primitive_names(jaxpr: Jaxpr) -> frozenset[str]:
 def footprint(jaxpr: Jaxpr) -> tuple[int, int]:
     """The most numbers in one value, and a rough count of operations."""
     sizes = [
-        (math.prod(getattr(variable.aval, "shape", ())), repeats)
+        (math.prod(getattr(variable.aval, "shape", ())), repeats * _cost_of_a_number(equation))
         for equation, repeats in equations(jaxpr)
         for variable in equation.outvars
     ]
     return max((size for size, _ in sizes), default=1), sum(size * repeats for size, repeats in sizes)
+
+
+def _cost_of_a_number(equation: Equation) -> int:
+    """In additions. A factorisation's, and a product's, grows with the side of its matrix."""
+    name = equation.primitive.name
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return max(math.prod(equation.invars[0].aval.shape[axis] for axis in summed) // 16, 1)
+    if name in _FACTORISATIONS:
+        return _SLOW * max(equation.invars[0].aval.shape, default=1)
+    return _SLOW**2 if name in _ITERATIVE else _SLOW if name in _UNVECTORISED else 1
 
 
 def dependence(jaxpr: Jaxpr, count: int) -> tuple[tuple[bool, ...], bool]:

@@ -14,7 +14,8 @@ from jaxvr.controls import Controls
 from jaxvr.engine.external import takes_external
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import run
-from jaxvr.engine.schedule import Request, floor_power_of_two
+from jaxvr.engine.schedule import NO_FORESIGHT, Foresight, Request, floor_power_of_two
+from jaxvr.engine.strides import calls_worth_a_round
 from jaxvr.proposals import Shift
 from jaxvr.proposals.shift import shift_log_weights
 from jaxvr.results import Estimate, Plan, Status, flag
@@ -29,7 +30,7 @@ from jaxvr.tuning.evidence import log_mean
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.search import log_second_moment, search_shift
 from jaxvr.tuning.stage import Budget
-from jaxvr.tuning.trial import SCRAMBLES, Trial, least_calls, trials
+from jaxvr.tuning.trial import SCRAMBLES, Trial, opening_calls, trials
 
 _LEAST_FOR_A_PILOT = 8192
 # The candidates: whether each rotates, its part of the shift, and its handicap in a trial, which is noisy.
@@ -126,18 +127,30 @@ def auto_estimate(
         )._warn()
 
     choice, left, pilot = chosen_by_pilot(problem, budget)
-    request, first_plan = dataclasses.replace(request, n=left), choice.plan
-    # Under a trace every call would have to compile these, and most need neither.
-    if not is_traced((choice, problem, request.tolerance)):
-        set_aside = calls_to_align(pilot, left)
-        request = dataclasses.replace(request, n=left - set_aside, granted=left - set_aside)
-        choice, calls = escalated(pilot, choice, request)
-        request = dataclasses.replace(request, n=request.n - calls)
+    is_direct = not is_traced((choice, problem, request.tolerance))
+    set_aside = calls_to_align(pilot, left) if is_direct else 0
+    request, first_plan, foresight = (
+        dataclasses.replace(request, n=left - set_aside),
+        choice.plan,
+        NO_FORESIGHT,
+    )
+    if is_direct:  # under a trace every call would have to compile these, and most need neither
+        choice, searched = escalated(pilot, choice, request)
         choice = aligned(pilot, choice, request) if set_aside else choice
-        request = dataclasses.replace(request, foreseen=least_calls(choice.chosen, request.tolerance))
+        opening = opening_calls(choice.chosen, request.tolerance, calls_worth_a_round(problem))
+        foresight = Foresight(searched, opening)
     plan = rounded(choice.plan)  # as it will be when it is reused
     review = Partial(probes.review, choice.probes._replace(points=None), request.tolerance)
-    result = run(problem, request, plan, controls, spent=choice.spent, status=choice.status, review=review)
+    result = run(
+        problem,
+        request,
+        plan,
+        controls,
+        spent=choice.spent,
+        status=choice.status,
+        review=review,
+        foresight=foresight,
+    )
     result = replace(result, plan=to_device(plan))._warn()
     # Which kind of plan wins depends on the key, and the results of several keys must stack.
     return result if choice.plan is first_plan else with_stand_ins(result, plan=to_device(first_plan))

@@ -30,6 +30,7 @@ from jaxvr.engine.problem import Problem, each_point
 from jaxvr.proposals import Proposal
 from jaxvr.samplers import Block
 from jaxvr.samplers.iid import random_bits, random_normals
+from jaxvr.samplers.normals import coarse_normals
 from jaxvr.tracing import compiled, type_of
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
@@ -94,6 +95,13 @@ class Pilot:
             return self._generator(stage, purpose).standard_normal(shape)
         return random_normals(self._block(stage, purpose, *shape))[:, :count]
 
+    def coarse_normals(self, stage: Array, count: int, purpose: str = "") -> Array:
+        """`normals` that may end at ±4.3 and repeat a value, which NumPy makes four times as fast."""
+        if self.xp is not np:
+            return self.normals(stage, count, purpose=purpose)
+        words = self._generator(stage, purpose).bit_generator.random_raw(-(-self.dim * count // 4))
+        return coarse_normals(words.view(np.uint16)[: self.dim * count].reshape(self.dim, count))
+
     def uniforms(self, stage: Array, count: int, rows: int, purpose: str) -> Array:
         if self.xp is np:
             return self._generator(stage, purpose).random((rows, count))
@@ -104,9 +112,15 @@ class Pilot:
         return self._evaluate(points, None)[0]
 
     def values_and_gradients(self, points: Array, factors: Array) -> tuple[Array, Array]:
-        """The gradient at each point is that of Σ factor · output. One that is missing or not finite is 0."""
-        if not self.has_gradient:
-            return self.values(points), self.xp.zeros_like(points)
+        """Gradients are of Σ factor · output, at the first points: one for each column of `factors`.
+
+        One that is missing or not finite is 0.
+        """
+        first = points[:, : factors.shape[1]]
+        if not self.has_gradient or not first.size:
+            return self.values(points), self.xp.zeros_like(first)
+        if self.xp is not np and first.size < points.size:
+            return self.values(points), self.values_and_gradients(first, factors)[1]
         values, gradients = self._evaluate(points, factors)
         return values, finite_or_zero(gradients)
 
@@ -136,21 +150,19 @@ class Pilot:
         blocks, parts, proposal = -(-most // block), [], rounded(self.proposal)
         problem = self.problem.sent()
         jitted = _compiled_blocks.jitted_for(problem)
+        wanted = np.zeros((self.outputs, 0)) if factors is None else factors
         for start in range(0, points.shape[1], blocks * block):
             own = slice(start, start + blocks * block)
             count = points[:, own].shape[1]
             shape = (1, count) if self.problem.has_callback else (blocks, block)
-            weights = None
-            if self.has_gradient:
-                weights = _in_blocks(
-                    np.zeros((self.outputs, 1)) if factors is None else factors[:, own], *shape
-                )
-            wishes = np.array([-(-count // shape[1]), factors is not None], np.int32)
+            weights = _in_blocks(wanted[:, own], *shape) if self.has_gradient else None
+            counts = (count, wanted[:, own].shape[1])
+            wishes = np.array([-(-each // shape[1]) for each in counts], np.int32)
             parts.append(
-                (count, jitted(problem, proposal, _in_blocks(points[:, own], *shape), weights, wishes))
+                (counts, jitted(problem, proposal, _in_blocks(points[:, own], *shape), weights, wishes))
             )
         joined = lambda which: np.hstack(
-            [_from_blocks(part[which], count) for count, part in parts], dtype=float
+            [_from_blocks(part[which], counts[which]) for counts, part in parts], dtype=float
         )
         values = self.problem.completed(joined(0)) if self.problem.is_hosted else joined(0)
         return values, None if factors is None else joined(1)
@@ -212,13 +224,13 @@ _compiled_at = compiled(_at)
 def _on_blocks(
     problem: Problem, proposal: Proposal | None, points: Array, factors: Array | None, wishes: Array
 ) -> tuple[Array, Array | None]:
-    """`wishes` are how many of the blocks to evaluate, and whether to take gradients."""
+    """`wishes` are how many of the blocks to evaluate, and at how many of those to take gradients."""
 
     def advance(block: Array, tables: Any) -> Any:
         own = jax.tree.map(
             lambda table: lax.dynamic_index_in_dim(table, block, keepdims=False), (points, factors)
         )
-        new = _compiled_at(problem, proposal, *own, wishes[1] > 0)
+        new = _compiled_at(problem, proposal, *own, block.astype(np.int32) < wishes[1])
         return jax.tree.map(
             lambda table, part: lax.dynamic_update_index_in_dim(table, part, block, 0), tables, new
         )

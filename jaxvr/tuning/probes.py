@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, logsumexp, namespace, top_indices
+from jaxvr._support.arrays import Array, namespace, top_indices
 from jaxvr._support.linalg import matmul, unit
 from jaxvr.engine.stopping import wanted_half_width
 from jaxvr.moments.summary import Record, Summary
@@ -38,7 +38,7 @@ class Probes(NamedTuple):
 def probe_tails(pilot: Pilot, count: int, shift: Array) -> Probes:
     """From `STAGES` times `count` calls, for a run that has this shift."""
     xp, dim = pilot.xp, pilot.dim
-    wide = xp.clip(_WIDTH * pilot.normals(0, count, purpose="probes"), -_FARTHEST, _FARTHEST)
+    wide = xp.clip(_WIDTH * pilot.coarse_normals(0, count, "probes"), -_FARTHEST, _FARTHEST)
     learnt = _toward_extremes(pilot, wide, pilot.values(wide))
     # Half the probes go along the coordinates, a quarter along those directions, and the rest along better.
     axes = (xp.arange(count) + (pilot.uniforms(0, 1, 1, "probes")[0] * 2 * dim).astype(np.int32)) % (2 * dim)
@@ -106,13 +106,13 @@ def _toward_extremes(pilot: Pilot, points: Array, values: Array) -> Array:
 
 def _stepped(pilot: Pilot, stage: int, directions: Array) -> Array:
     count = directions.shape[1]
-    z = pilot.normals(stage, count, purpose="probes")
+    z = pilot.coarse_normals(stage, count, "probes")
     steps = _NEAREST + (_FARTHEST - _NEAREST) * pilot.uniforms(stage, count, 1, "steps")[0]
     return z + directions * (steps - (directions * z).sum(axis=0))
 
 
 def _log_density(lengths: Array) -> Array:
     """Over the inputs' density, for a step along one of the directions that give these lengths."""
-    is_step = (lengths >= _NEAREST) & (lengths <= _FARTHEST)
+    xp, is_step = namespace(lengths), (lengths >= _NEAREST) & (lengths <= _FARTHEST)
     constant = math.log(2 * math.pi) / 2 - math.log((_FARTHEST - _NEAREST) * len(lengths))
-    return logsumexp(lengths**2 / 2, axis=0, where=is_step) + constant
+    return xp.log(xp.exp((lengths * is_step) ** 2 / 2).sum(axis=0, where=is_step)) + constant

@@ -67,23 +67,25 @@ def draw_stage(
     An overflow far out says nothing about the model where it will be used, so only one at an ordinary
     point is counted.
     """
-    xp, noise, count = pilot.xp, pilot.normals(progress.stages, budget.draws), budget.gradients
+    xp, noise, count = pilot.xp, pilot.coarse_normals(progress.stages, budget.draws), budget.gradients
     points = centres + width * noise
     log_weights = xp.sum((noise - points) * (noise + points), axis=0) / 2 + pilot.dim * xp.log(width)
-    raw, scores = pilot.values(points), None
+    # Several outputs are mixed by factors that depend on their values, so their gradients must wait.
+    raw, gradients = pilot.values_and_gradients(points, xp.ones((1, count * (pilot.outputs == 1))))
+    scores = None
     if budget.has_score:
         raw, scores = raw[1:], xp.nan_to_num(raw[0], nan=-np.inf)
     raw = raw[: len(progress.norms)]
     values = finite_or_zero(raw)
     log_sizes, norms = log_sizes_of(values, log_weights, progress.norms)
 
-    factors = xp.ones((1, count))
-    if not budget.has_score and count:
-        factors = safe_divide(1, norms)[:, None] * factors
-        if len(values) > 1:  # random signs cover every output with one gradient a point
-            factors *= xp.sign(pilot.normals(progress.stages, count, len(values), "signs"))
+    if pilot.outputs > 1 and count:  # random signs cover every output with one gradient a point
+        signs = xp.sign(pilot.normals(progress.stages, count, len(values), "signs"))
+        factors = safe_divide(1, norms)[:, None] * signs
         factors *= xp.sign(xp.sum(factors * values[:, :count], axis=0))
-    gradients = pilot.values_and_gradients(points[:, :count], factors)[1] if count else points[:, :0]
+        gradients = pilot.values_and_gradients(points[:, :count], factors)[1]
+    elif not budget.has_score:
+        gradients = gradients * xp.sign(values[0, :count])
     non_finite = progress.non_finite + xp.sum(~xp.isfinite(raw).all(axis=0) & is_ordinary, dtype=np.int32)
     stage = Stage(noise, points, log_weights, values, log_sizes, scores, gradients)
     return stage, Progress(progress.stages + 1, norms, non_finite)

@@ -19,6 +19,7 @@ from jaxvr.tuning.pilot import Pilot
 
 SCRAMBLES = 8
 _MOST_FORESEEN_GROWTH = 32
+_MARGIN = 6  # on the likely calls: both errors are noisy, and a round is cut down to a power of two
 _UNSEEN = 10.0  # the relative variance charged for an output with no hits
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal
 
@@ -61,7 +62,7 @@ def trials(
 
 def trial_normals(pilot: Pilot, purpose: str, size: int, dim: int) -> Array:
     key_data, streams = for_purpose(pilot.key_data, f"trial {purpose}"), np.arange(SCRAMBLES)[:, None, None]
-    return coarse_sobol_normals(Block(key_data, streams, 0, size, dim)).astype(float_dtype())
+    return coarse_sobol_normals(Block(key_data, streams, 0, size, dim)).astype(float_dtype(), copy=False)
 
 
 def trial_of(pilot: Pilot, points: Array, log_weights: Array) -> tuple[Trial, Array]:
@@ -102,7 +103,11 @@ def likely_calls(trial: Trial, tolerance: tuple[Array, Array] | None) -> float:
     return float(np.max(safe_divide(np.minimum(trial.variance, trial.usual_variance), wanted**2)))
 
 
-def least_calls(trial: Trial, tolerance: tuple[Array, Array] | None) -> int:
-    """Likewise, if it falls at the fastest rate. Rounds shorter than this would only cost time."""
-    growth = np.nan_to_num(likely_calls(trial, tolerance) / trial.calls, posinf=0) ** (0.5 / FASTEST_RATE)
-    return int(trial.calls * min(growth, _MOST_FORESEEN_GROWTH))
+def opening_calls(trial: Trial, tolerance: tuple[Array, Array] | None, cheap: int) -> int:
+    """For a first round: those that even the fastest convergence needs, or enough to make it the last.
+
+    The second is a guess, and is held to the `cheap` calls that cost less than a further round would.
+    """
+    likely = np.nan_to_num(likely_calls(trial, tolerance), posinf=0)
+    least = trial.calls * min((likely / trial.calls) ** (0.5 / FASTEST_RATE), _MOST_FORESEEN_GROWTH)
+    return int(max(least, min(_MARGIN * likely, cheap)))

@@ -8,9 +8,9 @@ from scipy.stats import norm, qmc
 
 import jaxvr
 from jaxvr import Sobol, Status, dist
-from jaxvr._support.threefry import key_for
+from jaxvr._support.threefry import key_for, reverse_bits
 from jaxvr.samplers import Block
-from jaxvr.samplers.directions import reverse_bits, reversed_sobol_bits
+from jaxvr.samplers.directions import reversed_sobol_bits
 from jaxvr.samplers.rotations import Rotation
 from jaxvr.samplers.sobol import coarse_sobol_normals, scrambled_sobol_bits
 from tests.reference import ASIAN, KEY, asian, assert_near

@@ -144,6 +144,20 @@ def test_a_direct_call_skips_the_rounds_that_its_trial_shows_too_short(monkeypat
     assert [window.stop.value() for window in windows] == [256]
 
 
+def test_only_a_cheap_model_starts_with_more_calls_than_it_surely_needs(monkeypatch):
+    windows, tallies = [], Strides.tallies
+    monkeypatch.setattr(Strides, "tallies", lambda *args: windows.append(args[1]) or tallies(*args))
+
+    def first_length(f):
+        windows.clear()
+        assert_near(auto_estimate(KEY, f, 4, rtol=5e-3), stats.chi2.sf(4, 4))
+        return windows[0].stop.value()
+
+    cheap = first_length(lambda z: z @ z > 4)
+    assert len(windows) == 1
+    assert first_length(jaxvr.External(lambda z: (z * z).sum(axis=-1) > 4, vectorized=True)) < cheap
+
+
 def test_controls_may_have_a_pilot_of_their_own():
     controls = jaxvr.Controls(lambda z: z[0], 0.0, pilot=500)
     result = jaxvr.auto_estimate(KEY, lambda z: jnp.exp(z[0] / 2), 3, 50_000, controls=controls)
