@@ -1,6 +1,7 @@
 """`multilevel` in float64: its coverage, its time beside QMCPy's at equal error, and its cost."""
 
 import contextlib
+import math
 import signal
 import statistics
 import warnings
@@ -15,7 +16,7 @@ from benchmarks.level_problems import PROBLEMS, Stepped
 
 GILES_STEPS = 1.355e7  # of his driver, on the Milstein call at an RMSE of 0.005
 PEER_RUNS, PEER_SECONDS = 20, 12.0  # a peer that would take longer is run at a looser tolerance
-TRIAL_SECONDS = 6.0
+TRIAL_SECONDS, MOST_PEERS = 4.0, 4  # the trial leaves out the methods that are far behind
 
 
 @contextlib.contextmanager
@@ -65,20 +66,21 @@ def best_peer(name: str, problem: Stepped, error: float) -> tuple[str, float, fl
         seconds, values = zip(*(harness.timed(partial(solve, rmse, seed)) for seed in seeds), strict=True)
         return statistics.median(seconds), rms(value - problem.truth for value in values)
 
-    # A trial at a loose tolerance leaves out the methods that are far behind.
-    trials = {}
-    for loosest in (4, 16, 64, 256):
-        for method, solve in solvers(name).items():
+    def trial(solve) -> tuple[float, float]:
+        """A loosening at which it gives a finite answer in time, and its seconds there."""
+        for loosening in (4, 16, 64):
             with contextlib.suppress(TimeoutError), time_limit(TRIAL_SECONDS):
-                seconds, made = runs(solve, loosest * error, range(100, 102))
-                trials |= {method: seconds} if np.isfinite(made) else {}
-        if trials:
-            break
-    else:
-        return "none finished in time", np.nan, np.nan
-    found = []
-    for method in sorted(trials, key=trials.__getitem__)[:3]:
-        loosening = min(max(loosest * (PEER_RUNS * trials[method] / PEER_SECONDS) ** 0.5, 1), loosest)
+                seconds, made = runs(solve, loosening * error, range(100, 102))
+                if np.isfinite(made):
+                    return loosening, seconds
+        return np.inf, np.inf
+
+    trials = {method: trial(solve) for method, solve in solvers(name).items()}
+    finished = [method for method in trials if np.isfinite(trials[method][1])]
+    found = [("none finished in time", np.nan, np.nan)]
+    for method in sorted(finished, key=lambda method: math.prod(trials[method]))[:MOST_PEERS]:
+        loosest, seconds = trials[method]
+        loosening = min(max(loosest * (PEER_RUNS * seconds / PEER_SECONDS) ** 0.5, 1), loosest)
         seconds, made = runs(solvers(name)[method], loosening * error, range(PEER_RUNS))
         found.append((method, seconds * (made / error) ** (1 if made > error else 2), made))
     return min(found, key=lambda entry: np.nan_to_num(entry[1], nan=np.inf))
@@ -121,11 +123,11 @@ def main() -> None:
         method, theirs, made = best_peer(name, PROBLEMS[name], error)
         return [name, *cells, method, f"{made:.2g}", f"{theirs / seconds:.1f}×"]
 
+    if len(options.only) == len(PROBLEMS):
+        slopes(min(options.keys, 5))  # first, since it reports the peak memory of the process
     header = ["problem", "atol", "RMSE", "covered", "flagged", "steps", "seconds", "first call"]
     header += ["QMCPy's best", "run to an RMSE of", "its time over jaxvr's"]
     harness.print_table(f"multilevel over {options.keys} keys", header, map(row, options.only))
-    if len(options.only) == len(PROBLEMS):
-        slopes(min(options.keys, 5))
 
 
 if __name__ == "__main__":
