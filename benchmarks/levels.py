@@ -112,6 +112,7 @@ def main() -> None:
     parser.add_argument("--keys", type=int, default=200)
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--slopes", action="store_true", help="only the steps against the tolerance")
     options = parser.parse_args()
     harness.use_device(options.device)
     warnings.simplefilter("ignore", jaxvr.StatusWarning)
@@ -123,11 +124,15 @@ def main() -> None:
         method, theirs, made = best_peer(name, PROBLEMS[name], error)
         return [name, *cells, method, f"{made:.2g}", f"{theirs / seconds:.1f}×"]
 
-    if len(options.only) == len(PROBLEMS):
-        slopes(min(options.keys, 5))  # first, since it reports the peak memory of the process
+    if options.slopes:
+        slopes(min(options.keys, 5))
+        return
     header = ["problem", "atol", "RMSE", "covered", "flagged", "steps", "seconds", "first call"]
     header += ["QMCPy's best", "run to an RMSE of", "its time over jaxvr's"]
     harness.print_table(f"multilevel over {options.keys} keys", header, map(row, options.only))
+    if len(options.only) == len(PROBLEMS):  # in its own process, whose peak memory no peer has raised
+        flags = ("--slopes", "--keys", str(options.keys), "--device", options.device)
+        print(harness.in_fresh_process("benchmarks.levels", *flags)[1])
 
 
 if __name__ == "__main__":
