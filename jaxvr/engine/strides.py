@@ -123,10 +123,12 @@ class Strides:
         if self._mesh is not None or self._hosted is not None:
             return 1 if self._mesh is None else self._mesh.size, map
         problem = self._pipeline.problem
-        if steps * self._work_of_a_step * problem.most_work / problem.work > _WORK_FOR_THREADS:
+        work = steps * self._work_of_a_step * problem.most_work / problem.work
+        has_open_loop = problem.has_unknown_work and not problem.has_callback  # which may take any time
+        if work > _WORK_FOR_THREADS or has_open_loop:
             return self._threads, in_threads
         # A caller that only waits can be interrupted, even within a chunk.
-        return 1, in_threads if problem.has_unknown_work else map
+        return 1, in_threads if problem.has_callback else map
 
     def _advancer(
         self, window: Window, steps: int, parts: int, spread: Spread

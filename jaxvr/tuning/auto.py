@@ -129,11 +129,8 @@ def auto_estimate(
     choice, left, pilot = chosen_by_pilot(problem, budget)
     is_direct = not is_traced((choice, problem, request.tolerance))
     set_aside = calls_to_align(pilot, left) if is_direct else 0
-    request, first_plan, foresight = (
-        dataclasses.replace(request, n=left - set_aside),
-        choice.plan,
-        NO_FORESIGHT,
-    )
+    request = dataclasses.replace(request, n=left - set_aside)
+    first_plan, foresight = choice.plan, NO_FORESIGHT
     if is_direct:  # under a trace every call would have to compile these, and most need neither
         choice, searched = escalated(pilot, choice, request)
         choice = aligned(pilot, choice, request) if set_aside else choice
