@@ -61,7 +61,7 @@ _compiled_on_mesh = compiled(_sweep_on, static_argnums=(0,), options=FAST_TO_RUN
 
 
 def calls_worth_a_round(problem: Problem) -> int:
-    """That take about as long as starting and closing a round. It is 0 if their cost is unknown."""
+    """The calls that take about as long as starting and closing a round; 0 if their cost is unknown."""
     columns = problem.model.outputs.size + problem.control_count
     work = problem.most_work + _WORK_OF_A_NUMBER_IN_NUMPY * columns
     return 0 if problem.has_unknown_work or problem.is_hosted else _WORK_OF_A_ROUND // work
