@@ -96,7 +96,7 @@ class Pilot:
         return random_normals(self._block(stage, purpose, *shape))[:, :count]
 
     def coarse_normals(self, stage: Array, count: int, purpose: str = "") -> Array:
-        """`normals` that may end at ±4.3 and repeat a value, which NumPy makes four times as fast."""
+        """`normals` that may end at ±4.3 and repeat a value, so that NumPy can look them up."""
         if self.xp is not np:
             return self.normals(stage, count, purpose=purpose)
         words = self._generator(stage, purpose).bit_generator.random_raw(-(-self.dim * count // 4))

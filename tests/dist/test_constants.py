@@ -26,7 +26,7 @@ KEY = jax.random.key(0)
         (dist.Uniform(2, 2), 2),
         (dist.TruncatedNormal(2, 2), 2),
         (dist.TruncatedNormal(1, 3, 2, 0), 2),
-        pytest.param(dist.StudentT(3, 2, 0), 2, marks=pytest.mark.slow),
+        (dist.StudentT(3, 2, 0), 2),
     ],
 )
 @pytest.mark.slow

@@ -75,7 +75,7 @@ def test_weights_controls_and_a_tolerance_with_more_devices_than_chunks():
     assert_same(jaxvr.estimate(KEY, f, 2, mesh=mesh_of(8), **options), jaxvr.estimate(KEY, f, 2, **options))
 
 
-@pytest.mark.parametrize("kind", [AxisType.Explicit, slow(AxisType.Auto)])
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 @pytest.mark.slow
 def test_jit_and_grad_on_a_mesh_with_two_axes(kind):
     mesh = jax.make_mesh((2, 3), ("hosts", "cards"), (kind, kind), devices=jax.devices()[:6])
