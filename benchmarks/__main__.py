@@ -12,24 +12,30 @@ NAMES = (
     "whole_process",
     "studies_and_surfaces",
     "gradients_and_devices",
+    "jumps",
+    "training",
+    "passages",
     "stored_samples",
     "rare_events",
     "rare_events --shapes",
     "rare_events --many",
     "simulators",
     "tails",
+    "peaks",
     "levels",
     "hard_models",
     "coverage",
 )
+HEADLINES = ("time_to_accuracy --headline", "jumps", "passages", "peaks --keys 4")
 
 
 def main() -> int:
     parser = harness.parser(__doc__)
     parser.add_argument("--skip", nargs="+", default=[], choices=NAMES)
+    parser.add_argument("--quick", action="store_true", help="only the README's ratios, from fewer runs")
     options = parser.parse_args()
     failures = 0
-    for name in (name for name in NAMES if name not in options.skip):
+    for name in HEADLINES if options.quick else (name for name in NAMES if name not in options.skip):
         print(f"\n## {name}", flush=True)
         command = [sys.executable, "-m", *f"benchmarks.{name}".split(), "--device", options.device]
         seconds, finished = harness.timed(lambda command=command: subprocess.run(command))

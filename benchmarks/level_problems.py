@@ -3,8 +3,10 @@
 Unless stated, S0 = K = 100, r = 0.05, σ = 0.2 and T = 1.
 """
 
+import functools
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -57,10 +59,55 @@ def heston_call(z):
     return math.exp(-0.01) * jnp.maximum(100 * jnp.exp(lax.scan(step, (0.0, 0.04), z)[0][0]) - 100, 0)
 
 
+def euler_barrier(z, barrier):
+    """The call, void once the price has fallen to the barrier at any step."""
+    prices = 100 * jnp.cumprod(_growths(z, False))
+    return DISCOUNT * jnp.maximum(prices[-1] - 100, 0) * (prices.min() > barrier)
+
+
+def square_root_bond(z):
+    """exp(−∫r) over 3 years, dr = 0.3(0.04 − r)dt + 0.4√r dW from 0.03, by Euler's steps floored at 0."""
+    dt = 3 / len(z)
+
+    def step(rate, shock):
+        return jnp.maximum(rate + 0.3 * (0.04 - rate) * dt + 0.4 * jnp.sqrt(rate * dt) * shock, 0), rate
+
+    return jnp.exp(-dt * lax.scan(step, 0.03, z)[1].sum())
+
+
+def _call_price(spot: float) -> float:
+    low = (math.log(spot / 100) + RATE) / SIGMA - SIGMA / 2
+    return spot * NormalDist().cdf(low + SIGMA) - 100 * DISCOUNT * NormalDist().cdf(low)
+
+
+def _barrier(barrier: float, steps: int, atol: float) -> Stepped:
+    """The truth is by the method of images."""
+    image = (barrier / 100) ** (2 * RATE / SIGMA**2 - 1) * _call_price(barrier**2 / 100)
+    return Stepped(functools.partial(euler_barrier, barrier=barrier), steps, _call_price(100) - image, atol)
+
+
+def _bond(steps: int, atol: float) -> Stepped:
+    """The truth is Cox, Ingersoll and Ross's formula."""
+    root = math.sqrt(0.3**2 + 2 * 0.4**2)
+    below = (root + 0.3) * math.expm1(3 * root) + 2 * root
+    level = (2 * root * math.exp(1.5 * (0.3 + root)) / below) ** (2 * 0.3 * 0.04 / 0.4**2)
+    return Stepped(square_root_bond, steps, level * math.exp(-0.06 * math.expm1(3 * root) / below), atol)
+
+
 PROBLEMS = {
     "Milstein call": Stepped(milstein_call, 1, 10.450584, 0.01),
     "continuous Asian": Stepped(continuous_asian, 2, 5.76309, 0.01),
     "continuous lookback": Stepped(continuous_lookback, 2, 17.216802, 0.05),
     "digital": Stepped(euler_digital, 1, 0.532325, 0.002),
     "Heston call": Stepped(heston_call, (4, 2), 16.0701549170, 0.05),
+}
+
+# The means of these change sign and grow before they fall, and then fall slowly.
+SLOW_PROBLEMS = {
+    "barrier at 85": _barrier(85, 1, 0.2),
+    "barrier at 85, from 4 steps": _barrier(85, 4, 0.4),
+    "barrier at 80": _barrier(80, 1, 0.05),
+    "barrier at 95": _barrier(95, 2, 2.0),
+    "square-root bond, from 1 step": _bond(1, 0.012),
+    "square-root bond": _bond(4, 0.003),
 }

@@ -80,11 +80,14 @@ def speed(device: str, dtype: type, n: int, repeats: int) -> float:
 
 def overhead(seconds_per_draw: float, repeats: int) -> None:
     keys = [jax.random.key(seed) for seed in range(repeats + 1)]
+    jitted = jax.jit(asian)
     calls = {
+        "a jitted model": lambda seed: ours(jitted, FEW_DRAWS, keys[seed]),
         "new key": lambda seed: ours(asian, FEW_DRAWS, keys[seed]),
         "new args": lambda seed: ours(asian, FEW_DRAWS, keys[0], ASIAN.strike - seed / repeats),
     }
-    ours(asian, FEW_DRAWS, keys[0])
+    for f in (asian, jitted):
+        ours(f, FEW_DRAWS, keys[0])
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
     rows = [

@@ -130,6 +130,8 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one problem, few keys, to check that it runs")
     parser.add_argument("--shapes", action="store_true", help="the other shapes instead, with no peers")
     parser.add_argument("--many", action="store_true", help="portfolios, orthants and systems instead")
+    parser.add_argument("--keys", type=int, default=KEYS)
+    parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--float64", action="store_true", help="run jaxvr in float64, not JAX's default")
     options = parser.parse_args()
     harness.use_device(options.device, x64=options.float64)
@@ -137,9 +139,11 @@ def main() -> None:
     problems = (
         OTHER_SHAPES if options.shapes else MANY_INPUTS | systems if options.many else STANDARD | dependent()
     )
-    keys, runs = (QUICK_KEYS, QUICK_KEYS) if options.quick else (KEYS, PEER_RUNS)
+    keys, runs = (QUICK_KEYS, QUICK_KEYS) if options.quick else (options.keys, PEER_RUNS)
     problems = dict(list(problems.items())[: 1 if options.quick else None])
     alone(problems, keys, "float64" if options.float64 else "float32")
+    if options.no_peers:
+        return
     if options.many:
         orthants()
         few = {name: problem for name, problem in problems.items() if problem.inputs in (5, 12, 25)}

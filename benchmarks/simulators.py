@@ -47,7 +47,7 @@ def count_until_three(key):
 
 
 def nothing_recognised(key):
-    return random.gamma(key, 2.0)
+    return random.randint(key, (), 0, 10)
 
 
 def asian_in_numpy(z):
@@ -64,13 +64,16 @@ def keyed_row(simulate) -> list[str]:
         jax.jit(lambda key: jax.vmap(simulate)(random.split(key, CALLS)).mean()),
     )
     ours = lambda seed: jaxvr.auto_estimate(random.key(seed), jitted, jaxvr.Key(), CALLS)
-    own, peer = race({"ours": ours, "plain": lambda seed: plain(random.key(seed))}, KEYS).values()
+    untuned = lambda seed: jaxvr.estimate(random.key(seed), jitted, jaxvr.Key(), CALLS)
+    jobs = {"ours": ours, "untuned": untuned, "plain": lambda seed: plain(random.key(seed))}
+    own, without_tuning, peer = race(jobs, KEYS).values()
     ratio, taken = variance_ratio(map(ours, range(KEYS))), own.result.diagnostics.draws_taken_over
     return [
         simulate.__name__,
         taken,
         ratio,
         f"{peer.later / own.later:.2g}",
+        f"{peer.later / without_tuning.later:.2g}",
         f"{own.first:.1f}",
         f"{peer.first:.1f}",
     ]
@@ -102,6 +105,7 @@ def main() -> None:
         "draws taken over",
         "variance ratio",
         "jit(vmap)'s time over jaxvr's",
+        "over estimate's",
         "first call",
         "its",
     ]

@@ -64,6 +64,11 @@ def our_surface(outputs: int, estimator: Callable[..., Any] = jaxvr.estimate) ->
     return lambda key: estimator(key, f, DATES, DRAWS)
 
 
+def value_and_error(job: Job) -> Job:
+    """An estimator's job, with a result like a peer's."""
+    return lambda key: ((result := job(key)).value, result.stderr)
+
+
 def plain_surfaces(outputs: int) -> list[Job]:
     def run(chunk: int, key: Array) -> tuple[Array, Array]:
         def add(sums: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
@@ -82,7 +87,9 @@ def contests() -> Iterator[tuple[str, Job, list[Job]]]:
         yield f"{keys:,} keys × {n:,} draws", our_study(keys, n), plain_studies(keys, n)
     for outputs in (2000, 100):
         yield f"{outputs:,} outputs", our_surface(outputs), plain_surfaces(outputs)
-    yield "2,000 outputs, auto_estimate", our_surface(2000, jaxvr.auto_estimate), plain_surfaces(2000)
+    tuned = our_surface(2000, jaxvr.auto_estimate)
+    yield "2,000 outputs, auto_estimate", tuned, plain_surfaces(2000)
+    yield "2,000 outputs, auto_estimate against estimate", tuned, [value_and_error(our_surface(2000))]
 
 
 def speeds(repeats: int) -> Iterator[list[str]]:

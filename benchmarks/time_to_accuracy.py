@@ -17,6 +17,7 @@ import jaxvr
 from benchmarks import harness
 from benchmarks.peers import integrands, plain_numpy, quantlib_engines, roster, scipy_sobol
 from benchmarks.peers.outcome import Outcome
+from benchmarks.peers.terms import Keister
 from benchmarks.problems import PROBLEMS, Problem
 
 OURS = "jaxvr.auto_estimate"
@@ -30,9 +31,12 @@ class Effort:
     runs: int  # each on its own seed
     seconds: float  # about the most for one run of a peer
     loosening: float  # multiplies each tolerance
+    peers: tuple[str, ...] = PEERS
 
 
 FULL, QUICK = Effort(runs=20, seconds=0.6, loosening=1), Effort(runs=2, seconds=0.02, loosening=30)
+HEADLINE = Effort(runs=10, seconds=0.6, loosening=1, peers=("SciPy",))
+OPTIONS = [name for name, problem in PROBLEMS.items() if not isinstance(problem.terms, Keister)]
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,7 @@ def contest(problem: Problem, effort: Effort) -> tuple[list[str], float]:
     while scipy_sobol.timed_scramble(integrand, 0, chunks)[0] < min(warm / 3, effort.seconds / 3):
         chunks *= 2
     solvers = {
-        name: solver for name, solver in roster.solvers(problem.terms, np.inf).items() if name in PEERS
+        name: solver for name, solver in roster.solvers(problem.terms, np.inf).items() if name in effort.peers
     }
     tolerances = {name: affordable(solver, rtol, effort.seconds) for name, solver in solvers.items()}
 
@@ -128,12 +132,14 @@ def contest(problem: Problem, effort: Effort) -> tuple[list[str], float]:
         name: (run.seconds, run.error(problem.truth))
         for name, run in zip(theirs, map(Measurement, theirs.values()), strict=True)
     }
-    if isinstance(problem.terms, quantlib_engines.PRODUCTS):
+    if "QuantLib" in effort.peers and isinstance(problem.terms, quantlib_engines.PRODUCTS):
         points["QuantLib"] = quantlib_point(problem, effort.seconds)
     ratios = {name: time * curve(made) / curve(error) / seconds for name, (time, error) in points.items()}
     ratios["SciPy"] = curve(stderr) / seconds
     own = [problem.name, f"{rtol:.0e}", f"{made / rtol:.2f}", f"{seconds:.3f}", f"{first:.1f}"]
-    return [*own, *(f"{ratios[name]:.2g}" if name in ratios else "" for name in PEERS)], ratios["SciPy"]
+    return [*own, *(f"{ratios[name]:.2g}" if name in ratios else "" for name in effort.peers)], ratios[
+        "SciPy"
+    ]
 
 
 def curve(
@@ -190,27 +196,29 @@ def plot(problem: Problem, effort: Effort, path: str) -> None:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--quick", action="store_true", help="loose tolerances, to check that it runs")
+    parser.add_argument("--headline", action="store_true", help="the options against SciPy, on fewer keys")
     parser.add_argument(
         "--only", nargs="+", action="extend", choices=PROBLEMS, metavar="NAME", help=", ".join(PROBLEMS)
     )
     parser.add_argument("--plot", metavar="PATH", help="in place of the tables, draw error against time")
     options = parser.parse_args()
     harness.use_device(options.device)
-    effort = QUICK if options.quick else FULL
+    effort = QUICK if options.quick else HEADLINE if options.headline else FULL
     if options.plot:
         plot(PROBLEMS["asian-100"], effort, options.plot)
         return
     ratios: list[float] = []
 
     def rows() -> Iterator[list[str]]:
-        for name in options.only or PROBLEMS:
+        for name in options.only or (OPTIONS if options.headline else PROBLEMS):
             row, ratio = contest(PROBLEMS[name], effort)
-            ratios.append(ratio)
+            ratios.extend([ratio] * (name in OPTIONS))
             yield row
 
-    header = ["problem", "tolerance", "error made ÷ tolerance", "seconds", "first call", *PEERS]
+    header = ["problem", "tolerance", "error made ÷ tolerance", "seconds", "first call", *effort.peers]
     harness.print_table("Each peer's time over jaxvr's, at equal error", header, rows())
-    print(f"\nThe geometric mean against SciPy is {statistics.geometric_mean(ratios):.2g}.")
+    if ratios:
+        print(f"\nThe options' geometric mean against SciPy is {statistics.geometric_mean(ratios):.2g}.")
     print("SciPy is compared at equal standard error. QMCPy and QuantLib run on one core.")
 
 

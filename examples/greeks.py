@@ -1,4 +1,4 @@
-"""Greeks of a call and a digital: pathwise, by conditioning, and by likelihood ratio."""
+"""Greeks of a call and a digital, by each method and by conditioning."""
 
 import warnings
 
@@ -58,9 +58,10 @@ def main():
 
     # The digital is flat on each side of its jump, so its pathwise delta is 0 ± 0: wrong, and flagged.
     with warnings.catch_warnings(action="ignore", category=jaxvr.StatusWarning):
-        pathwise = run(options, 1)
+        pathwise = run(options, 1, method="pathwise")
     results = {
         "pathwise": pathwise,
+        "boundary": run(options, 1),
         "conditioned": run(conditioned, 1, order=2),
         "likelihood ratio": run(payoffs, law_of_price, method="likelihood_ratio", order=2),
     }

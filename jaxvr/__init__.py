@@ -4,13 +4,19 @@ import importlib
 import typing
 
 from jaxvr import dist, finance
+from jaxvr.checking import check_model
 from jaxvr.conditioning import integrate_out
 from jaxvr.controls import Controls
 from jaxvr.derivatives.estimator import Sensitivities, sensitivities
 from jaxvr.engine.draws import Draws, draw
+from jaxvr.engine.estimate import estimate
 from jaxvr.engine.external import External
-from jaxvr.engine.merging import merge
-from jaxvr.engine.run import estimate
+from jaxvr.engine.merge import merge
+from jaxvr.estimators.auto_estimate import auto_estimate
+from jaxvr.estimators.optimize_is_shift import ShiftFit, optimize_is_shift
+from jaxvr.estimators.optimize_proposal import ProposalFit, optimize_proposal
+from jaxvr.estimators.probability import Probability, probability
+from jaxvr.estimators.tail_risk import TailRisk, tail_risk
 from jaxvr.inputs import Key
 from jaxvr.levels import Multilevel, multilevel
 from jaxvr.proposals import Mixture, SelfNormalized, Shift, Substitute
@@ -31,12 +37,9 @@ from jaxvr.samples.matching import match_moments
 from jaxvr.samples.mean import control_variates, sample_mean
 from jaxvr.samples.resampling import bootstrap
 from jaxvr.samples.risk import expected_shortfall, value_at_risk
+from jaxvr.samples.stein import stein_controls
+from jaxvr.splitting import first_passage
 from jaxvr.studies import Comparison, Study, compare, replicate, required_n
-from jaxvr.tuning.auto import auto_estimate
-from jaxvr.tuning.parameters import ProposalFit, optimize_proposal
-from jaxvr.tuning.rare import Probability, probability
-from jaxvr.tuning.shift import ShiftFit, optimize_is_shift
-from jaxvr.tuning.tail_risk import TailRisk, tail_risk
 
 __all__ = [
     "IID",
@@ -69,6 +72,7 @@ __all__ = [
     "auto_estimate",
     "bootstrap",
     "brownian_bridge",
+    "check_model",
     "compare",
     "control_variates",
     "dist",
@@ -76,6 +80,7 @@ __all__ = [
     "estimate",
     "expected_shortfall",
     "finance",
+    "first_passage",
     "integrate_out",
     "kde",
     "kernel_bandwidth",
@@ -92,6 +97,7 @@ __all__ = [
     "required_n",
     "sample_mean",
     "sensitivities",
+    "stein_controls",
     "tail_risk",
     "value_at_risk",
 ]

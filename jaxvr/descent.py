@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxvr._support.arrays import library_settings, namespace, rounded, select, to_host
+from jaxvr._support.arrays import Array, library_settings, namespace, rounded, select, to_host
 from jaxvr._support.checks import describe
 from jaxvr.tracing import compiled, trace
 from jaxvr.tracing.compiling import FAST_TO_COMPILE

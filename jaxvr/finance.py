@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxvr._support.arrays import float_dtype, library_settings
 from jaxvr._support.checks import check_choice
 from jaxvr._support.data import as_floats
+from jaxvr._support.labels import aligned
 from jaxvr._support.linalg import safe_sqrt
 from jaxvr._support.pytree import is_traced
 
@@ -47,6 +48,7 @@ def gbm_path(
     """
     z = _real("z", z)
     dates, _ = _schedule(times, z.shape)
+    spot, rate, vol, dividend = _paired("gbm_path", spot=spot, rate=rate, vol=vol, dividend=dividend)
     spot, vol = _real("spot", spot)[..., None], _non_negative("vol", vol)[..., None]
     growth = (_real("rate", rate) - _real("dividend", dividend))[..., None]
     return spot * jnp.exp((growth - vol**2 / 2) * dates + vol * brownian_path(z, times))
@@ -70,6 +72,9 @@ def black_scholes(
     >>> round(float(black_scholes(100, 100, 0.05, 0.2, 1)), 3)
     10.451
     """
+    spot, strike, rate, vol, maturity, dividend = _paired(
+        "black_scholes", spot=spot, strike=strike, rate=rate, vol=vol, maturity=maturity, dividend=dividend
+    )
     rate, maturity = _real("rate", rate), _non_negative("maturity", maturity)
     forward = _non_negative("spot", spot) * jnp.exp((rate - _real("dividend", dividend)) * maturity)
     deviation = _non_negative("vol", vol) * _root(maturity)
@@ -100,12 +105,19 @@ def geometric_asian(
             "pass maturity * jnp.arange(1, n + 1) / n."
         )
     dates, steps = _schedule(times, shape)
+    spot, strike, rate, vol, dividend = _paired(
+        "geometric_asian", spot=spot, strike=strike, rate=rate, vol=vol, dividend=dividend
+    )
     rate, vol = _real("rate", rate), _non_negative("vol", vol)
     share = np.arange(len(dates), 0, -1) / len(dates)  # of the fixings that each step moves
     clock = jnp.sum(steps * _real("share", share**2))
     growth = (rate - _real("dividend", dividend) - vol**2 / 2) * dates.mean() + vol**2 * clock / 2
     forward = _non_negative("spot", spot) * jnp.exp(growth)
     return jnp.exp(-rate * dates[-1]) * _black(forward, _real("strike", strike), vol * _root(clock), kind)
+
+
+def _paired(owner: str, **values: ArrayLike) -> list[ArrayLike]:
+    return list(aligned(owner, values)[0].values())
 
 
 def _black(forward: Array, strike: Array, deviation: Array, kind: str) -> Array:
@@ -125,7 +137,7 @@ def _black(forward: Array, strike: Array, deviation: Array, kind: str) -> Array:
 
 def _root(time: Array) -> Array:
     """A square root that is steep at 0, where the true slope is infinite."""
-    return safe_sqrt(time) + _STEEP * jnp.where(time == 0, time, 0)
+    return _STEEP * jnp.where(time == 0, time, 0) + safe_sqrt(time)
 
 
 def _schedule(times: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:

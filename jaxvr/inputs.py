@@ -27,8 +27,8 @@ MAX_DIMENSION = 2**23
 class Key:
     """An input that is a PRNG key, for a simulator that makes its own draws.
 
-    Its normal and uniform draws become coordinates, to which every sampler and proposal applies. Any other
-    draw stays pseudo-random, so the simulator's law does not change.
+    Its normal, uniform and gamma draws become coordinates, to which every sampler and proposal applies. Any
+    other draw stays pseudo-random, and `diagnostics.draws_left_out` names it. The law does not change.
 
     >>> import jax, jaxvr
     >>> simulate = lambda key: jax.random.exponential(key, (3,)).sum()
@@ -52,6 +52,7 @@ class InputSpace:
     keys: tuple[int, ...] = static(default=())  # the places of the inputs that are keys
     seeds: tuple[int, ...] = static(default=())  # the coordinates that are only hashed
     taken: Array | None = None  # the draws of a simulator that became coordinates
+    left_out: tuple[str, ...] = static(default=())  # in words, those that did not
 
     @property
     def dim(self) -> int:
@@ -74,11 +75,12 @@ class InputSpace:
         parts = enumerate(self.structure.flatten_up_to(x))
         return self.structure.unflatten(key_of(part) if place in self.keys else part for place, part in parts)
 
-    def resized(self, size: int, has_seeds: bool, taken: Array) -> "InputSpace":
+    def resized(self, size: int, has_seeds: bool, taken: Array, left_out: tuple[str, ...]) -> "InputSpace":
         """With `size` coordinates for the first key, which stand for all the keys' draws."""
         sizes = dict.fromkeys(self.keys, (0,)) | {self.keys[0]: (size,)}
         shapes = tuple(sizes.get(*entry) for entry in enumerate(self.shapes))
-        return replace(self, shapes=shapes, seeds=_seeds(shapes, self.keys[:has_seeds]), taken=taken)
+        seeds = _seeds(shapes, self.keys[:has_seeds])
+        return replace(self, shapes=shapes, seeds=seeds, taken=taken, left_out=left_out)
 
     def normals(self) -> "InputSpace":
         """The standard normals behind these inputs."""
@@ -118,20 +120,20 @@ class InputSpace:
         z = z if self.reach is None else jnp.clip(z, -self.reach, self.reach)
         parts = zip(self.dists, self.split(z), strict=True)
         return self.structure.unflatten(
-            part if dist is None else dist._from_normal(part) for dist, part in parts
+            part if dist is None else dist._from_normal(jnp.asarray(part)) for dist, part in parts
         )
 
     def from_tails(self, tails: Array, to_normal: Callable[[Array], Array]) -> Any:
         """One draw, from tail probabilities that are negative for the lower tail."""
 
-        def convert(dist: Distribution | None, tail: Array) -> Array:
+        def convert(dist: Distribution | None, tail: jax.Array) -> Array:
             if dist is None:
                 return to_normal(tail)
             if dist._is_normal_based:
-                return dist._from_normal(to_normal(tail))
+                return dist._from_normal(jnp.asarray(to_normal(tail)))
             return dist._from_tail(jnp.abs(tail), tail > 0)
 
-        return self.structure.unflatten(map(convert, self.dists, self.split(tails)))
+        return self.structure.unflatten(map(convert, self.dists, map(jnp.asarray, self.split(tails))))
 
     def log_prob(self, x: Any) -> Array:
         """The log density of one draw."""
@@ -144,12 +146,12 @@ class InputSpace:
         masks = [dist._is_coarse() for dist in self.dists if dist is not None]
         return is_traced(masks) or any(np.asarray(mask).any() for mask in masks)
 
-    def nudged(self, x: Any) -> Any:
+    def perturbed(self, x: Any) -> Any:
         """One draw, moved about as far as rounding may have moved it."""
         parts = zip(self.dists, self.structure.flatten_up_to(x), strict=True)
         return self.structure.unflatten(part if dist is None else dist._nudged(part) for dist, part in parts)
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Array | np.bool_:
         return functools.reduce(operator.and_, (d._is_valid() for d in self.dists if d is not None), np.True_)
 
 

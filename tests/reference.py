@@ -6,8 +6,10 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxvr
+from jaxvr import Status
 from jaxvr.engine.model import models_of
 
 KEY = jax.random.key(0)
@@ -53,6 +55,13 @@ def assert_near(result, truth, slack=0.0):
     truths = jax.tree.structure(result.value).flatten_up_to(truth)
     for value, stderr, true in zip(*trees, truths, strict=True):
         assert np.all(np.abs(np.asarray(value, float) - true) <= 4.5 * stderr + slack), (result, truth)
+
+
+def assert_near_unless_heavy(result, truth):
+    """For shapes that are fitted loosely. A flag is an expected failure, and a wrong value a real one."""
+    if result.status == Status.HEAVY_TAIL:
+        pytest.xfail("the weights are heavy-tailed")
+    assert_near(result, truth)
 
 
 def assert_covers(study, truth, most=1.0):

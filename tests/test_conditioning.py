@@ -31,6 +31,37 @@ def test_a_jump_and_a_kink_keep_relative_accuracy_far_out(precision):
     np.testing.assert_allclose(got["more"][:, 1], np.exp(0.5), rtol=10 * RTOL[precision])
 
 
+@pytest.mark.slow
+def test_jumps_and_kinks_are_found_with_no_boundary(precision):
+    def f(z, level):
+        return jnp.stack([z[0] > level, jnp.maximum(z[0] - level, 0), abs(z[0] - level) < 1, z[1] > 0])
+
+    levels = np.array([-7, -1, 0, 0.3, 3.75, 6])
+    model = integrate_out(f, 2, over=0)
+    got = sweep(
+        lambda x, level: jax.jvp(lambda level: model(x, level), (level,), (1.0,)), jnp.ones(2), levels
+    )
+    band = lambda law, centres: law(centres - 1) - law(centres + 1)
+    means = [
+        norm.sf(levels),
+        norm.pdf(levels) - levels * norm.sf(levels),
+        band(norm.sf, abs(levels)),
+        1 + 0 * levels,
+    ]
+    slopes = [-norm.pdf(levels), -norm.sf(levels), -band(norm.pdf, levels), 0 * levels]
+    np.testing.assert_allclose(got[0].T, means, rtol=10 * RTOL[precision])
+    np.testing.assert_allclose(got[1].T, slopes, rtol=10 * RTOL[precision], atol=RTOL[precision] / 10)
+
+
+@pytest.mark.slow
+def test_too_many_jumps_give_nan_and_too_many_kinks_do_not():
+    assert jnp.isnan(integrate_out(lambda z: jnp.floor(2 * z), ())(0.0))
+    assert integrate_out(lambda z: jnp.floor(2 * z), (), roots=32)(0.0) == pytest.approx(-0.5, rel=1e-4)
+    strikes = np.linspace(-2, 2, 20)
+    calls = integrate_out(lambda z: jnp.maximum(z - strikes, 0).sum(), ())(0.0)
+    assert calls == pytest.approx((norm.pdf(strikes) - strikes * norm.sf(strikes)).sum(), rel=1e-3)
+
+
 def test_two_roots_are_found_however_close(float64):
     gap = lambda z, size: size - (z - 0.6) ** 2
     model = integrate_out(lambda z, size: jnp.array([gap(z, size) > 0, gap(z, size) < 0]), (), boundary=gap)

@@ -1,6 +1,10 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs and prints what its comments say, and its links lead somewhere."""
 
+import ast
+import contextlib
+import io
 import re
+from decimal import Decimal
 from pathlib import Path
 
 import jax
@@ -11,14 +15,53 @@ import jaxvr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW_PAGES = (
+    "bayesian",
     "conditioning",
     "derivatives",
     "distributions",
+    "first-passage",
     "importance-sampling",
     "long-runs",
     "multilevel",
+    "simulators",
     "studies",
 )
+NUMBER = r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?"
+
+
+def number(text):
+    return Decimal(text.replace(",", ""))
+
+
+def claims(comment):
+    """Each value in a comment, with half a unit of its last digit. It skips errors and formulas."""
+    comment = re.sub(rf"± {NUMBER}|\(\d+%\)|from {NUMBER}", "", comment.replace("−", "-"))
+    values = [] if re.search(r" [·/*] ", comment) else map(number, re.findall(NUMBER, comment))
+    return [(float(value), 10.0 ** value.as_tuple().exponent / 2) for value in values]
+
+
+def printed(text, share):
+    """Each printed value, with 4.5 standard errors if it has an interval, or else this `share` of it."""
+    interval = rf" ± (?P<half>{NUMBER})| \[(?P<low>{NUMBER}), (?P<high>{NUMBER})\]"
+    for match in re.finditer(rf"(?P<value>{NUMBER})(?:{interval})?(?:\)e(?P<power>[-+]?\d+))?", text):
+        parts = {name: float(number(part)) for name, part in match.groupdict().items() if part}
+        value, scale = parts["value"], 10 ** parts.get("power", 0)
+        half = parts.get("half") or max(abs(parts.get(end, value) - value) for end in ("low", "high"))
+        yield scale * value, scale * (4.5 / 1.96 * half or share * abs(value))
+
+
+def unmet(comment, text):
+    """The values in a comment that nothing printed agrees with."""
+    found = list(printed(re.sub(r"\d+%", "", text), 0.1 if "about" in comment else 0.02))
+    agrees = lambda claim, rounding: any(abs(claim - value) <= rounding + error for value, error in found)
+    return [claim for claim, rounding in claims(comment) if not agrees(claim, rounding)]
+
+
+def test_the_rule_tells_right_values_from_wrong_ones():
+    assert unmet("about 5.8575 ± 0.0004 (95%)", "5.8571 ± 0.0004 (95%)") == []
+    assert unmet("5.8575", "5.8561 ± 0.0004 (95%)") == [5.8575]
+    assert unmet("8.84e-5; 9.1e-5", "(8.83 ± 0.04)e-05 (95%)") == [9.1e-5]
+    assert unmet("from 4,000 draws; 0.76, -1.0", "0.7631 1.0") == [-1]
 
 
 def code_blocks(page):
@@ -34,12 +77,17 @@ def code_blocks(page):
     ],
     ids=lambda page: page.name,
 )
-def test_the_code_runs_with_no_warning(page, tmp_path, monkeypatch):
+def test_the_code_runs_with_no_warning_and_prints_what_it_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     try:
         for block in code_blocks(page):
-            exec(compile(block, page.name, "exec"), namespace)
+            for statement in ast.parse(block).body:
+                with contextlib.redirect_stdout(io.StringIO()) as output:
+                    exec(compile(ast.Module([statement], []), page.name, "exec"), namespace)
+                if text := output.getvalue():
+                    comment = block.splitlines()[statement.end_lineno - 1].partition("  # ")[2]
+                    assert unmet(comment, text) == [], (comment, text)
     finally:
         jax.config.update("jax_enable_x64", False)
 

@@ -162,6 +162,27 @@ def test_greeks():
             assert_within(value, truths[greek], stderr, rounding=5e-7)
 
 
+@pytest.mark.slow
+def test_autocallable():
+    result = run("autocallable")
+    assert_true(result, 0.84855, rounding=1e-4)
+    assert_near(result.gradient, (0.8251 / 3, -1.0256 / 3))  # the assets are alike
+
+
+@pytest.mark.slow
+def test_discrete_choice():
+    chances = run("discrete_choice")
+    assert chances["pathwise"] == 0.5
+    assert abs(chances["with the boundary term"] - 1 / 6) < 0.01
+
+
+@pytest.mark.slow
+def test_tandem_queue():
+    results = run("tandem_queue")
+    assert_near(results[10], 9.98510e-6)
+    assert_near(results[25], 4.04300e-15)
+
+
 def test_auto_estimate():
     results = run("auto_estimate")
     for strike, truth in {100: ASIAN, 140: 0.02252271}.items():
@@ -263,6 +284,23 @@ def test_column_design():
 def test_multilevel():
     result = run("multilevel")
     assert_near(result, 5.76309, float(result.bias))
+
+
+@pytest.mark.slow
+def test_numpyro_evidence():
+    assert_near(run("numpyro_evidence"), -31.311347)
+
+
+@pytest.mark.slow
+def test_information_gain():
+    result = run("information_gain")
+    assert_near(result, 4.457380, float(result.bias))
+
+
+@pytest.mark.slow
+def test_bermudan():
+    """A learnt rule falls short of the best, here by less than a cent."""
+    assert_near(run("bermudan"), 4.47781 - 0.005, 0.005)
 
 
 UNCHECKED = [path.name for path in sorted(EXAMPLES.glob("*.py")) if f"test_{path.stem}" not in globals()]

@@ -22,9 +22,11 @@ LAYERS = [
     ["inputs"],
     ["samplers", "controls", "conditioning"],
     ["proposals"],
+    ["jumps"],
     ["engine", "samples"],
     ["tuning"],
-    ["derivatives", "levels", "studies"],
+    ["derivatives", "levels", "studies", "checking"],
+    ["estimators", "splitting"],
     ["plot"],
 ]
 

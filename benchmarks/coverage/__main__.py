@@ -6,7 +6,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks import harness
-from benchmarks.coverage.cells import DIRECT_SHARE, Cell, method_cells
+from benchmarks.coverage.cells import Cell, method_cells
 from benchmarks.coverage.methods import METHODS
 
 PRECISIONS = ("float32", "float64")
@@ -22,14 +22,13 @@ def _row(name: str, own: list[Cell]) -> list[object]:
         f"{max(cell.wrong for cell in own):.1%}",
         f"{max(cell.flagged for cell in ordinary):.1%}",
         f"{min(covered):.1%} to {max(covered):.1%}",
-        sum(cell.keys > min(other.keys for other in own) for cell in own),
         sum(bool(cell.faults()) for cell in own),
     ]
 
 
 def main() -> int:
     parser = harness.parser(__doc__)
-    parser.add_argument("--keys", type=int, default=2000)
+    parser.add_argument("--keys", type=int, default=250)
     parser.add_argument("--only", nargs="+", default=[""], help="methods whose names start with these")
     parser.add_argument("--precision", nargs="+", default=PRECISIONS, choices=PRECISIONS)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
@@ -46,14 +45,13 @@ def main() -> int:
         table = [cell for job in jobs for cell in job.result()]
     names = [METHODS[index].name for index in chosen]
     harness.print_table(
-        f"95% intervals, {options.keys:,} keys a cell, or {options.keys // DIRECT_SHARE:,} if direct",
+        f"95% intervals, {options.keys:,} keys a cell",
         [
             "method",
             "cells",
             "most ok and wrong",
             "most flagged (ordinary)",
             "coverage (ordinary)",
-            "cells with more keys",
             "cells failed",
         ],
         [_row(name, [cell for cell in table if cell.method == name]) for name in names],

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.stats import binom
 
 import jaxvr
 from benchmarks import harness
 from benchmarks.coverage.methods import METHODS, Method
 from benchmarks.coverage.problems import Problem
 
-MOST_WRONG, MOST_FLAGGED, MOST_COVERED = 0.07, 0.02, 0.98
-BATCHES_IN_DOUBT = 4  # of keys, for a cell that fails on its first. It is judged on them all
-DIRECT_SHARE = 8  # direct calls are slow, and get one key in so many
+MOST_WRONG, MOST_FLAGGED, MOST_COVERED = 0.06, 0.02, 0.98
+_CHANCE = 0.02  # that a cell which is just at a limit fails
 SETTINGS = ("small n", "large n", "tolerance")
 
 
@@ -38,10 +38,11 @@ class Cell(NamedTuple):
         return Cell(method, problem, setting, np.mean(ok & ~covers), np.mean(~ok), np.mean(covers), len(ok))
 
     def faults(self) -> list[str]:
+        exceeds = lambda share, limit: round(share * self.keys) > binom.isf(_CHANCE, self.keys, limit)
         checks = {
-            "ok and wrong": self.wrong > MOST_WRONG,
-            "flagged": self.problem.is_ordinary and self.flagged > MOST_FLAGGED,
-            "too wide": self.problem.is_ordinary and self.covered > MOST_COVERED,
+            "ok and wrong": exceeds(self.wrong, MOST_WRONG),
+            "flagged": self.problem.is_ordinary and exceeds(self.flagged, MOST_FLAGGED),
+            "too wide": self.problem.is_ordinary and exceeds(self.covered, MOST_COVERED),
         }
         return [name for name, fails in checks.items() if fails]
 
@@ -82,11 +83,8 @@ def cells(method: Method, key_count: int, settings: tuple[str, ...] = SETTINGS) 
         for which, problem in method.problems.items():
             seed = 10 * SETTINGS.index(setting) + which
             atol = half_widths[which] if setting == "tolerance" else None
-            low, high, ok = found = run(seed, which, atol)
+            low, high, ok = run(seed, which, atol)
             half_widths[which] = method.atol or float(min(np.median(high - low) / 2, problem.truth))
-            if Cell.of(method.name, problem, setting, low, high, ok).faults():  # which may be chance
-                more = (run(seed + 100 * batch, which, atol) for batch in range(1, BATCHES_IN_DOUBT))
-                low, high, ok = map(np.concatenate, zip(found, *more, strict=True))
             yield Cell.of(method.name, problem, setting, low, high, ok)
 
 
@@ -94,9 +92,7 @@ def method_cells(index: int, precision: str, keys: int, device: str) -> list[Cel
     """Every cell of one method, each also printed to standard error. Direct calls skip the smaller size."""
     harness.use_device(device, x64=precision == "float64")
     method = METHODS[index]
-    found = list(
-        cells(method, keys // DIRECT_SHARE, SETTINGS[1:]) if method.is_direct else cells(method, keys)
-    )
+    found = list(cells(method, keys, SETTINGS[method.is_direct :]))
     for cell in found:
         shares = f"wrong {cell.wrong:.1%}, flagged {cell.flagged:.1%}, covered {cell.covered:.1%}"
         print(

@@ -10,7 +10,7 @@ from jax import Array
 from scipy.stats import norm
 
 import jaxvr
-from benchmarks.coverage import problems
+from benchmarks.coverage import derivatives, problems, tuner
 from benchmarks.coverage.families import FORTY, FOUR, NOT_NORMAL, RARE_LOSSES, Family
 from benchmarks.coverage.problems import CONTROL_MEAN, DIM, DIRECTION, PROBLEMS, Problem, model
 from jaxvr import Controls, dist
@@ -199,6 +199,8 @@ METHODS = (
     *map(_bootstrap, ("percentile", "basic", "bca")),
     _risk(jaxvr.value_at_risk, (_Z, np.exp(_Z / 2))),
     _risk(jaxvr.expected_shortfall, (norm.pdf(_Z) / 0.05, np.exp(0.125) * norm.cdf(0.5 - _Z) / 0.05)),
+    *(Method(name, run, (256, 1024), False, cases) for name, (run, cases) in derivatives.ROWS.items()),
     *(method for family in (FOUR, FORTY, NOT_NORMAL, *RARE_LOSSES) for method in _direct(family)),
     *map(_of_other_kind, _OTHER_KINDS),
+    *(Method(name, run, (n, n), False, cases, True) for name, (n, run, cases) in tuner.ROWS.items()),
 )

@@ -16,8 +16,10 @@ import numpy as np
 from jax import lax
 
 T = TypeVar("T")
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
 """An array of either library."""
+ArrayLike: TypeAlias = Array | np.generic | float
+"""Also a single number."""
 _HOST = (np.ndarray, np.generic, float, int)
 _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
 
@@ -105,7 +107,7 @@ def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     return if_true() if condition else if_false()
 
 
-def repeat_while(is_running: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
+def repeat_while(is_running: Callable[[T], ArrayLike], advance: Callable[[T], T], state: T) -> T:
     """`lax.while_loop` if the state holds a JAX array, or `while`."""
     if namespace(state) is jnp:
         return lax.while_loop(is_running, lambda old: _typed_like(advance(old), old), _strongly_typed(state))
@@ -114,12 +116,12 @@ def repeat_while(is_running: Callable[[T], Array], advance: Callable[[T], T], st
     return state
 
 
-def repeat(count: int, advance: Callable[[Array, T], T], state: T) -> T:
+def repeat(count: Array | int, advance: Callable[[Any, T], T], state: T) -> T:
     """`lax.fori_loop` from 0 if the state holds a JAX array, or `for`."""
     if namespace(state) is jnp:
         step = lambda number, old: _typed_like(advance(number, old), old)
         return lax.fori_loop(0, count, step, _strongly_typed(state))
-    for number in range(count):
+    for number in range(int(count)):
         state = advance(number, state)
     return state
 
@@ -138,7 +140,7 @@ def flattened(tree: Any) -> Array:
     return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def assign(array: Array, index: Any, values: Array) -> Array:
+def assign(array: Array, index: Any, values: ArrayLike) -> Array:
     """A copy of `array` with `values` at `index`."""
     if namespace(array, index, values) is jnp:
         return jnp.asarray(array).at[index].set(values)

@@ -28,11 +28,13 @@ def as_floats(name: str, data: Any) -> Array:
         if data is None or isinstance(data, str):
             raise TypeError(f"got {type(data).__name__}")
         if not (columns := columns_of(data)):
-            return _numbers(name, data)
+            return _column(name, data, getattr(data, "name", None))
         parts = (
-            [data.iloc[:, i] for i in range(len(columns))] if is_pandas(data) else _frame(data).iter_columns()
+            [data.iloc[:, i] for i in range(len(columns))]
+            if is_pandas(data)
+            else [column.to_native() for column in _frame(data).iter_columns()]
         )
-        return np.stack([_numbers(name, part) for part in parts], axis=1)
+        return np.stack([_column(name, *pair) for pair in zip(parts, columns, strict=True)], axis=1)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers ({error}).") from None
 
@@ -46,17 +48,37 @@ def columns_of(data: Any) -> list[Any] | None:
     """The column labels of a data frame of any library, and `None` for anything else."""
     if not hasattr(data, "columns"):
         return None
-    frame = (
-        data if is_pandas(data) else _frame(data)
-    )  # narwhals refuses the repeated labels that pandas allows
+    # narwhals refuses the repeated labels that pandas allows.
+    frame = data if is_pandas(data) else _frame(data)
     return None if frame is None else list(frame.columns)
 
 
 def _frame(data: Any) -> Any:
     import narwhals  # here, so that `import jaxvr` does not wait for it
 
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(data, arrow.RecordBatch):
+        data = arrow.Table.from_batches([data])
     frame = narwhals.from_native(data, eager_only=True, pass_through=True)
     return frame if isinstance(frame, narwhals.DataFrame) else None
+
+
+def _column(name: str, data: Any, label: Any) -> np.ndarray:
+    try:
+        return _numbers(name, _decoded(data))
+    except (TypeError, ValueError) as error:
+        raise TypeError(error if label is None or label == "" else f"in column {label!r}: {error}") from None
+
+
+def _decoded(data: Any) -> Any:
+    """Arrow's own conversion of a dictionary-encoded column puts another row's value in place of a null."""
+    if (arrow := sys.modules.get("pyarrow")) is None:
+        return data
+    if hasattr(getattr(data, "dtype", None), "pyarrow_dtype"):  # pandas, backed by Arrow
+        is_encoded = arrow.types.is_dictionary(data.dtype.pyarrow_dtype)
+        data = arrow.array(data) if is_encoded else data
+    if isinstance(data, arrow.Array | arrow.ChunkedArray) and arrow.types.is_dictionary(data.type):
+        return data.cast(data.type.value_type)
+    return data
 
 
 def _numbers(name: str, data: Any) -> np.ndarray:

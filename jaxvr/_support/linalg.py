@@ -1,5 +1,6 @@
 """Linear algebra at full precision, and arithmetic that is safe at zero, for NumPy and JAX alike."""
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, namespace
+from jaxvr._support.arrays import Array, ArrayLike, namespace
 
 T = TypeVar("T")
 
@@ -28,7 +29,7 @@ def matmul(a: Array, b: Array) -> Array:
     step = max(_UNTHREADED * longest // (rows * inner * columns), 1)
     pieces = [slice(start, start + step) for start in range(0, longest, step)]
     if longest == inner:
-        return sum(a[:, piece] @ b[piece] for piece in pieces)
+        return functools.reduce(np.add, (a[:, piece] @ b[piece] for piece in pieces))
     if longest == rows:
         return np.vstack([a[piece] @ b for piece in pieces])
     return np.hstack([a @ b[:, piece] for piece in pieces])
@@ -67,7 +68,7 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def safe_divide(a: Array, b: Array, otherwise: Array = 0) -> Array:
+def safe_divide(a: ArrayLike, b: ArrayLike, otherwise: ArrayLike = 0) -> Array:
     """`a / b`, or `otherwise` with a zero gradient where `b` is 0."""
     xp, vanishes = namespace(a, b, otherwise), b == 0
     return xp.where(vanishes, otherwise, a / xp.where(vanishes, 1, b))

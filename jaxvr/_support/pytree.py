@@ -7,8 +7,6 @@ import jax
 
 T = TypeVar("T")
 
-_STAND_INS = "_stand_ins"
-
 
 def static(**options: Any) -> Any:
     """A field that is part of the compiled program rather than an input to it."""
@@ -30,8 +28,6 @@ def pytree(cls: type[T]) -> type[T]:
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         values = node.__dict__
-        if _STAND_INS in values:
-            values = values | values[_STAND_INS]
         return [values[name] for name in traced], tuple([values[name] for name in fixed])
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
@@ -53,11 +49,6 @@ def replace(node: T, **changes: Any) -> T:
     copy = object.__new__(type(node))
     copy.__dict__.update(node.__dict__, **changes)
     return copy
-
-
-def with_stand_ins(node: T, **fields: Any) -> T:
-    """A copy that shows JAX these in place of its own fields, so a tree operation's result has them."""
-    return replace(node, **{_STAND_INS: fields})
 
 
 def is_traced(tree: Any) -> bool:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, jit_if_traced, namespace
+from jaxvr._support.arrays import Array, ArrayLike, jit_if_traced, namespace
 
 T = TypeVar("T")
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def threefry(key_data: Array, a: Array, b: Array) -> tuple[Array, Array]:
+def threefry(key_data: Array | tuple[Array, Array], a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
     """Threefry-2x32 (Salmon et al., 2011) of the uint32 counters `a` and `b` under a two-word key.
 
     It equals JAX's bit for bit. JAX's is a rolled loop on a CPU; this one fuses and vectorises.
@@ -61,12 +61,12 @@ def key_data_of(key: Array) -> Array:
     return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
-def wrapped(key_data: Array) -> Array:
+def wrapped(key_data: Array) -> jax.Array:
     """The typed key with these two words."""
-    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
 
 
-def subkey(key_data: Array, index: Array) -> Array:
+def subkey(key_data: Array, index: ArrayLike) -> jax.Array:
     """An independent two-word key for each index."""
     # jax.random.split and fold_in count with a first word of 0, and draws never reach this one.
     index = np.uint32(index) if isinstance(index, int) else index

@@ -1,6 +1,5 @@
 """The one kind of warning that the library issues."""
 
-import os
 import sys
 import warnings
 from typing import Any
@@ -12,9 +11,8 @@ class StatusWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `StatusWarning` that points at the user's line."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: Any = sys._getframe()
     depth = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxvr."):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, StatusWarning, stacklevel=depth)

@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxvr._support.arrays import Array, float_dtype, logsumexp, namespace, rounded, softmax, stop_gradient
+from jaxvr._support.arrays import Array, float_dtype, namespace, rounded, softmax, stop_gradient
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
 from jaxvr.controls.whitening import correlation, pseudo_inverse, redundancy_cutoff
 from jaxvr.descent import descend, run, with_optimizer
@@ -97,7 +98,7 @@ def _padded_length(count: int) -> int:
 
 
 def _descend_dual(optimizer: Any, white: Array, log_base: Array) -> tuple[Array, Array]:
-    dual = lambda multipliers: logsumexp(log_base + matmul(multipliers, white))
+    dual = lambda multipliers: jax.nn.logsumexp(log_base + matmul(multipliers, white))
     floor = log_base.min(where=log_base > -np.inf, initial=0) - 1
     tolerance = 3 * float(np.finfo(white.dtype).eps) ** 0.5
     return descend(dual, np.zeros(len(white), white.dtype), optimizer, _MOST_STEPS, tolerance, floor)[:2]

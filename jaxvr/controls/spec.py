@@ -4,10 +4,15 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any
 
+import jax
+import numpy as np
+
+from jaxvr._support.arrays import namespace
 from jaxvr._support.checks import check_callable, check_count
 from jaxvr._support.pytree import pytree, static
-from jaxvr.controls.correction import check_method
-from jaxvr.inputs import as_coordinates
+from jaxvr.controls.correction import ControlCorrection, check_method
+from jaxvr.inputs import InputSpace, as_coordinates
+from jaxvr.moments.outputs import Outputs
 
 
 @pytree
@@ -43,3 +48,18 @@ class Controls:
         self.__dict__.update(pilot=pilot, mean=as_coordinates("mean", self.mean))
         if self.coefficients is not None:
             self.__dict__["coefficients"] = as_coordinates("coefficients", self.coefficients)
+
+    def _flattened(self, own: Outputs, outputs: Outputs) -> ControlCorrection:
+        """`own` are the outputs of `fn`, and `outputs` those of the model."""
+        like = InputSpace((), own.shapes, own.structure)
+        flat = lambda name, value: like.flatten(f"controls.{name}", value, "the output of controls.fn has")
+        mean, coefficients = flat("mean", self.mean), self.coefficients
+        if coefficients is not None:
+            xp, leaves = namespace(coefficients), jax.tree.leaves(coefficients)
+            if [np.shape(leaf) for leaf in leaves] == [(*shape, own.size) for shape in outputs.shapes]:
+                coefficients = xp.concatenate([xp.reshape(leaf, (-1, own.size)) for leaf in leaves]).astype(
+                    float
+                )
+            else:
+                coefficients = xp.broadcast_to(flat("coefficients", coefficients), (outputs.size, own.size))
+        return ControlCorrection(mean, coefficients, self.method)

@@ -9,32 +9,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvr._support.arrays import Array, library_settings, rounded, to_host
+from jaxvr._support.arrays import (
+    Array,
+    finite_or_zero,
+    flattened,
+    library_settings,
+    namespace,
+    rounded,
+    stop_gradient,
+    to_host,
+)
 from jaxvr._support.checks import check_args, check_callable, check_choice, check_count
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.controls import Controls
-from jaxvr.derivatives.models import Differentiated, Exceeds, by_likelihood, pathwise
+from jaxvr.derivatives.events import Exceeds, as_threshold
+from jaxvr.derivatives.models import Args, Differentiated, by_likelihood, pathwise, with_chosen
+from jaxvr.derivatives.terms import Terms, has_jump
 from jaxvr.dist.foreign import is_distribution
+from jaxvr.engine.estimate import PLAIN, as_plan, dimension_of
 from jaxvr.engine.external import External
-from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
-from jaxvr.engine.run import PLAIN, as_plan, dimension_of, run
+from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
-from jaxvr.inputs import InputSpace, as_space
-from jaxvr.moments.summary import Record, Summary
+from jaxvr.inputs import as_space
+from jaxvr.moments.record import Record
+from jaxvr.moments.summary import Summary
 from jaxvr.proposals import Proposal, SelfNormalized, Substitute
 from jaxvr.results import Estimate, Plan, Status, flag
 from jaxvr.results.errors import Errors
 from jaxvr.samplers import IID, Sampler
-from jaxvr.tracing import compiled, trace
+from jaxvr.tracing import Traced, compiled, trace
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 from jaxvr.tracing.statics import with_statics_hidden, with_statics_shown
 from jaxvr.tracing.trace import CALLERS_ORDER
-from jaxvr.tuning.jumps import SEGMENTS, has_moving_jump, nudged
+from jaxvr.tuning.budget import DEFAULT_CALLS, LEAST_CALLS
 from jaxvr.tuning.pilot import Pilot, tune
-from jaxvr.tuning.rare.boundary import BIAS
-from jaxvr.tuning.rare.budget import DEFAULT_CALLS, LEAST_CALLS
-from jaxvr.tuning.rare.estimator import as_threshold, plan_of, searched
+from jaxvr.tuning.plans import plan_of, tuned
+from jaxvr.tuning.targets import Event
+
+_METHODS = ("boundary", "pathwise", "likelihood_ratio")
+_DRAWS_FOR_A_BASELINE = 512
 
 
 @pytree
@@ -68,7 +82,7 @@ def sensitivities(
     *,
     args: tuple[Any, ...] = (),
     argnums: int | Sequence[int] | None = None,
-    method: str = "pathwise",
+    method: str = "boundary",
     order: int = 1,
     threshold: Any = None,
     sampler: Sampler = PLAIN,
@@ -87,15 +101,15 @@ def sensitivities(
     Args:
         inputs: As for `estimate`, or a function `inputs(*args)` that returns distributions.
         argnums: The arguments to differentiate in; by default all.
-        method: `"pathwise"` differentiates each draw, which needs a model with no jump that moves with
-            `args`. `"likelihood_ratio"` differentiates the density of `inputs(*args)` instead: it allows
-            jumps in `x`, but is noisier.
-        order: 2 adds the Hessian. Pathwise, the model's slope must then have no jump either.
+        method: `"boundary"` differentiates each draw, and adds a term for the jumps that move with `args`.
+            `"pathwise"` leaves that out, and flags `DISCONTINUOUS` if a check meets such a jump.
+            `"likelihood_ratio"` differentiates the density of `inputs(*args)` in place of their values.
+        order: 2 adds the Hessian. The model may then have kinks, but is flagged if it jumps.
         threshold: If given, the mean is the probability that `f` exceeds it, however small. The search of
-            `probability` then chooses the plan, and `f` itself is what must have no moving jump.
+            `probability` then chooses the plan.
 
-    The other arguments are those of `estimate`. A search of about 15,000 further calls looks for moving
-    jumps, and flags the result `DISCONTINUOUS` if it finds one.
+    The other arguments are those of `estimate`. `n` counts draws. Where the model may jump, each costs about
+    40 calls.
 
     >>> import jax, jaxvr
     >>> f = lambda z, mu: (mu + z[0]) ** 2
@@ -104,87 +118,105 @@ def sensitivities(
     """
     request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
     check_callable("f", f)
-    is_by_likelihood = check_choice("method", method, ("pathwise", "likelihood_ratio")) == "likelihood_ratio"
+    is_by_likelihood = check_choice("method", method, _METHODS) == "likelihood_ratio"
     if isinstance(f, External):
         raise TypeError(
             "sensitivities differentiates f, and an External model has no derivative. Let it return the "
             "difference between its values at two nearby arguments, and estimate that. For a probability, "
             "those values are the indicators of passing the threshold."
         )
-    args = with_statics_hidden(check_args(args))
+    args, order = with_statics_hidden(check_args(args)), check_count("order", order, 1, 2)
     argnums, plan = _chosen(argnums, args), as_plan(sampler, proposal, plan)
-    proposal = plan.proposal
-    moved = [
-        tuple(nudged(arg, index, grows) if index in argnums else arg for index, arg in enumerate(args))
-        for grows in (False, True)
-    ]
     has_parameters = callable(inputs) and not is_distribution(inputs) and not isinstance(inputs, type)
-    if isinstance(proposal, SelfNormalized) or (has_parameters and isinstance(proposal, Substitute)):
+    if isinstance(plan.proposal, SelfNormalized) or (
+        has_parameters and isinstance(plan.proposal, Substitute)
+    ):
         raise ValueError(
-            f"proposal cannot be {type(proposal).__name__} here. Use jax.grad of estimate instead."
+            f"proposal cannot be {type(plan.proposal).__name__} here. Use jax.grad of estimate instead."
         )
-    order, space_of, spaces = check_count("order", order, 1, 2), None, []
-    if has_parameters:
-        spaces = [
-            as_space(inputs(*with_statics_shown(at))) for at in (args, moved[0])[: 1 + is_by_likelihood]
-        ]
-        space_of = trace("inputs", lambda *args: as_space(inputs(*args)), *args, order=order)
-    elif is_by_likelihood:
+    if is_by_likelihood and not has_parameters:
         raise TypeError(
             'method="likelihood_ratio" differentiates the inputs\' density, so inputs must be a function of '
             "args, such as lambda mu: jaxvr.dist.Normal(mu, 1.0)."
         )
-    space, orders = spaces[0] if spaces else as_space(inputs), order + CALLERS_ORDER * is_traced(args)
-    dim = dimension_of(plan, space)
+    space = as_space(inputs(*with_statics_shown(args)) if has_parameters else inputs)
+    orders, dim = order + CALLERS_ORDER * is_traced(args), dimension_of(plan, space)
     plain = Problem.of(key, f, space, args, controls, mesh, order=orders, is_differentiated=True, dim=dim)
-    event, spent, status = None, 0, np.int32(0)
+    function: Traced | Exceeds = plain.model.function
+    spent: Array | int = 0
+    status: Array = np.zeros((), np.int32)
     if threshold is not None:
-        if order > 1 or controls is not None or proposal is not None or not isinstance(plan.sampler, IID):
+        if (
+            order > 1
+            or controls is not None
+            or plan.proposal is not None
+            or not isinstance(plan.sampler, IID)
+        ):
             raise ValueError("With threshold, order must be 1, and the search chooses how to sample.")
         if plain.model.outputs.size != 1:
             raise ValueError(f"With threshold, f must return one number, not {plain.model.outputs.size:,}.")
         planned = DEFAULT_CALLS if n is None else check_count("n", n, least=LEAST_CALLS)
-        found, spent = searched(plain, threshold := as_threshold(threshold), planned, request.chunk_size)
-        plan, request = plan_of(found, plain.space.dim), dataclasses.replace(request, n=request.n - spent)
-        event = Exceeds(plain.model.function, threshold, rounded(found.bandwidth))
-        status = found.status | flag(Status.DISCONTINUOUS, (found.bandwidth == 0) & (not is_by_likelihood))
-    if spaces:  # the model makes its inputs from their normals
-        plain = replace(plain, space=plain.space.normals(), may_be_coarse=False)
+        threshold = as_threshold(threshold)
+        tuning = tuned(plain, Event(threshold), dataclasses.replace(request, n=planned))
+        function, plan = Exceeds(plain.model.function, threshold), plan_of(tuning, plain.space)
+        spent, status = tuning.calls, tuning.status
+    normals, space_of = plain, None
+    if has_parameters:  # the model makes its inputs from their normals
+        space_of = trace("inputs", lambda *args: as_space(inputs(*args)), *args, order=order)
+        normals = replace(plain, space=plain.space.normals(), may_be_coarse=False)
+        status |= _compiled_faults(space_of, args, argnums, is_by_likelihood)
+    with library_settings():
+        bound = None if plan.proposal is None else rounded(plan.proposal._bind(plain.space))
 
-    def derived(f: Any, function: Any, at: tuple[Any, ...] = args, trusted_from: int | None = None) -> Model:
-        return plain.model.derived(function, plain.space, f, space_of, args, at, trusted_from=trusted_from)
+    def derived(how: Any, f: Any = function, held: Any = (), trusted_from: int | None = None) -> Problem:
+        model = plain.model.derived(how, normals.space, f, space_of, held, args, trusted_from=trusted_from)
+        return replace(normals, model=model, controls=None)
 
-    def has_jump(f: Any) -> Array:
-        """In what must not jump for the derivatives to be right."""
-        smooth = model.method if order == 1 else model._replace(order=1)
-        own, *others = (replace(plain, model=derived(f, smooth, at), controls=None) for at in (args, *moved))
-        with library_settings():
-            bound = None if plan.proposal is None else plan.proposal._bind(plain.space)
-        return tune(
-            has_moving_jump, None, replace(Pilot.of(own, "jumps", 3 * SEGMENTS), proposal=bound), others
-        )
-
+    held = (args, _baseline(derived(pathwise), is_weighted=bound is not None)) if is_by_likelihood else ()
     model = Differentiated(by_likelihood if is_by_likelihood else pathwise, argnums, order)
-    leaves = 1 if event else len(plain.model.outputs.shapes)
+    direct = replace(plain, model=plain.model.derived(pathwise, plain.space, function, None, (), args))
+    first = Terms(replace(direct, controls=None), None if is_by_likelihood else space_of, argnums)
+    terms = [first.prepared(bound)]
+    if order == 2:
+        terms.append(Terms(derived(model._replace(order=1), held=held), None, argnums, 2).prepared(bound))
+    # The highest derivative gets its boundary term. What is left out must be zero.
+    added = None if method == "pathwise" and threshold is None else terms.pop()
+    for left_out in filter(None, terms):
+        status |= flag(Status.DISCONTINUOUS, has_jump(*stop_gradient((left_out, bound))))
     problem = replace(
-        plain,
-        model=derived(event or plain.model.function, model, trusted_from=leaves),
-        controls=None if plain.controls is None else derived(plain.controls.function, pathwise),
+        derived(model, held=held, trusted_from=len(direct.model.outputs.shapes)),
+        controls=None if plain.controls is None else derived(pathwise, plain.controls.function).model,
+        boundary=added and replace(added, controls=plain.control_count),
     )
-    jumps = has_jump(plain.model.function)
-    if event is not None and is_by_likelihood:  # with no kernel, nothing follows a boundary that moves
-        jumps |= (event.bandwidth == 0) & has_jump(event)
-    status |= flag(Status.DISCONTINUOUS, jumps) | (_compiled_faults(spaces[0], spaces[-1]) if spaces else 0)
-    review = None if event is None else Partial(_with_kernel_bias)
-    whole = run(problem, request, plan, controls, spent=spent, status=status, review=review)
+    review = None if added is None else Partial(_with_lost_jumps)
+    whole = run(
+        problem,
+        request,
+        plan,
+        controls,
+        spent=spent,
+        status=status,
+        review=review,
+        parts=1 + (threshold is not None),
+    )
     return Sensitivities._from_whole(whole)._warn()
 
 
-def _with_kernel_bias(summary: Summary, _: Record) -> Summary:
-    bias = BIAS * abs(summary.value) * (np.arange(len(summary.value)) > 0)
-    return summary._replace(
-        low=summary.low - bias, high=summary.high + bias, rounding=summary.rounding + bias
-    )
+def _baseline(problem: Problem, is_weighted: bool) -> Any:
+    """Each output's mean in a pilot. Under a proposal it is the median, since heavy weights multiply it."""
+    found = tune(_usual, is_weighted, Pilot.of(problem, "baseline", _DRAWS_FOR_A_BASELINE))
+    return rounded(problem.model.outputs.unflatten(found))
+
+
+def _usual(is_weighted: bool, pilot: Pilot) -> Array:
+    values = finite_or_zero(pilot.values(pilot.normals(0, pilot.batch)))
+    return (pilot.xp.median if is_weighted else pilot.xp.mean)(values, axis=1)
+
+
+def _with_lost_jumps(summary: Summary, _: Record) -> Summary:
+    """A jump that cannot be followed makes a derivative NaN, while the first value stays finite."""
+    is_lost = namespace(summary).isnan(summary.value) & namespace(summary).isfinite(summary.value[0])
+    return summary._replace(flags=summary.flags | flag(Status.DISCONTINUOUS, is_lost))
 
 
 def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
@@ -206,16 +238,21 @@ def _chosen(argnums: Any, args: tuple[Any, ...]) -> tuple[int, ...]:
     return chosen
 
 
-def _faults(space: InputSpace, nudged: InputSpace) -> Array:
+def _faults(inputs: Traced, args: Args, argnums: tuple[int, ...], needs_fixed_support: bool) -> Array:
     """Of inputs that depend on the arguments. A density jumps at the end of its support."""
-    ends = lambda space: jax.tree.leaves([dist._support() for dist in space.dists if dist is not None])
-    moves = jnp.any(
-        jnp.array([False, *(jnp.any(a != b) for a, b in zip(ends(space), ends(nudged), strict=True))])
-    )
-    return flag(Status.DISCONTINUOUS, moves) | flag(Status.BAD_PARAMETER, ~space.is_valid())
+
+    def ends(chosen: list[Any]) -> Array:
+        dists = inputs(*with_chosen(args, argnums, chosen)).dists
+        return flattened([jnp.zeros(0), *(dist._support() for dist in dists if dist is not None)]).astype(
+            float
+        )
+
+    slopes = jax.jacfwd(ends)([args[index] for index in argnums]) if needs_fixed_support else jnp.zeros(0)
+    moves = finite_or_zero(flattened(slopes)).any()
+    return flag(Status.DISCONTINUOUS, moves) | flag(Status.BAD_PARAMETER, ~inputs(*args).is_valid())
 
 
-_compiled_faults = compiled(_faults, options=FAST_TO_COMPILE)
+_compiled_faults = compiled(_faults, static_argnums=(2, 3), options=FAST_TO_COMPILE)
 
 
 def _part(whole: Estimate, errors: Errors, index: int) -> Estimate:

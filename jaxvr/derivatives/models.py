@@ -3,7 +3,7 @@
 They read nothing but their arguments, so each is traced once for a model.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -11,47 +11,41 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxvr._support.arrays import Array, float_dtype
-from jaxvr._support.pytree import pytree, replace
+from jaxvr._support.arrays import float_dtype
+from jaxvr._support.pytree import replace
 from jaxvr.inputs import InputSpace
 from jaxvr.tracing import Traced
-from jaxvr.tuning.rare.boundary import indicator
 
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
 Args = tuple[Any, ...]
 
 
-@pytree
-class Exceeds:
-    """Whether `f` exceeds a threshold, with the derivative of `indicator`."""
-
-    f: Traced
-    threshold: Array
-    bandwidth: Array
-
-    def __call__(self, x: Any, *args: Any) -> Array:
-        return indicator(
-            ravel_pytree(self.f(x, *args))[0].astype(float_dtype()), self.threshold, self.bandwidth
-        )
-
-
-def pathwise(x: Any, f: Traced, inputs: Traced | None, centre: Args, args: Args) -> Any:
+def pathwise(x: Any, f: Traced, inputs: Traced | None, held: Any, args: Args) -> Any:
     """`f` at `args`. If `inputs` makes the inputs from them, `x` holds the normals behind those."""
     return f(x if inputs is None else _drawn(inputs(*args), x), *args)
 
 
-def by_likelihood(normals: Any, f: Traced, inputs: Traced, centre: Args, args: Args) -> Any:
-    """`f` at `args`, on a draw that is made at `centre` and then reweighted."""
-    x = lax.stop_gradient(_drawn(inputs(*lax.stop_gradient(centre)), normals))
+def by_likelihood(normals: Any, f: Traced, inputs: Traced, held: tuple[Args, Any], args: Args) -> Any:
+    """`f` at `args`, on a draw that is made at the `held` arguments and then reweighted.
+
+    The weight has mean 1, so it need only multiply the departure from the `held` baseline.
+    """
+    centre, baseline = lax.stop_gradient(held)
+    x = _drawn(inputs(*centre), normals)
     log_prob = inputs(*args).log_prob(x)
     ratio = jnp.exp(log_prob - lax.stop_gradient(log_prob))  # 1, but with the density's derivatives
-    return jax.tree.map(lambda leaf: leaf * ratio, f(x, *args))
+    return jax.tree.map(lambda leaf, usual: leaf + (ratio - 1) * (leaf - usual), f(x, *args), baseline)
 
 
 def _drawn(space: InputSpace, normals: Any) -> Any:
     """The normals have the shapes that any keys turned out to need."""
     shapes = tuple(leaf.shape for leaf in jax.tree.leaves(normals))
     return replace(space, shapes=shapes).from_normal(ravel_pytree(normals)[0])
+
+
+def with_chosen(args: Args, argnums: tuple[int, ...], chosen: Sequence[Any]) -> Args:
+    replaced = dict(zip(argnums, chosen, strict=True))
+    return tuple(replaced.get(*entry) for entry in enumerate(args))
 
 
 class Differentiated(NamedTuple):
@@ -61,12 +55,9 @@ class Differentiated(NamedTuple):
     argnums: tuple[int, ...]
     order: int
 
-    def __call__(self, x: Any, f: Traced, inputs: Traced | None, centre: Args, args: Args) -> tuple[Any, ...]:
+    def __call__(self, x: Any, f: Traced, inputs: Traced | None, held: Any, args: Args) -> tuple[Any, ...]:
         def at(*chosen: Any) -> tuple[Any, Any]:
-            replaced = dict(zip(self.argnums, chosen, strict=True))
-            value = self.method(
-                x, f, inputs, centre, tuple(replaced.get(*entry) for entry in enumerate(args))
-            )
+            value = self.method(x, f, inputs, held, with_chosen(args, self.argnums, chosen))
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), value), (value,)
 
         chosen, positions = [args[index] for index in self.argnums], tuple(range(len(self.argnums)))

@@ -123,5 +123,5 @@ def _invert(gaps: Array, rates: Array, horizon: Array) -> Arrivals:
         arrived=arrived | failed,  # so that masking does not hide the NaN
         count=jnp.where(failed, jnp.nan, real(arrived.sum())),
         expected=ends[-1],
-        status=status,
+        status=jnp.asarray(status),
     )

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxvr._support.arrays import float_dtype, library_settings
 from jaxvr._support.checks import check_key
 from jaxvr._support.data import as_floats
+from jaxvr._support.labels import Labels, aligned
 from jaxvr._support.pytree import replace
 from jaxvr.dist.parameters import (
     SCALE,
@@ -29,10 +31,12 @@ from jaxvr.dist.parameters import (
 )
 from jaxvr.tracing import compiled, complement
 
+D = TypeVar("D", bound="Distribution")
+
 # Rounding to a grid of 1/16 of a standard deviation adds 0.03% to a variance.
 _FEWEST_STEPS = 16
 NOTICEABLE = -math.log(1e-5)
-"""Minus the log of the most probability that may be clamped to an end unchecked: one draw of a usual run."""
+"""A family is coarse if more than exp(−NOTICEABLE) of its draws underflow or overflow: one in a usual run."""
 
 
 class Distribution:
@@ -46,20 +50,42 @@ class Distribution:
     shape: Shape
     _domains: ClassVar[dict[str, Domain]] = {}
     _is_normal_based: ClassVar[bool] = False  # `_from_normal` is cheaper than `_from_tail`
-    _is_discrete: ClassVar[bool] = False
-    _is_whole: ClassVar[bool] = False  # its values are whole numbers
 
     def __post_init__(self) -> None:
         family, fields, parameters = type(self).__name__, self.__dict__, {}
+        given, labels = aligned(family, {name: fields[name] for name in self._domains})
         for name, domain in self._domains.items():
             label = f"{family}'s {name}"
-            parameters[name] = as_parameter(label, fields[name])
+            parameters[name] = as_parameter(label, given[name])
             check_domain(label, parameters[name], domain)
-        fields.update(parameters, shape=draw_shape(family, self.shape, parameters))
+        fields.update(parameters, shape=draw_shape(family, self.shape, parameters), _given_labels=labels)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return False
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether its values are whole numbers."""
+        return False
+
+    @property
+    def _has_neighbours(self) -> bool:
+        """Whether it is discrete, with `_neighbours`, and with a `_cdf` that is smooth in its parameters."""
+        return False
+
+    @property
+    def _labels(self) -> Labels:
+        """Those of its parameters. They are no field, so JAX drops them when it rebuilds the pytree."""
+        return self.__dict__.get("_given_labels", {})
+
+    def _read(self, name: str, value: Any) -> Any:
+        """A method's argument as floats, in the order of the parameters if both have labels."""
+        return as_floats(name, aligned(type(self).__name__, {name: value}, self._labels)[0][name])
 
     def icdf(self, u: ArrayLike) -> Array:
         """The smallest x in the support with cdf(x) ≥ u, elementwise. NaN for u outside [0, 1]."""
-        u = real(as_floats("u", u))
+        u = real(self._read("u", u))
         return _icdf(self, u, complement(u))
 
     def from_normal(self, z: ArrayLike) -> Array:
@@ -69,15 +95,15 @@ class Distribution:
         >>> round(float(Exponential().from_normal(8.0)), 2)
         35.01
         """
-        return _from_normal(self, as_floats("z", z))
+        return _from_normal(self, self._read("z", z))
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x), elementwise."""
-        return _cdf(self, as_floats("x", x))
+        return _cdf(self, self._read("x", x))
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of the density or mass, elementwise: −∞ outside the support."""
-        return _log_prob(self, as_floats("x", x))
+        return _log_prob(self, self._read("x", x))
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Independent draws by inversion, in an array of shape `shape + self.shape`."""
@@ -101,9 +127,13 @@ class Distribution:
 
     def _from_normal(self, z: Array) -> Array:
         """The quantile at Φ(z). It is always finite."""
-        info, upper = jnp.finfo(float_dtype()), z > 0
-        p = lax.erfc(real(jnp.where(upper, z, -z)) * math.sqrt(0.5)) / 2
+        info, (p, upper) = jnp.finfo(float_dtype()), normal_tail(z)
         return jnp.clip(self._from_tail(jnp.maximum(p, info.tiny), upper), info.min, info.max)
+
+    def _neighbours(self, x: Array) -> tuple[Array, Array]:
+        """The next values below and above each of `x`, or `x` itself where there is none."""
+        low, high = self._support()
+        return jnp.maximum(x - 1, low), jnp.minimum(x + 1, high)
 
     def _cdf(self, x: Array) -> Array:
         """`cdf` inside the support."""
@@ -190,20 +220,58 @@ class Distribution:
         return jnp.floor(point) if self._is_whole else point
 
 
+def from_labelled_moments(build: Callable[..., D]) -> Callable[..., D]:
+    """For a family's `from_moments`: pair the mean and deviation by their labels, and keep those."""
+
+    @functools.wraps(build)
+    def from_moments(cls: type[D], mean: Parameter, std: Parameter, shape: Shape = ()) -> D:
+        given, labels = aligned(cls.__name__, {"mean": mean, "std": std})
+        return replace(build(cls, given["mean"], given["std"], shape), _given_labels=labels)
+
+    return from_moments
+
+
 def is_narrow(centre: Parameter, width: Parameter) -> Mask:
     """Whether few numbers of the dtype lie within `width` of `centre`, though the width is not 0."""
     return (width > 0) & (width < _FEWEST_STEPS * epsilon() * abs(centre))
 
 
+def normal_tail(z: Array) -> tuple[Array, Array]:
+    """The probability beyond `z` on its own side, and whether that is the upper one."""
+    upper = z > 0
+    return lax.erfc(real(jnp.where(upper, z, -z)) * math.sqrt(0.5)) / 2, upper
+
+
+def with_margin(dist: Distribution, x: Array, tail: Callable[[], tuple[Array, Array]]) -> Array:
+    """`x`, the quantile at `tail()`. If it is discrete, a derivative can then find where it jumps."""
+    return jaxvr_discrete(dist, *tail(), x)[0] if dist._is_discrete else x
+
+
+@jax.jit
+def jaxvr_discrete(dist: Distribution, p: Array, upper: Array, x: Array) -> tuple[Array, Array]:
+    """`x`, and by how much the uniform exceeds P(X ≤ x). `tracing` finds this call by its name."""
+    below, above = both_tails(dist, x) if dist._has_neighbours else (0, 1)
+    margin = jnp.where(upper, above - p, p - below)
+    return x + 0, margin.reshape(margin.shape + (1,) * (x.ndim - margin.ndim)) + jnp.zeros_like(x)
+
+
+def chance_below(dist: Distribution, x: Array) -> Array:
+    """P(X ≤ x), less 1 in the upper tail, where its derivative then keeps its digits."""
+    below, above = both_tails(dist, x)
+    return jnp.where(below <= above, below, -above)
+
+
 @compiled
 def _from_normal(dist: Distribution, z: ArrayLike) -> Array:
-    return jnp.where(dist._allowed() & ~jnp.isnan(z), dist._from_normal(real(z)), jnp.nan)
+    x = with_margin(dist, dist._from_normal(real(z)), lambda: normal_tail(real(z)))
+    return jnp.where(dist._allowed() & ~jnp.isnan(z), x, jnp.nan)
 
 
 @compiled
 def _icdf(dist: Distribution, u: Array, above: Array) -> Array:
     upper, inside = u > 0.5, (u > 0) & (above > 0)
-    x = dist._from_tail(jnp.where(inside, jnp.where(upper, above, u), 0.5), upper)
+    p = jnp.where(inside, jnp.where(upper, above, u), 0.5)
+    x = with_margin(dist, dist._from_tail(p, upper), lambda: (p, upper))
     low, high = dist._support()
     x = jnp.where(inside, x, jnp.where(upper, high, low))
     return jnp.where((u >= 0) & (u <= 1) & dist._allowed(), x, jnp.nan)
@@ -245,4 +313,5 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     width = 8 * float_dtype().itemsize
     bits = jax.random.bits(key, shape + dist.shape, np.dtype(f"uint{width}"))
     p = (real(bits >> 1) + 0.5) * 2.0**-width
-    return jnp.where(dist._allowed(), dist._from_tail(p, (bits & 1) == 1), jnp.nan)
+    upper = (bits & 1) == 1
+    return jnp.where(dist._allowed(), with_margin(dist, dist._from_tail(p, upper), lambda: (p, upper)), jnp.nan)

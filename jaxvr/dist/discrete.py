@@ -1,4 +1,4 @@
-"""Counts. Draws are whole numbers of the default float dtype, and have no gradient in the parameters."""
+"""Counts. Draws are whole numbers of the default float dtype."""
 
 import math
 from typing import Any, ClassVar
@@ -24,8 +24,9 @@ class Bernoulli(Distribution):
     shape: Shape = static(default=())
 
     _domains: ClassVar = {"p": PROBABILITY}
-    _is_discrete: ClassVar = True
-    _is_whole: ClassVar = True
+    _is_discrete = True
+    _is_whole = True
+    _has_neighbours = True
 
     def _from_tail(self, p: Array, upper: Array) -> Array:
         return real(jnp.where(upper, p < self.p, p > 1 - self.p))
@@ -46,8 +47,9 @@ class Bernoulli(Distribution):
 class _Count(Distribution):
     """A count whose quantile is found by searching its tail probabilities."""
 
-    _is_discrete: ClassVar = True
-    _is_whole: ClassVar = True
+    _is_discrete = True
+    _is_whole = True
+    _has_neighbours = True
 
     def _log_tail(self, k: Array, upper: Array) -> Array:
         """log P(X > k) where `upper` holds, and log P(X ≤ k) elsewhere, for k below the greatest value."""

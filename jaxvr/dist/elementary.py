@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree, replace, static
-from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
+from jaxvr.dist.base import NOTICEABLE, Distribution, from_labelled_moments, is_narrow
 from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, as_moments, check_order, log_range, real
 from jaxvr.dist.special import log1p_square, log_at_zero, polynomial, positive_exp
 
@@ -225,6 +225,7 @@ class Weibull(Distribution):
     _domains: ClassVar = {"c": POSITIVE, "scale": SCALE}
 
     @classmethod
+    @from_labelled_moments
     def from_moments(cls, mean: Parameter, std: Parameter, shape: Shape = ()) -> Self:
         """The one with this mean and standard deviation."""
         with as_moments("Weibull", mean, std, POSITIVE, POSITIVE) as (xp, mean, std):
@@ -276,6 +277,7 @@ class Gumbel(Distribution):
     _domains: ClassVar = {"loc": REAL, "scale": SCALE}
 
     @classmethod
+    @from_labelled_moments
     def from_moments(cls, mean: Parameter, std: Parameter, shape: Shape = ()) -> Self:
         """The one with this mean and standard deviation."""
         with as_moments("Gumbel", mean, std, REAL, SCALE) as (_, mean, std):

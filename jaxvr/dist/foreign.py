@@ -16,7 +16,7 @@ from jaxvr._support.arrays import float_dtype, library_settings
 from jaxvr._support.checks import describe
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.dist.base import Distribution
-from jaxvr.dist.numpyro_tails import counterpart, stand_in, two_tailed
+from jaxvr.dist.numpyro_tails import check_transforms, counterpart, declared_bounds, stand_in, two_tailed
 from jaxvr.dist.parameters import POSITIVE, REAL, Domain, Mask, Parameter, Shape, real
 from jaxvr.dist.scipy_stats import from_scipy, is_of_scipy
 from jaxvr.tracing import Traced, trace
@@ -47,6 +47,7 @@ def as_distribution(obj: Any) -> Distribution:
         obj = obj.base_dist  # NumPyro's `expand` and `to_event` change only the shape, and hide `icdf`
     if (own := stand_in(obj, shape)) is not None:
         return own
+    check_transforms(obj)
     kinds = (jax.Array, np.ndarray, np.generic, numbers.Real)
     if all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(obj)):
         return Foreign(obj, shape)
@@ -70,14 +71,6 @@ def _quantile(obj: Any, u: Array) -> Array:
         ) from error
 
 
-def _declared_bounds(obj: Any) -> tuple[Parameter, Parameter] | None:
-    support = getattr(obj, "support", None)
-    if not hasattr(support, "check"):  # a NumPyro constraint has it
-        return None
-    support = getattr(support, "base_constraint", support)
-    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-
-
 def _declares_counts(obj: Any) -> bool:
     return bool(getattr(getattr(obj, "support", None), "is_discrete", False))
 
@@ -99,7 +92,7 @@ class _Recording:
         recording = cls(
             quantile=trace(f"{name}.icdf", functools.partial(_quantile, obj), draw, order=1),
             density=trace(f"{name}.log_prob", lambda x: real(obj.log_prob(x)), draw, order=1),
-            bounds=_declared_bounds(obj),
+            bounds=declared_bounds(obj),
             is_discrete=_declares_counts(obj),
             shape=shape,
             event_shape=tuple(getattr(obj, "event_shape", ())),
@@ -134,13 +127,13 @@ class Foreign(Distribution):
         pass
 
     @property
-    def _is_discrete(self) -> bool:  # type: ignore[override]
+    def _is_discrete(self) -> bool:
         return (
             self.traced.is_discrete if isinstance(self.traced, _Recording) else _declares_counts(self.traced)
         )
 
     @property
-    def _is_whole(self) -> bool:  # type: ignore[override]
+    def _is_whole(self) -> bool:
         return self._is_discrete
 
     def _probe(self, u: Any) -> Array:
@@ -171,8 +164,13 @@ class Foreign(Distribution):
         info = jnp.finfo(float_dtype())
         deepest = self._probe(info.tiny)
         reaches = jnp.isfinite(deepest) & (deepest < self._probe(info.epsneg))
-        p = jnp.maximum(p, jnp.where(reaches & ~jnp.asarray(upper), info.tiny, info.epsneg))
-        return _quantile(self.traced, jnp.where(upper, 1 - p, p))
+        # Near 1, some overflow a few steps before it.
+        steps = real(info.epsneg * 16.0 ** np.arange(4)).reshape(-1, *[1] * len(self.shape))
+        tops = lax.stop_gradient(_quantile(self.traced, jnp.broadcast_to(1 - steps, (4, *self.shape))))
+        last = jnp.where(jnp.isfinite(tops), steps, steps[-1]).min(axis=0)
+        p = jnp.maximum(p, jnp.where(upper, last, jnp.where(reaches, info.tiny, info.epsneg)))
+        x, (low, high) = _quantile(self.traced, jnp.where(upper, 1 - p, p)), self._declared() or (-math.inf, math.inf)
+        return jnp.where(x < low, low, jnp.where(x > high, high, x))  # rounding may pass an end
 
     def _cdf(self, x: Array) -> Array:
         family = counterpart(self.traced)
@@ -189,9 +187,11 @@ class Foreign(Distribution):
             return value.reshape(value.shape + (1,) * len(event)) / math.prod(event)
         return value
 
+    def _declared(self) -> tuple[Parameter, Parameter] | None:
+        return self.traced.bounds if isinstance(self.traced, _Recording) else declared_bounds(self.traced)
+
     def _bounds(self) -> tuple[Parameter, Parameter]:
-        is_recording = isinstance(self.traced, _Recording)
-        if declared := self.traced.bounds if is_recording else _declared_bounds(self.traced):
+        if declared := self._declared():
             return declared
         low, middle, high = self._probe(0), self._probe(0.5), self._probe(1)
         return jnp.where(low <= middle, low, -jnp.inf), jnp.where(high >= middle, high, jnp.inf)

@@ -7,11 +7,13 @@ from typing import Any, ClassVar, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace
+from jaxvr._support.arrays import float_dtype, library_settings, namespace
 from jaxvr._support.checks import check_key
-from jaxvr._support.data import as_floats, as_local, is_pandas
+from jaxvr._support.data import as_floats, as_local
+from jaxvr._support.labels import aligned, labels_of
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr.dist.base import Distribution, is_narrow
@@ -35,7 +37,7 @@ class Joint(Distribution):
     def log_prob(self, x: Any) -> Array:
         """The log of the joint density. Any axes before a draw's own are kept."""
         like = self._example()
-        x = jax.tree.map(lambda _, leaf: as_floats("x", leaf), like, x)
+        x = jax.tree.map(lambda _, leaf: self._read("x", leaf), like, x)
         return _mapped("_log_prob", jax.tree.leaves(x)[0].ndim - jax.tree.leaves(like)[0].ndim, self, x)
 
     def sample(self, key: Array, shape: Shape = ()) -> Any:
@@ -81,7 +83,8 @@ class MultivariateNormal(Joint):
 
     @library_settings()
     def __init__(self, mean: Any, cov: Any) -> None:
-        labels, centre = list(mean.index) if is_pandas(mean) else None, as_local("mean", mean)
+        given, own = aligned("MultivariateNormal", {"mean": mean})
+        labels, centre = own.get(-1), as_local("mean", given["mean"])
         matrix, names = as_square("cov", cov, centre.size if centre.ndim else None, labels)
         if centre.ndim > 1:
             raise ValueError(f"mean must be a vector, but has shape {centre.shape}.")
@@ -89,7 +92,7 @@ class MultivariateNormal(Joint):
         variances = xp.diagonal(matrix)
         check_domain("MultivariateNormal's mean", centre, REAL)
         if not is_traced(matrix):
-            check_symmetric("cov", matrix, names)
+            check_symmetric("cov", np.asarray(matrix), names)
             for place in np.flatnonzero((variances < 0) | ((variances == 0) & matrix.any(axis=1)))[:1]:
                 raise ValueError(
                     f"cov[{names[place]!r}, {names[place]!r}] is {variances[place]:g}, but a variance must be "
@@ -102,16 +105,17 @@ class MultivariateNormal(Joint):
             _deviations=xp.where(variances == 0, 0, units),
             _factor=factor_of("cov, scaled to a unit diagonal,", correlation),
             shape=(len(matrix),),
+            _given_labels={-1: names} if labels or labels_of(cov) else {},
         )
 
     @property
-    def cov(self) -> Array:
+    def cov(self) -> Array | np.ndarray:
         with library_settings():
             factor = self._deviations[:, None] * self._factor
             return matmul(factor, factor.T)
 
     def _from_normal(self, z: Array) -> Array:
-        return self.mean + self._deviations * matmul(real(self._factor), real(z))
+        return self.mean + self._deviations * real(matmul(real(self._factor), real(z)))
 
     def _log_prob(self, x: Array) -> Array:
         varies = self._deviations > 0

@@ -1,6 +1,7 @@
 """The normal distribution and its relatives."""
 
 import math
+from collections.abc import Mapping
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxvr._support.linalg import safe_sqrt
 from jaxvr._support.pytree import pytree, static
-from jaxvr.dist.base import NOTICEABLE, Distribution, is_narrow
+from jaxvr.dist.base import NOTICEABLE, Distribution, from_labelled_moments, is_narrow
 from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, as_moments, as_parameter, log_range, real
 from jaxvr.dist.special import positive_exp
 from jaxvr.results import warn
@@ -27,10 +28,10 @@ def normal_log_density(z: Array) -> Array:
 
 def _warn_of_covariance(family: str, mean: Parameter, spread: Parameter, shape: Shape) -> None:
     """A square matrix is meant entry by entry if the mean or `shape` has as many axes."""
-    if isinstance(spread, int | float) or shape != ():
+    if isinstance(spread, int | float | Mapping) or shape != ():
         return
     sizes = jnp.shape(as_parameter(f"{family}'s standard deviation", spread))
-    if len(sizes) == 2 and sizes[0] == sizes[1] > 1 and jnp.ndim(as_parameter(f"{family}'s mean", mean)) < 2:
+    if len(sizes) == 2 and sizes[0] == sizes[1] > 1 and (isinstance(mean, Mapping) or jnp.ndim(as_parameter(f"{family}'s mean", mean)) < 2):
         warn(
             f"{family} takes standard deviations, not a covariance matrix, so this one draws {sizes[0]}×"
             f"{sizes[0]} independent numbers. For correlated normals, use "
@@ -89,6 +90,7 @@ class LogNormal(Distribution):
         super().__post_init__()
 
     @classmethod
+    @from_labelled_moments
     def from_moments(cls, mean: Parameter, std: Parameter, shape: Shape = ()) -> Self:
         """The one with this mean and standard deviation, which are those of the variable, not of its log."""
         with as_moments("LogNormal", mean, std, POSITIVE, SCALE) as (xp, mean, std):

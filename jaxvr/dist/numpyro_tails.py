@@ -1,10 +1,11 @@
-"""Both tails of NumPyro's families. Their own `icdf` takes 1 − p, which rounds."""
+"""The quantiles and supports of NumPyro's families. Their own `icdf` takes 1 − p, which rounds."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvr._support.pytree import replace
 from jaxvr.dist.base import Distribution
@@ -69,11 +70,54 @@ def two_tailed(obj: Any) -> Quantile | None:
     if name in _HALVES:
         whole = _unchecked(_HALVES[name], loc=0.0, scale=obj.scale)
         return lambda p, upper: jnp.where(upper, whole._from_tail(p / 2, upper), _near_zero(obj, p))
+    if name == "DiscreteUniform":  # its own icdf does not round to whole numbers
+        return lambda p, upper: _equally_likely(real(obj.low), real(obj.high), p, upper)
     if name == "ExpandedDistribution":
         return two_tailed(obj.base_dist)
     if name == "TransformedDistribution" and (base := two_tailed(obj.base_dist)):
         return lambda p, upper: _transformed(base, obj.transforms, p, upper)
     return None
+
+
+def check_transforms(obj: Any) -> None:
+    """A quantile passes only through monotone maps, and NumPyro gives a transformed count no masses."""
+    if _family_name(obj) == "TransformedDistribution":
+        try:
+            is_monotone = all(transform.sign is not None for transform in obj.transforms)
+        except NotImplementedError:
+            is_monotone = False
+        if not is_monotone or obj.base_dist.support.is_discrete:
+            cause = "transforms a discrete distribution" if is_monotone else "has a transform that is not monotone"
+            raise TypeError(
+                f"{type(obj).__name__} {cause}, so it has no icdf, and draws are made by inversion. Make its "
+                "base_dist the input, and apply the transform in the model."
+            )
+    if _family_name(obj) in ("TransformedDistribution", "ExpandedDistribution", "Independent"):
+        check_transforms(obj.base_dist)
+
+
+def declared_bounds(obj: Any) -> tuple[Parameter, Parameter] | None:
+    """The ends of its support. NumPyro takes a transform's from its range, whatever the base's may be."""
+    if _family_name(obj) == "ExpandedDistribution":
+        return declared_bounds(obj.base_dist)
+    support = getattr(obj, "support", None)
+    if not hasattr(support, "check"):  # a NumPyro constraint has it
+        return None
+    support = getattr(support, "base_constraint", support)
+    low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    owner = getattr(getattr(getattr(type(obj), "support", None), "fget", None), "__qualname__", "")
+    if owner != "TransformedDistribution.support" or (base := declared_bounds(obj.base_dist)) is None:
+        return low, high
+    ends = [real(end) for end in base]
+    for transform in obj.transforms:
+        ends = [transform(end) for end in ends]
+    one, other = lax.stop_gradient(ends)  # an infinite end would make a gradient NaN
+    return jnp.fmax(low, jnp.minimum(one, other)), jnp.fmin(high, jnp.maximum(one, other))
+
+
+def _equally_likely(low: Array, high: Array, p: Array, upper: Array) -> Array:
+    passed = p * (high - low + 1)
+    return jnp.where(upper, high - jnp.floor(passed), low + jnp.maximum(jnp.ceil(passed) - 1, 0))
 
 
 def _near_zero(half: Any, p: Array) -> Array:

@@ -88,7 +88,7 @@ def check_domain(name: str, value: Parameter, domain: Domain) -> None:
 
 
 @contextlib.contextmanager
-def as_moments(family: str, mean: Any, std: Any, *domains: Domain) -> Iterator[tuple[Any, Array, Array]]:
+def as_moments(family: str, mean: Any, std: Any, *domains: Domain) -> Iterator[tuple[Any, Parameter, Parameter]]:
     """The array namespace, and a checked mean and deviation: in float64 unless they are traced."""
     values = [as_local(f"{family}'s {name}", value) for name, value in (("mean", mean), ("std", std))]
     for name, value, domain in zip(("mean", "std"), values, domains, strict=True):

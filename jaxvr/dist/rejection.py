@@ -161,7 +161,7 @@ def _run(
 
     refused = flag(Status.BAD_PARAMETER, ~(proposal._is_valid() & jnp.isfinite(log_bound)))
     empty, zero = real(jnp.full((n, *proposal.shape), jnp.nan)), jnp.int32(0)
-    start = _State(empty, zero, zero, real(-jnp.inf), refused)
+    start = _State(empty, zero, zero, real(-jnp.inf), jnp.asarray(refused))
     end = lax.while_loop(lambda state: wanting(state) & (state.trials < max_trials), try_batch, start)
     return RejectionSample(
         samples=end.samples,

@@ -1,15 +1,18 @@
 """Distributions that are given by a table of values."""
 
+import numbers
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxvr._support.arrays import Array, float_dtype, namespace
+from jaxvr._support.arrays import float_dtype, namespace
 from jaxvr._support.data import as_floats, as_samples
+from jaxvr._support.labels import aligned
 from jaxvr._support.pytree import is_traced, pytree, static
+from jaxvr._support.warning import warn
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.parameters import PROBABILITY, REAL, Mask, Parameter, Shape, as_shape, check_domain, real
 
@@ -17,8 +20,8 @@ _ROUNDING = 1e-4  # of a sum of probabilities
 
 
 class _Table(Distribution):
-    _is_discrete: ClassVar = True
-    _is_whole: ClassVar = False
+    _is_discrete = True
+    _is_whole = False
 
     def _is_coarse(self) -> Mask:
         return False
@@ -31,7 +34,8 @@ class _Table(Distribution):
 class Categorical(_Table):
     """`values[k]` with probability `probs[k]`. By default the values are 0, 1, 2, …, as floats.
 
-    The categories lie along the last axis of both, and any other axes broadcast with `shape`.
+    The categories lie along the last axis of both, and any other axes broadcast with `shape`. If `probs` is a
+    Series or a dict, as from `value_counts(normalize=True)`, its labels are the default values.
 
     >>> Categorical([0.2, 0.5, 0.3], [10, 20, 50]).icdf([0.1, 0.6, 0.9]).tolist()
     [10.0, 20.0, 50.0]
@@ -41,10 +45,13 @@ class Categorical(_Table):
     values: Parameter = None
     shape: Shape = static(default=())
 
+    _has_neighbours = True
+
     def __post_init__(self) -> None:
-        probs = as_floats("Categorical's probs", self.probs)
+        given, labels = aligned("Categorical", {"probs": self.probs, "values": self.values})
+        probs, categories = as_floats("Categorical's probs", given["probs"]), labels.pop(-1, None)
         count = probs.shape[-1] if probs.ndim else 0
-        values = as_floats("Categorical's values", np.arange(count) if self.values is None else self.values)
+        values = as_floats("Categorical's values", _default_values(categories, count) if self.values is None else given["values"])
         if not count or values.shape[-1:] != (count,):
             raise ValueError(
                 "Categorical's probs and values need a last axis with an entry for each category, but have "
@@ -56,6 +63,7 @@ class Categorical(_Table):
             raise ValueError(f"Categorical's probs must sum to 1, but sum to {sums[is_off].flat[0]:g}.")
         shape = np.broadcast_shapes(as_shape(self.shape), probs.shape[:-1], values.shape[:-1])
         self.__dict__.update(probs=probs, values=values, shape=shape)
+        self.__dict__["_given_labels"] = {axis + 1: names for axis, names in labels.items()}
 
     def _shares(self) -> Array:
         return real(self.probs) / jnp.sum(real(self.probs), axis=-1, keepdims=True)
@@ -73,6 +81,12 @@ class Categorical(_Table):
         index = jnp.sum(jnp.where(upper, p < above, p > below), axis=-1, keepdims=True)
         return jnp.sum(jnp.where(index == np.arange(values.shape[-1]), values, 0), axis=-1)
 
+    def _neighbours(self, x: Array) -> tuple[Array, Array]:
+        values, own = real(self.values), x[..., None]
+        lower, upper = jnp.where(values < own, values, -jnp.inf), jnp.where(values > own, values, jnp.inf)
+        low, high = self._bounds()
+        return jnp.maximum(lower.max(axis=-1), low), jnp.minimum(upper.min(axis=-1), high)
+
     def _cdf(self, x: Array) -> Array:
         return self._mass(real(self.values) <= x[..., None])
 
@@ -88,6 +102,17 @@ class Categorical(_Table):
 
     def _allowed(self) -> Array:
         return (real(self.probs) >= 0).all(axis=-1) & (jnp.sum(real(self.probs), axis=-1) > 0)
+
+
+def _default_values(labels: list[Any] | None, count: int) -> Any:
+    if labels is not None and all(isinstance(label, numbers.Number | np.bool_) for label in labels):
+        return labels
+    if labels is not None:
+        warn(
+            f"Categorical's probs has labels that are not numbers, so each draw is a position: 0 for "
+            f"{labels[0]!r}, and so on. Pass values= to say what each label is worth."
+        )
+    return np.arange(count)
 
 
 @pytree

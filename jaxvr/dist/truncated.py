@@ -10,10 +10,12 @@ from jax.scipy.special import ndtri
 
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.dist.base import Distribution, is_narrow
+from jaxvr.dist.narrow import Profile, where_narrow
 from jaxvr.dist.normal import normal_log_density
 from jaxvr.dist.parameters import LIMIT, REAL, SCALE, Mask, Parameter, Shape, check_order, real
 from jaxvr.dist.special import log1mexp, polynomial
 
+_NARROW = 1 / 16  # deviations
 _ROOT_HALF = math.sqrt(0.5)
 _MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135, 2027025)
 
@@ -52,9 +54,30 @@ class TruncatedNormal(Distribution):
         reach = 40 + abs(nearest) / 1024
         return jnp.maximum(a, nearest - reach), jnp.minimum(b, nearest + reach)
 
+    def _is_narrow(self) -> Array:
+        """Whether the interval is short beside the scale, and the density changes little across it."""
+        width = real(self.high - self.low) / self.scale
+        return (width > 0) & (width < _NARROW) & (width * abs(self.low - self.loc) < self.scale / 2)
+
+    def _separated_limits(self) -> tuple[Array, Array]:
+        """Those of a narrow interval may round to one number, and then an unused formula is not finite."""
+        a, b = self._limits()
+        return a, jnp.where(self._is_narrow(), b + 1, b)
+
+    def _profile(self) -> Profile:
+        """Of the density over its value at `low`. Other entries get a harmless stand-in."""
+        is_narrow = self._is_narrow()
+        low, high = jnp.where(is_narrow, self.low, 0), jnp.where(is_narrow, self.high, 1)
+        return Profile.of(lambda x: jnp.where(is_narrow, self._log_rise(low, x), 0), low, high)
+
+    def _log_rise(self, low: Array, x: Array) -> Array:
+        """The log of the density at `x` over that at `low`."""
+        return (low - x) / self.scale * ((x / 2 + low / 2 - self.loc) / self.scale)
+
     def _from_tail(self, p: Array, upper: Array) -> Array:
         # Φ(z) is a weighted mean of Φ at the limits. So are 1 − Φ(z) and erf(z/√2): use the smallest.
-        a, b = self._widened()._limits()
+        wide = self._widened()
+        a, b = wide._limits()
         on_a, on_b = jnp.where(upper, p, 1 - p), jnp.where(upper, 1 - p, p)
         erf = on_a * lax.erf(a * _ROOT_HALF) + on_b * lax.erf(b * _ROOT_HALF)
         central, right = abs(erf) < 0.5, erf > 0
@@ -65,22 +88,30 @@ class TruncatedNormal(Distribution):
         outer = _invert_log_above(jnp.where(central, -2, log_tail))
         inner = lax.erf_inv(jnp.where(central, erf, 0)) / _ROOT_HALF
         x = self.loc + jnp.where(central, inner, jnp.where(right, outer, -outer)) * self.scale
+        x = where_narrow(wide._is_narrow(), lambda: wide._profile().from_tail(p, upper), x)
         x = jnp.where(self._is_constant(), self._constant(), x)
         return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
 
     def _cdf(self, x: Array) -> Array:
-        a, b = self._limits()
+        a, b = self._separated_limits()
         z = (x - self.loc) / self.scale
         inside = (z > a) & (z < b)
         share = jnp.exp(_log_mass(a, jnp.where(inside, z, b)) - _log_mass(a, b))
-        return jnp.where(inside, jnp.minimum(share, 1), z >= b)
+        share = jnp.where(inside, jnp.minimum(share, 1), z >= b)
+        return where_narrow(self._is_narrow(), lambda: self._profile().tail(x, False), share)
 
     def _above(self, x: Array) -> Array:
         return replace(self, low=-self.high, high=-self.low, loc=-self.loc)._cdf(-x)
 
     def _log_prob(self, x: Array) -> Array:
         z = (x - self.loc) / self.scale
-        return normal_log_density(z) - _log_mass(*self._limits()) - jnp.log(self.scale)
+        value = normal_log_density(z) - _log_mass(*self._separated_limits()) - jnp.log(self.scale)
+
+        def narrow() -> Array:
+            profile = self._profile()
+            return self._log_rise(profile.low, x) - profile.log_mass
+
+        return where_narrow(self._is_narrow(), narrow, value)
 
     def _bounds(self) -> tuple[Parameter, Parameter]:
         return self.low, self.high

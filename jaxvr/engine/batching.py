@@ -1,4 +1,4 @@
-"""Bounded memory under `vmap`: a long batch is run a few members at a time."""
+"""Bounded memory under `vmap`: of the many calls that it maps, its members, only a few run at once."""
 
 import functools
 import math
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+
+from jaxvr.tracing.decisions import own_tracebacks
 
 T = TypeVar("T")
 
@@ -31,7 +33,7 @@ def bounded(
     """
     function = jax.jit(function)  # so that it is traced once
     outer = jax.custom_jvp(_in_batches(function, most))
-    outer.defjvp(functools.partial(jvp_of_moving, differentiated or function), symbolic_zeros=True)
+    outer.defjvp(functools.partial(_jvp_of_moving, differentiated or function), symbolic_zeros=True)
     return outer
 
 
@@ -51,8 +53,8 @@ def members_around(tree: Any) -> int:
     return math.prod(sizes)
 
 
-def jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
-    """`jax.jvp`, in only those leaves whose tangents are not known to be zero."""
+def moving_leaves(primals: T, tangents: Any) -> tuple[Callable[[list[Any]], T], list[Any], list[Any]]:
+    """The leaves whose tangents are not known to be zero: a function that puts them back, them, and those."""
     leaves, structure = jax.tree.flatten(primals)
     directions = jax.tree.leaves(tangents, is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     moving = {
@@ -60,10 +62,18 @@ def jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> tu
         for index, direction in enumerate(directions)
         if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
     }
-    at = lambda moved: function(
-        *jax.tree.unflatten(structure, [moved.get(*entry) for entry in enumerate(leaves)])
-    )
-    return jax.jvp(at, ({index: leaves[index] for index in moving},), (moving,))
+
+    def rebuilt(moved: list[Any]) -> T:
+        by_index = dict(zip(moving, moved, strict=True))
+        return jax.tree.unflatten(structure, [by_index.get(*entry) for entry in enumerate(leaves)])
+
+    return rebuilt, [leaves[index] for index in moving], list(moving.values())
+
+
+def _jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
+    rebuilt, leaves, directions = moving_leaves(primals, tangents)
+    with own_tracebacks():
+        return jax.jvp(lambda moved: function(*rebuilt(moved)), (leaves,), (directions,))
 
 
 def _in_batches(function: Callable[..., T], most: int) -> Callable[..., T]:

@@ -1,69 +1,34 @@
 """`External`: a model that JAX cannot trace, and the care that its costly calls deserve."""
 
+import collections
 import concurrent.futures
 import contextlib
 import functools
-import time
-import traceback
+import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from jaxvr._support.checks import check_callable, describe
 from jaxvr._support.pytree import is_traced
+from jaxvr.engine.calls import Calls, emptied  # the first release pickled Calls under this module
 from jaxvr.engine.hosted import Source, as_draws, as_rows, outputs_like
 from jaxvr.engine.progress import new_bar
-from jaxvr.inputs import InputSpace
+from jaxvr.engine.tasks import Outcome, Task, Workers, callers_errstate
 from jaxvr.moments.outputs import Outputs
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_PIECE = 256  # points in one call of a vectorized model, and the most in one task of any other
+_MOST_IN_A_TASK = 256  # draws in one call of a vectorized model, or in one task of any other
 _SECONDS_OF_A_TASK = 0.05
-_MOST_KEPT = 2**28  # bytes of points and values
 
 NOT_TRACEABLE = (
     "An External model runs in Python, so it can serve only as the model of a direct call, and not under "
     "jit, vmap or grad. Loop over keys in Python; or wrap the function in jax.pure_callback instead."
 )
-
-
-class Calls:
-    """The points at which a model was called, and its values, each with a first axis over calls."""
-
-    def __init__(self) -> None:
-        self._rows: list[np.ndarray] = []
-        self._values: list[np.ndarray] = []
-        self._bytes = 0
-        self._space: Any = None
-        self._outputs: Any = None
-
-    def __len__(self) -> int:
-        return sum(map(len, self._rows))
-
-    @property
-    def x(self) -> Any:
-        return as_draws(self._space, np.vstack(self._rows)) if self._rows else None
-
-    @property
-    def y(self) -> Any:
-        if not self._rows:
-            return None
-        columns = self._outputs.unflatten(np.vstack(self._values).T)
-        return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), columns)
-
-    def _add(self, rows: np.ndarray, values: np.ndarray) -> None:
-        if self._bytes < _MOST_KEPT:
-            self._rows.append(rows)
-            self._values.append(values)
-            self._bytes += rows.nbytes + values.nbytes
-
-    def _by_point(self) -> dict[bytes, np.ndarray]:
-        blocks = zip(self._rows, self._values, strict=True)
-        return {row.tobytes(): value for block in blocks for row, value in zip(*block, strict=True)}
 
 
 class External:
@@ -115,176 +80,145 @@ class _Reshaped(Exception):
     """The first call has shown that the outputs are not those that the estimator was set up for."""
 
 
-class _Outcome(NamedTuple):
-    results: list[Any]
-    error: BaseException | None
-    seconds: float
-
-
-def _call_each(fn: Callable[..., Any], draws: list[Any], args: tuple[Any, ...], is_remote: bool) -> _Outcome:
-    """An error is returned, so that the results before it are not lost."""
-    results, started = [], time.perf_counter()
-    try:
-        for x in draws:
-            result = fn(x, *args)
-            results.append(result if isinstance(result, float) else jax.tree.map(np.array, result))
-    except BaseException as error:
-        if is_remote:  # pickling drops a traceback
-            error.add_note("In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip())
-        return _Outcome(results, error, 0)
-    return _Outcome(results, None, time.perf_counter() - started)
-
-
 class _Running(Source):
-    """An `External` in the course of one estimator's call."""
+    """An `External` in the course of one estimator's call.
+
+    Equal draws, as of a discrete input, are separate calls, since a model may have noise of its own. So a
+    call that is known already stands for one of them.
+    """
 
     def __init__(self, model: External, bar: Any) -> None:
-        self._model, self.bar, self._per_task, self._is_shaped = model, bar, 1, False
-        self.outputs = outputs_like("", 0.0)
-        self._known = {} if model._reuse is None else model._reuse._by_point()
-        if self._known and model._reuse is not None:
-            self.outputs, self._is_shaped = model._reuse._outputs, True
-        self._calls = model.calls = Calls()
+        self._model, self.bar, self._per_task = model, bar, 1
+        self._workers, self._errstate = Workers(model.executor), callers_errstate()
+        self._known: dict[bytes, collections.deque[np.ndarray]] = {}  # paid for, and not yet used
+        earlier = model._reuse or Calls()
+        self.outputs, self._is_shaped = earlier._outputs, bool(earlier)
+        self._start_from(earlier)
 
     def values(self, rows: np.ndarray) -> np.ndarray:
-        self._calls._space, self._calls._outputs = self.space, self.outputs
+        x = as_draws(self.space, rows)
+        rows, self._calls._x_like = as_rows(x), emptied(x)
         if not self._is_shaped:
-            self._learn_outputs(rows[:1])
+            self._learn_outputs(x, rows)
         values, is_new = np.empty((len(rows), self.outputs.size)), np.ones(len(rows), bool)
         for place, row in enumerate(rows if self._known else ()):
-            if (known := self._known.pop(row.tobytes(), None)) is not None:
-                values[place], is_new[place] = known, False
+            if known := self._known.get(row.tobytes()):
+                values[place], is_new[place] = known.popleft(), False
 
-        def keep(places: np.ndarray, results: list[Any] | None) -> None:
-            if results is not None:
-                values[places] = self._as_rows(results, rows[places])
-            self._calls._add(rows[places], values[places])
+        def keep(places: np.ndarray, new: np.ndarray) -> None:
+            values[places] = new
+            self._calls._add(rows[places], new)
             if self.bar is not None:
                 self.bar.update(len(places))
 
-        if not is_new.all():
-            keep(np.flatnonzero(~is_new), None)
-        self._evaluate(rows, np.flatnonzero(is_new), keep)
+        keep(np.flatnonzero(~is_new), values[~is_new])
+        self._call(x, np.flatnonzero(is_new), keep)
         return values
 
     def start_again(self) -> None:
-        """The estimator will ask for the same points."""
-        self._known |= self._calls._by_point()
+        """The estimator will ask for the same draws."""
+        self._start_from(self._calls)
+
+    def keep_unused(self) -> None:
+        """After an error, so that `.calls` holds all that was paid for."""
+        size = None if self._calls._x_like is None else as_rows(self._calls._x_like).shape[1]
+        unused = [(np.frombuffer(row), value) for row, values in self._known.items() for value in values]
+        if unused := [(row, value) for row, value in unused if len(row) == size]:
+            self._calls._add(*map(np.array, zip(*unused, strict=True)))
+
+    def _start_from(self, earlier: Calls) -> None:
+        for rows, values in earlier._parts:
+            for row, value in zip(rows, values, strict=True):
+                self._known.setdefault(row.tobytes(), collections.deque()).append(value)
         self._calls = self._model.calls = Calls()
+        self._calls._x_like, self._calls._outputs = earlier._x_like, self.outputs
 
-    def _learn_outputs(self, row: np.ndarray) -> None:
-        guess = self.outputs
-
-        def keep(_: np.ndarray, results: list[Any]) -> None:
-            self.outputs = outputs_like("What fn returns", results[0], self._model.vectorized)
-            self._known[row.tobytes()] = self._as_rows(results, row)[0]
-
-        self._evaluate(row, np.arange(1), keep)
-        self._is_shaped = True
+    def _learn_outputs(self, x: Any, rows: np.ndarray) -> None:
+        guess, known = self.outputs, self._known.setdefault(rows[0].tobytes(), collections.deque())
+        self._call(x, np.arange(1), lambda _, new: known.extend(new))
         if self.outputs != guess:
             raise _Reshaped
 
-    def _evaluate(self, rows: np.ndarray, places: np.ndarray, keep: Callable[..., None]) -> None:
-        """`keep(places, results)` is told of every call that ends, even if another then fails."""
-        model, failures = self._model, []
+    def _call(self, x: Any, places: np.ndarray, keep: Callable[[np.ndarray, np.ndarray], None]) -> None:
+        """`keep(places, values)` is told of every call that succeeds, even if another fails."""
+        is_vectorized, failures = self._model.vectorized, []
+        at = lambda places: jax.tree.map(lambda leaf: leaf[places], x)
 
-        def receive(task: np.ndarray, outcome: _Outcome) -> None:
-            done = len(task) * len(outcome.results) if model.vectorized else len(outcome.results)
-            if done:
-                keep(task[:done], outcome.results)
-            if outcome.error is not None:
-                failures.append(self._placed(outcome.error, rows[task[done:]], not model.vectorized))
+        def receive(own: np.ndarray, outcome: Outcome) -> bool:
+            results, error, lead = outcome.results, outcome.error, own.shape * is_vectorized
+            if results and not self._is_shaped:
+                with contextlib.suppress(TypeError):  # then it does not fit either
+                    self.outputs = self._calls._outputs = outputs_like("", results[0], len(lead))
+                    self._is_shaped = True
+            fits, failed = _fit(results, self.outputs, lead), len(results)
+            if good := list(itertools.compress(results, fits)):
+                keep(own if lead else own[: len(fits)][fits], _as_values(good, is_vectorized))
+            if not fits.all():
+                failed = int(np.argmin(fits))
+                error = _misfit(results[failed], self.outputs if self._is_shaped else None, lead)
+            if error is None:
+                rate = len(own) / (outcome.seconds + 1e-9)
+                self._per_task = int(min(1 + _SECONDS_OF_A_TASK * rate, _MOST_IN_A_TASK))
             else:
-                self._per_task = int(np.clip(_SECONDS_OF_A_TASK * done / (outcome.seconds + 1e-9), 1, _PIECE))
+                is_one = outcome.is_placed and not lead
+                failures.append(_placed(error, at(own[failed] if is_one else own), is_one))
+            return not failures
 
-        work = lambda task: (model.fn, self._arguments(rows[task]), self.args, model.executor is not None)
-        if model.executor is None:
-            for task in self._tasks(places):
-                receive(task, _call_each(*work(task)))
-                if failures:
-                    raise failures[0]
-            return
-
-        pending: dict[concurrent.futures.Future[_Outcome], np.ndarray] = {}
-
-        def collect(future: concurrent.futures.Future[_Outcome]) -> None:
-            task = pending.pop(future)
-            if (error := future.exception()) is None:
-                receive(task, future.result())
-            else:  # the worker died, or the task could not be sent
-                failures.append(self._placed(error, rows[task], False))
-
-        try:
-            for task in self._tasks(places):
-                pending[model.executor.submit(_call_each, *work(task))] = task
-            for future in concurrent.futures.as_completed(list(pending)):
-                collect(future)
-                if failures:
-                    break
-        finally:  # calls that have begun are paid for, so wait for them, unless it is Ctrl-C that asks
-            for future in [
-                future for future in pending if not future.cancel() and (failures or future.done())
-            ]:
-                with contextlib.suppress(concurrent.futures.CancelledError):
-                    collect(future)
+        self._workers.perform(self._tasks(at, places), receive)
         if failures:
             raise failures[0]
 
-    def _tasks(self, places: np.ndarray) -> Iterator[np.ndarray]:
-        """A vectorized model's rounding may depend on its batch, so the clock must not choose that."""
+    def _tasks(
+        self, at: Callable[[np.ndarray], Any], places: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Task]]:
+        """A vectorized model's rounding may depend on its number of draws, so no clock chooses that."""
+        model = self._model
         while len(places):
-            size = _PIECE if self._model.vectorized else self._per_task
-            yield places[:size]
-            places = places[size:]
-
-    def _arguments(self, rows: np.ndarray) -> list[Any]:
-        draws = as_draws(self.space, rows)
-        if self._model.vectorized:
-            return [draws]
-        leaves, structure = jax.tree.flatten(draws)
-        return [jax.tree.unflatten(structure, draw) for draw in zip(*leaves, strict=True)]
-
-    def _as_rows(self, results: list[Any], rows: np.ndarray) -> np.ndarray:
-        outputs, lead = self.outputs, rows.shape[:1] * self._model.vectorized
-        is_scalar = outputs.shapes == ((),) and jax.tree_util.treedef_is_leaf(outputs.structure)
-        if is_scalar and not lead and all(isinstance(result, float) for result in results):
-            return np.array(results)[:, None]
-        wanted = [lead + shape for shape in outputs.shapes]
-        for place, result in enumerate(results):
-            leaves, structure = jax.tree.flatten(result)
-            is_real = all(np.asarray(leaf).dtype.kind in "biuf" for leaf in leaves)
-            if structure != outputs.structure or list(map(np.shape, leaves)) != wanted or not is_real:
-                if place:
-                    self._calls._add(rows[:place], self._as_rows(results[:place], rows[:place]))
-                raise self._placed(_changed(result, outputs, wanted, lead), rows[place:], not lead)
-        return as_rows(jax.tree.map(lambda *leaves: np.array(leaves), *results), outputs)
-
-    def _placed(self, error: BaseException, rows: np.ndarray, is_first: bool) -> BaseException:
-        """With the point that caused it: the first of `rows`, or else one among them."""
-        point = _first(self.space, rows) if is_first else as_draws(self.space, rows)
-        with contextlib.suppress(AttributeError), np.printoptions(floatmode="unique", threshold=100):
-            error.add_note(
-                f"The External model was at {'x' if is_first else 'one of the draws x'} = {point!r}, which "
-                "is this error's .point. To go on without repeating the calls made so far, run again with "
-                "External(fn, reuse=model.calls)."
-            )
-            error.point = point  # type: ignore[attr-defined]
-        return error
+            own, places = np.split(places, [_MOST_IN_A_TASK if model.vectorized else self._per_task])
+            leaves, structure = jax.tree.flatten(at(own))
+            each = [leaves] if model.vectorized else zip(*leaves, strict=True)
+            draws = [jax.tree.unflatten(structure, draw) for draw in each]
+            yield own, Task(model.fn, draws, self.args, self._errstate)
 
 
-def _first(space: InputSpace, rows: np.ndarray) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], as_draws(space, rows[:1]))
+def _fit(results: list[Any], outputs: Outputs, lead: tuple[int, ...]) -> np.ndarray:
+    """Whether each result is real and shaped like `outputs`, after the axes `lead`."""
+    is_scalar = outputs.shapes == ((),) and jax.tree_util.treedef_is_leaf(outputs.structure) and not lead
+    wanted = [lead + shape for shape in outputs.shapes]
+
+    def fits(result: Any) -> bool:
+        leaves, structure = jax.tree.flatten(result)
+        is_real = all(np.asarray(leaf).dtype.kind in "biuf" for leaf in leaves)
+        return is_real and structure == outputs.structure and list(map(np.shape, leaves)) == wanted
+
+    return np.array([(is_scalar and isinstance(result, float)) or fits(result) for result in results], bool)
 
 
-def _changed(
-    result: Any, outputs: Outputs, wanted: list[tuple[int, ...]], lead: tuple[int, ...]
-) -> ValueError:
+def _as_values(results: list[Any], is_vectorized: bool) -> np.ndarray:
+    return as_rows(results[0] if is_vectorized else jax.tree.map(lambda *leaves: np.array(leaves), *results))
+
+
+def _misfit(result: Any, outputs: Outputs | None, lead: tuple[int, ...]) -> Exception:
+    if outputs is None:
+        return TypeError(f"fn must return a real number, an array or a pytree of them, not {result!r:.200}.")
     found = jax.tree.map(lambda leaf: f"{np.asarray(leaf).dtype}{list(np.shape(leaf))}", result)
     rule = f"a first axis for its {lead[0]} draws, and otherwise " if lead else ""
     return ValueError(
         f"fn must return real numbers with {rule}the same shape on every call, which is "
-        f"{outputs.structure.unflatten(wanted)}, but it returned {found}."
+        f"{outputs.structure.unflatten(lead + shape for shape in outputs.shapes)}, but it returned {found}."
     )
+
+
+def _placed(error: BaseException, point: Any, is_one: bool) -> BaseException:
+    """With the draw that caused it, or several among which one did."""
+    with contextlib.suppress(AttributeError), np.printoptions(floatmode="unique", threshold=100):
+        error.add_note(
+            f"The External model was at {'x' if is_one else 'one of the draws x'} = {point!r}, which "
+            "is this error's .point. To go on without repeating the calls made so far, run again with "
+            "External(fn, reuse=model.calls)."
+        )
+        error.point = point  # type: ignore[attr-defined]
+    return error
 
 
 def takes_external(estimator: Callable[P, T]) -> Callable[P, T]:
@@ -314,9 +248,14 @@ def takes_external(estimator: Callable[P, T]) -> Callable[P, T]:
             args = (*args[:1], *map(started, args[1:2]), *args[2:])
             kwargs |= {name: started(value) for name, value in models.items()}
             while True:
-                with contextlib.suppress(_Reshaped):
+                try:
                     return estimator(*args, **kwargs)
-                for source in running:
-                    source.start_again()
+                except _Reshaped:
+                    for source in running:
+                        source.start_again()
+                except BaseException:
+                    for source in running:
+                        source.keep_unused()
+                    raise
 
     return wrapper

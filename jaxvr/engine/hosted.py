@@ -1,6 +1,5 @@
-"""Models that run in Python. A compiled program makes their points, and the host finds their values."""
+"""Models that run in Python. A compiled program makes their draws, and a `Source` finds their values."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,18 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr._support.arrays import float_dtype, to_host
+from jaxvr._support.arrays import Array, float_dtype, library_settings
 from jaxvr.inputs import InputSpace
-from jaxvr.moments.chunks import Chunk
 from jaxvr.moments.outputs import Outputs
 from jaxvr.tracing.simulators import key_words
 
-# The library silences these for its own arithmetic, but the model is the user's.
-_NUMPY_DEFAULTS: Any = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
-
 
 class Source:
-    """Gives the values at points. It has been told the inputs and `args` of the call that it serves."""
+    """Gives the values at draws. It is told the inputs and `args` of the call that it serves."""
 
     outputs: Outputs
     space: InputSpace
@@ -31,25 +26,16 @@ class Source:
         raise NotImplementedError
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Host:
-    """A source, and what the library then does to its values. Points are columns."""
+class Mapped(Source):
+    """`g` of another source's values. It takes and returns arrays whose last axis is over draws."""
 
-    source: Source
-    then: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
+    def __init__(self, source: Source, g: Callable[[np.ndarray], Array]) -> None:
+        self._source, self._g, self.bar = source, g, source.bar
+        with library_settings():
+            self.outputs = outputs_like("g", g(np.zeros((source.outputs.size, 1)))[..., 0])
 
-    def values(self, columns: np.ndarray) -> np.ndarray:
-        with np.errstate(**_NUMPY_DEFAULTS):
-            values = self.source.values(np.array(columns.T, order="C")).T
-        for function in self.then:
-            values = function(values).reshape(-1, columns.shape[1])
-        return values
-
-
-def call_order(chunk: Chunk) -> np.ndarray:
-    """The columns that count, with antithetic partners side by side."""
-    starts = np.arange(0, chunk.values.shape[1], chunk.used.size)
-    return (np.flatnonzero(chunk.used)[:, None] + starts).ravel()
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        return np.reshape(self._g(self._source.values(rows).T), (-1, len(rows))).T
 
 
 def draw_size(space: InputSpace) -> int:
@@ -82,6 +68,7 @@ def outputs_like(name: str, value: Any, axes: int = 0) -> Outputs:
     )
 
 
-def as_rows(value: Any, outputs: Outputs) -> np.ndarray:
-    leaves = zip(jax.tree.leaves(to_host(value)), outputs.shapes, strict=True)
-    return np.hstack([leaf.reshape(-1, math.prod(shape)) for leaf, shape in leaves], dtype=float)
+def as_rows(tree: Any) -> np.ndarray:
+    """A row of float64 for each entry along the leaves' first axis."""
+    leaves = jax.tree.leaves(tree)
+    return np.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves], dtype=float)

@@ -8,23 +8,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import log_ndtr
 from jax.tree_util import Partial
 
 from jaxvr._support.arrays import Array, flattened, float_dtype, is_staging, library_settings, to_host
 from jaxvr._support.checks import check_args, check_callable
 from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr._support.threefry import wrapped
-from jaxvr.engine.hosted import Host, Source, outputs_like
+from jaxvr.dist.incomplete import quantile
+from jaxvr.engine.hosted import Mapped, Source
 from jaxvr.inputs import InputSpace
 from jaxvr.moments.outputs import Outputs
 from jaxvr.results import Status, warn
-from jaxvr.tracing import Traced, reading, trace, type_of
+from jaxvr.tracing import Traced, trace, type_of
+from jaxvr.tracing.dependence import dependence
 from jaxvr.tracing.keys import is_key
 from jaxvr.tracing.programs import Program
+from jaxvr.tracing.ranges import index_out_of_range
 from jaxvr.tracing.simulators import key_words, taken_over
 from jaxvr.tracing.statics import with_statics_hidden
-from jaxvr.tracing.trace import CALLERS_ORDER
-from jaxvr.tracing.watching import is_wrapped, slips
+from jaxvr.tracing.trace import CALLERS_ORDER, overflows
 
 _CALLBACKS = ("pure_callback", "io_callback")
 _SMALL = 2**16  # bytes
@@ -36,9 +39,9 @@ class Model:
 
     function: Traced
     args: tuple[Any, ...]
-    status: Array  # flags raised while it was traced
+    status: Array | np.int32  # flags raised while it was traced
     outputs: Outputs = static()
-    host: Host | None = None  # if it has one, `function` only hands it the draw
+    host: Source | None = None  # if it runs in Python. `function` then only flattens the draw
 
     @property
     def program(self) -> Program:
@@ -68,7 +71,7 @@ class Model:
         def traced() -> tuple[Traced, Outputs]:
             with library_settings():
                 closed, returns = jax.make_jaxpr(f, return_shape=True)(x, *args_like)
-            function = Traced.of(closed, returns)
+            function = Traced.of(closed, returns, len(jax.tree.leaves(x)))
             return function, _outputs("f", function.program, len(jax.tree.leaves(x)), trusted_from)
 
         x, (leaves, structure) = space.example(), jax.tree.flatten(args)
@@ -82,10 +85,8 @@ class Model:
         """With `g(values, *args)` as its output. `g` serves NumPy too, and keeps a last axis over points."""
         if self.host is None:
             return self.derived(_Mapped(g), space, self, *args)
-        then = lambda values: g(values, *to_host(args))
-        with library_settings():
-            outputs = outputs_like("g", then(np.zeros((self.outputs.size, 1)))[..., 0])
-        return replace(self, outputs=outputs, host=Host(self.host.source, (*self.host.then, then)))
+        host = Mapped(self.host, lambda values: g(values, *to_host(args)))
+        return replace(self, outputs=host.outputs, host=host)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,9 +124,25 @@ def models_of(
     traces, args = [model.function for model in models], models[0].args
     keeps_rules = is_differentiated or is_traced((space, traces, args))
     size = None if dim is None else dim - space.dim + len(space.seeds)
-    found = taken_over(traces, _keyed_example(space), Partial(_any_draw, space), args, keeps_rules, size)
+    like, x_of = _keyed_example(space), Partial(_any_draw, space)
+    found = taken_over(traces, like, x_of, args, keeps_rules, size, _gamma_of_normal)
     pairs = zip(models, found.functions, strict=True)
     return space.resized(*found[1:]), [replace(model, function=function) for model, function in pairs]
+
+
+def _gamma_of_normal(z: Array, a: Array, is_log: bool) -> Array:
+    """The gamma quantile at Φ(z), or its logarithm. As in JAX, a draw that underflows is 0."""
+    a, is_upper = jnp.asarray(a, z.dtype), z > 0
+    # The inversion slows as a grows. Wilson and Hilferty's cube of a normal has a relative error near
+    # z³ / (108 a^1.5), so from here on it is right to rounding for |z| up to 10.
+    is_large = a > (10 / float(jnp.finfo(z.dtype).eps)) ** (2 / 3)
+    large, small = jnp.where(is_large, a, 1e6), jnp.where(is_large | (a == 0), 1, a)
+    by_cube = 3 * jnp.log1p(z / (3 * jnp.sqrt(large)) - 1 / (9 * large))
+    by_inversion = quantile(log_ndtr(jnp.where(is_upper, -z, z)), is_upper, small)
+    log_ratio, mean = jnp.where(is_large, by_cube, by_inversion), jnp.where(is_large, large, small)
+    if is_log:
+        return jnp.where(a == 0, -jnp.inf, jnp.log(mean) + log_ratio)
+    return jnp.where(a == 0, 0, mean * jnp.exp(log_ratio))
 
 
 def _keyed_example(space: InputSpace) -> Any:
@@ -144,7 +161,7 @@ def _any_draw(space: InputSpace, key: Array) -> Any:
 
 def hosted(source: Source, space: InputSpace, args: tuple[Any, ...]) -> Model:
     source.space, source.args = space, args
-    return Model(trace("f", _flattened, space.example()), (), np.int32(0), source.outputs, Host(source))
+    return Model(trace("f", _flattened, space.example()), (), np.int32(0), source.outputs, source)
 
 
 def _traced(name: str, f: Callable[..., Any], space: InputSpace, args: Any, order: int) -> Model:
@@ -185,10 +202,7 @@ def _traced(name: str, f: Callable[..., Any], space: InputSpace, args: Any, orde
             "leaves out their variation. Let it take its key as an input, with jaxvr.Key(); or, if they are "
             "meant to be fixed, draw them outside."
         )
-    long_slice, wraps = slips(f, function, x, *args_like)
-    if long_slice:
-        warn(f"{call()} takes {long_slice[0]} entries of an axis of size {long_slice[1]}. Check inputs.")
-    wraps |= any(map(is_wrapped, jax.tree.leaves(args)))
+    wraps = any(map(overflows, jax.tree.leaves(args)))
     function, args = jax.tree.map(_sent_once, (function, args))
     return Model(function, args, np.int32(Status.INTEGER_OVERFLOW * wraps), outputs)
 
@@ -200,9 +214,9 @@ def _sent_once(leaf: Any) -> Any:
 
 
 def _faults(program: Program, count: int) -> tuple[tuple[int, int] | None, bool, bool]:
-    varies, has_fixed_key = reading.dependence(program.jaxpr, count)
-    sure = reading.index_out_of_range(program.jaxpr, in_branches=False)
-    overrun = sure or reading.index_out_of_range(program.jaxpr, in_branches=True)
+    varies, has_fixed_key, *_ = dependence(program.jaxpr, count)
+    sure = index_out_of_range(program.jaxpr, in_branches=False)
+    overrun = sure or index_out_of_range(program.jaxpr, in_branches=True)
     return overrun, sure is not None, has_fixed_key and any(varies)  # if nothing varies, a flag says so
 
 
@@ -215,7 +229,7 @@ def _outputs(name: str, program: Program, count: int, trusted_from: int | None =
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(f"{name} must return real numbers. Return the real and imaginary parts separately.")
     # A model that ignores its draw altogether has probably frozen a random number of its own.
-    varies, _ = reading.dependence(program.jaxpr, count)
+    varies = dependence(program.jaxpr, count).varies
     is_fixed = [any(varies) and not leaf_varies for leaf_varies in varies[:trusted_from]]
     precisions = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     return Outputs(

@@ -1,11 +1,14 @@
 """The progress bar of a long run."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
+import numpy as np
 
-from jaxvr.engine.stopping import Round, so_far
-from jaxvr.results import Count
+from jaxvr.results import Estimate, Status
+
+if TYPE_CHECKING:
+    from jaxvr.engine.rounds import Round, Run
 
 
 def new_bar(**options: Any) -> Any:
@@ -17,33 +20,28 @@ def new_bar(**options: Any) -> Any:
 
 
 class ProgressBar:
-    """Shows the calls made, the current interval and the time left. It does nothing unless `is_shown`.
+    """Shows the calls made, the current interval and the time left.
 
-    A hosted model has a bar of its own, `counting`, which it advances on every call.
+    An `External` model brings a bar of its own, which it advances on every call.
     """
 
-    def __init__(
-        self, is_shown: bool, most_calls: int, spent: Count, is_replicated: bool, counting: Any
-    ) -> None:
-        self._most_calls, self._is_replicated, self._bar = most_calls, is_replicated, None
+    def __init__(self, run: "Run") -> None:
+        design, host, spent = run.design, run.problem.model.host, int(run.spent.value())
+        self._most_calls = spent + run.last * design.streams * design.calls_per_index
+        self._is_replicated, counting = design.replicated, None if host is None else host.bar
         self._is_own = counting is None
+        self._bar = new_bar(initial=spent, unit=" draws") if counting is None else counting
+        self._bar.total = self._most_calls
         self.latest: Round | None = None  # that was shown
-        if is_shown:
-            pilot_calls = int(spent.value())
-            self._most_calls += pilot_calls
-            self._bar = new_bar(initial=pilot_calls, unit=" draws") if self._is_own else counting
-            self._bar.total = self._most_calls
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        if self._bar is not None and self._is_own:
+        if self._is_own:
             self._bar.close()
 
-    def show(self, latest: Round) -> Round:
-        if self._bar is None:
-            return latest
+    def show(self, latest: "Round") -> None:
         self.latest = latest
         calls, shortfall = int(latest.estimate.n), float(latest.shortfall)
         if shortfall > 0:  # the length that the tolerance is likely to need
@@ -51,4 +49,8 @@ class ProgressBar:
             self._bar.total = max(round(min(needed, self._most_calls)), calls)
         self._bar.set_postfix_str(" ".join(repr(so_far(latest.estimate)).split()), refresh=False)
         self._bar.update(calls - self._bar.n if self._is_own else 0)
-        return latest
+
+
+def so_far(estimate: Estimate, flags: int = 0) -> Estimate:
+    """Without the flag that says the run reached `n`, which it has not."""
+    return estimate._with_flags(lambda old: old & ~np.int32(Status.TOLERANCE_NOT_MET) | np.int32(flags))

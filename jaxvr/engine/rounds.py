@@ -1,209 +1,197 @@
-"""Running rounds until the goal is met. One loop serves a direct call and a traced one.
+"""A run, and the closing of each of its rounds. A direct call does this in NumPy, and a traced one in JAX."""
 
-They make the same draws and the same decisions. A direct call compiles only the sweep, and does the rest
-in NumPy. It can also use threads, pass options to the compiler, show progress and be interrupted.
-"""
-
-import contextlib
-import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.sharding import Mesh
 
-from jaxvr._support.arrays import Array, library_settings, repeat_while, stop_gradient, to_host
-from jaxvr._support.pytree import is_traced, replace
+from jaxvr._support.arrays import Array, finite_or_zero, float_dtype, namespace, select, stop_gradient
+from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr.controls import Controls
-from jaxvr.engine.batching import bounded, members_around, members_at_once
-from jaxvr.engine.devices import on_each_device
-from jaxvr.engine.model import Model
 from jaxvr.engine.problem import Problem
-from jaxvr.engine.progress import ProgressBar
-from jaxvr.engine.schedule import Layout, Request, Schedule
-from jaxvr.engine.stopping import Goal, Round, conclude, so_far
-from jaxvr.engine.strides import Strides
-from jaxvr.engine.sweep import Pipeline, Window, prepare, sweep_own_share
-from jaxvr.moments.summary import Record
-from jaxvr.moments.tails import Tail
-from jaxvr.moments.tally import Design, Tally, combine, joined
-from jaxvr.results import Count, Estimate, Plan, Status, flag, union
-from jaxvr.tracing import compiled
+from jaxvr.engine.schedule import (
+    ROUND_MULTIPLE,
+    Request,
+    after_a_tuner,
+    fitting_chunk_size,
+    floor_power_of_two,
+    lengths,
+    usual_chunk_size,
+)
+from jaxvr.engine.stopping import judge
+from jaxvr.engine.sweep import Sweep
+from jaxvr.moments.record import Record
+from jaxvr.moments.summary import Summary, summarize
+from jaxvr.moments.tails import Tail, binning
+from jaxvr.moments.tally import Design, Tally
+from jaxvr.proposals import Proposal
+from jaxvr.results import Count, Estimate, Flags, Plan, Status, flag
+from jaxvr.samplers import Sampler
+
+Review = Callable[[Summary, Record], Summary]
 
 
-class Run(NamedTuple):
-    """All of a run that can be traced."""
+class Round(NamedTuple):
+    """The state of a run when a round has ended. Lengths are in indices of one stream."""
+
+    estimate: Estimate
+    length: Count
+    next_length: Count  # equal to `length` when the run is over
+    shortfall: Array  # the worst half-width over its tolerance
+
+
+@pytree
+class Run:
+    """A problem, how to sample it, and when to stop. Lengths are in indices of one stream."""
 
     problem: Problem
-    plan: Plan
-    log_density: Model | None
-    controls: Controls | None
-    goal: Goal
+    sampler: Sampler
+    proposal: Proposal | None
+    controls: Controls | None  # their function is in `problem`
+    tolerance: tuple[Array, Array] | None
+    review: Review | None  # a tuner's amendment of each summary. It is a pytree, such as a `Partial`
     spent: Count  # calls made by pilots
-    status: Array  # flags raised by a tuner
+    status: Flags  # flags raised by a tuner
+    streams: Array  # those of the design's that the tuner has left calls for
+    longest: Count  # likewise, of `last`
+    design: Design = static()
+    first: int = static()  # the shortest round, which sets the chunks and the bins
+    first_round: int = static()  # the length that it starts with
+    last: int = static()
+    may_give_up: bool = static()
+    level: float = static()
+    mesh: Mesh | None = static()
+    chunk_size: int | None = static()
 
-    @property
-    def models(self) -> list[Model]:
-        return self.problem.models + ([] if self.log_density is None else [self.log_density])
+    @staticmethod
+    def of(
+        problem: Problem,
+        request: Request,
+        plan: Plan,
+        controls: Controls | None = None,
+        spent: Array | int = 0,
+        status: Flags | int = 0,
+        review: Review | None = None,
+        parts: int = 1,
+        first_round: int = 0,
+    ) -> "Run":
+        sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
+        streams, first, last = lengths(request, sampler, problem.control_count * is_fitted, parts)
+        used, longest = after_a_tuner(request.n, spent, streams, first, last, sampler._may_stop_anywhere)
+        is_weighted = plan.proposal is not None or problem.log_offset is not None
+        weighting: Literal["none", "ratio", "self"] = "ratio" if is_weighted else "none"
+        design = Design(
+            outputs=problem.model.outputs.size,
+            controls=problem.control_count,
+            weighting=weighting if problem.log_density is None else "self",
+            replicated=sampler._replicated,
+            streams=streams,
+            calls_per_index=sampler._calls_per_index,
+            is_event=problem.is_event,
+        )
+        return Run(
+            problem=replace(problem, baseline=_baseline(problem, plan.baseline, design)),
+            sampler=sampler,
+            proposal=plan.proposal,
+            controls=None if controls is None else replace(controls, fn=None, pilot=0),
+            tolerance=request.tolerance,
+            review=review,
+            spent=Count.of(spent),
+            status=np.int32(status) if isinstance(status, int) else status,
+            streams=namespace(used).asarray(used, np.int32),
+            longest=Count.of(longest),
+            design=design,
+            first=first,
+            first_round=max(first, min(floor_power_of_two(first_round // streams), last // 2)),
+            last=last,
+            may_give_up=request.may_give_up,
+            level=request.level,
+            mesh=request.mesh,
+            chunk_size=request.chunk_size,
+        )
 
-    def pipeline(self, design: Design, schedule: Schedule, request: Request) -> Pipeline:
-        space, proposal = self.problem.space, self.plan.proposal
-        sampler = self.plan.sampler._bind(space, 0 if proposal is None else proposal._extra)
-        proposal = None if proposal is None else proposal._bind(space)
-        has_callback = any(model.has_callback for model in self.models)
-        layout = Layout.of(schedule, design, request, self.problem, has_callback)
-        return Pipeline(self.problem, sampler, proposal, self.log_density, design, layout)
+    def size(self) -> int:
+        """The indices in a chunk."""
+        problem, design, platform = self.problem, self.design, self.problem.platform
+        wanted = self.chunk_size or usual_chunk_size(problem.width, design.columns, platform)
+        size = fitting_chunk_size(wanted, design.streams, self.first, self.last, platform)
+        # A callback gets no padding, so only the last round may end within a chunk.
+        return min(size, ROUND_MULTIPLE) if problem.has_callback and self.first < self.last else size
 
-    def closer(self, pipeline: Pipeline, level: float) -> Callable[[Tally, Count], Round]:
-        """The function that closes a round, from the tally so far and the length of its streams."""
-        problem, design, proposal = self.problem, pipeline.design, pipeline.proposal
-        xp = jnp if is_traced(problem.key_data) else np
-        is_valid = stop_gradient(pipeline.sampler)._is_valid() & problem.is_valid(stop_gradient(proposal))
-        status = self.status | union(xp.stack([model.status for model in self.models]))
-        known = {
-            "correction": problem.correction(self.controls),
-            "status": status | flag(Status.BAD_PARAMETER, ~xp.asarray(is_valid)),
-            "keys": xp.asarray(problem.key_data)[None],
-            "is_weighted": ~xp.asarray(
-                design.weighting == "none" if proposal is None else proposal._is_neutral()
-            ),
-            "outputs": problem.model.outputs,
-            "level": level,
-            "is_sequential": self.goal.tolerance is not None,
-        }
+    def sweep(self) -> Sweep:
+        """Of the first round, and not yet prepared."""
+        problem, proposal, size = self.problem, self.proposal, self.size()
+        sampler = self.sampler._bind(problem.space, 0 if proposal is None else proposal._extra)
+        proposal = None if proposal is None else proposal._bind(problem.space)
+        start, stop = Count.of(0), Count.of(self.first_round)
+        remainder = self.last % size if problem.has_callback else 0
+        bins, group = binning(self.design, self.first, self.last)
+        return Sweep(
+            problem,
+            sampler,
+            proposal,
+            start,
+            stop,
+            self.streams,
+            None,
+            self.design,
+            size,
+            bins,
+            group,
+            remainder,
+        )
 
-        def close(tally: Tally, stop: Count) -> Round:
-            calls = stop * (design.streams * design.calls_per_index) + self.spent
-            return conclude(Record(tally, Tail.of(tally), calls, **known), self.goal, stop)
+    def closer(self, sweep: Sweep) -> Callable[[Tally, Count], Round]:
+        """The function that closes a round, given the tally so far and the length of its streams."""
+        problem, design, proposal = self.problem, self.design, sweep.proposal
+        xp, status, correction = jnp if is_traced(problem.key_data) else np, self.status, None
+        for model in filter(None, (problem.model, problem.controls, problem.log_density)):
+            status = status | model.status
+        is_valid = stop_gradient(sweep.sampler)._is_valid() & problem.is_valid(proposal)
+        if self.controls is not None and problem.controls is not None:
+            correction = self.controls._flattened(problem.controls.outputs, problem.model.outputs)
+        is_neutral = design.weighting == "none" if proposal is None else proposal._is_neutral()
+        record_of = functools.partial(
+            Record,
+            baseline=xp.zeros(design.columns) + (0 if problem.baseline is None else problem.baseline),
+            correction=correction,
+            status=status | flag(Status.BAD_PARAMETER, ~xp.asarray(is_valid)),
+            keys=xp.asarray(problem.key_data)[None],
+            is_weighted=~xp.asarray(is_neutral),
+            outputs=problem.model.outputs,
+            level=self.level,
+            is_sequential=self.tolerance is not None,
+        )
+
+        def close(tally: Tally, length: Count) -> Round:
+            calls = length * (sweep.streams * design.calls_per_index) + self.spent
+            return self._closed(record_of(tally, Tail.of(tally), calls), length)
 
         return close
 
-
-def run_rounds(run: Run, design: Design, schedule: Schedule, request: Request) -> Estimate:
-    if not is_traced(run):
-        with library_settings():
-            return _direct(run, design, schedule, request)
-    if request.progress:
-        raise TypeError("progress=True cannot run under jit, vmap or grad. Call the estimator directly.")
-    return _compiled(
-        run, design, schedule, dataclasses.replace(request, n=0, tolerance=None), members_around(run)
-    )
-
-
-def _rounds(
-    tally_of: Callable[..., Tally], close: Callable[..., Round], first: Round, empty: Tally | None
-) -> Estimate:
-    def advance(state: tuple[Tally | None, Round]) -> tuple[Tally | None, Round]:
-        earlier, previous = state
-        tally = tally_of(earlier, Window(previous.stop, previous.next_stop))
-        return tally, close(tally, previous.next_stop)
-
-    return repeat_while(lambda state: state[1].stop < state[1].next_stop, advance, (empty, first))[1].estimate
+    def _closed(self, record: Record, length: Count) -> Round:
+        summary = summarize(record)
+        summary = summary if self.review is None else self.review(summary, record)
+        xp, last = namespace(summary.value), self.longest
+        if self.tolerance is None:
+            return Round(summary.estimate(record), length, length, xp.zeros(()))
+        room = float(self.last) / length.as_float() if self.may_give_up else None
+        doublings = 4 if self.sampler._may_stop_anywhere else 1
+        flags, growth, shortfall = judge(summary, record, self.tolerance, room, doublings)
+        multiples = xp.ceil(xp.minimum(length.as_float() * growth, 2.0**41) / ROUND_MULTIPLE)
+        target = Count.of(ROUND_MULTIPLE * multiples)
+        next_length = select(growth == 1, length, select(target < last, target, last))
+        return Round(summary._replace(flags=flags).estimate(record), length, next_length, shortfall)
 
 
-@contextlib.contextmanager
-def stepping(
-    run: Run, design: Design, schedule: Schedule, request: Request
-) -> Iterator[tuple[Strides, Callable[[Tally, Count], Round]]]:
-    """For a direct call: what tallies a window, and what closes a round."""
-    run = Run(run.problem, to_host(run.plan), run.log_density, *to_host(run[3:]))
-    pipeline = run.pipeline(design, schedule, request)
-    with Strides(pipeline, request.mesh) as strides:
-        yield strides, run.closer(pipeline, request.level)
-
-
-def _direct(run: Run, design: Design, schedule: Schedule, request: Request) -> Estimate:
-    calls, host = schedule.last * design.streams * design.calls_per_index, run.problem.model.host
-    with (
-        stepping(run, design, schedule, request) as (strides, close),
-        ProgressBar(request.progress, calls, run.spent, design.replicated, host and host.source.bar) as bar,
-    ):
-
-        def tally_of(earlier: Tally | None, window: Window) -> Tally:
-            total = lambda parts: joined(*parts) if earlier is None else joined(earlier, *parts)
-            report = lambda parts, stop: bar.show(close(total(parts), stop))
-            return total(strides.tallies(window, report if request.progress else None))
-
-        length = max(schedule.first, schedule.opening)
-        first = Round(None, Count.of(0), Count.of(length), None)  # type: ignore[arg-type]
-        try:
-            estimate = _rounds(tally_of, lambda tally, stop: bar.show(close(tally, stop)), first, None)
-        except KeyboardInterrupt:
-            if bar.latest is None:
-                raise
-            estimate = so_far(bar.latest.estimate, Status.INTERRUPTED)
-    return estimate._on_device(strides.placement)
-
-
-def _traced(run: Run, design: Design, schedule: Schedule, request: Request, members: int) -> Estimate:
-    """Under a trace, it is not known until lowering whether the work was placed on the CPU instead."""
-
-    def on(platform: str) -> Callable[[Run], Estimate]:
-        problem = replace(run.problem, platform=platform)
-        chunk, _, bins, *_ = Layout.of(schedule, design, request, problem, False)
-        width = design.calls_per_index * max(problem.width, design.columns)
-        most = (
-            1
-            if problem.has_callback
-            else members_at_once(chunk * width + 2 * bins * design.columns, platform)
-        )
-        # A derivative runs all the members at once, so their chunks share the room that an accelerator has.
-        shared = dataclasses.replace(request, chunk_size=min(chunk, members_at_once(members * width, "gpu")))
-
-        def one(request: Request, run: Run) -> Estimate:
-            return _one_run(
-                run._replace(problem=replace(run.problem, platform=platform)), design, schedule, request
-            )
-
-        return bounded(functools.partial(one, request), most, functools.partial(one, shared))
-
-    if run.problem.platform == "cpu" or request.mesh is not None:
-        return on(run.problem.platform)(run)
-    return lax.platform_dependent(run, cpu=on("cpu"), default=on(run.problem.platform))
-
-
-_compiled = compiled(_traced, static_argnums=(1, 2, 3, 4))
-
-
-@library_settings()
-def _one_run(run: Run, design: Design, schedule: Schedule, request: Request) -> Estimate:
-    is_fixed, mesh = run.goal.tolerance is None, request.mesh
-    run = run if is_fixed else _without_derivative(run)
-    pipeline = run.pipeline(design, schedule, request)
-    steps = design.streams * -(-schedule.last // pipeline.layout.chunk) if is_fixed else None
-    if steps == 1 and mesh is None and not design.replicated:
-        pipeline = replace(pipeline, layout=pipeline.layout._replace(is_one_chunk=True))
-
-    def swept(window: Window) -> Tally:
-        args = (pipeline, window, prepare(lax.stop_gradient(pipeline), window))
-        if mesh is None:
-            return sweep_own_share((), steps, *args)
-        return combine(
-            on_each_device(mesh, functools.partial(sweep_own_share, mesh.axis_names, steps), *args)
-        )
-
-    close, window = run.closer(pipeline, request.level), Window(Count.of(0), Count.of(schedule.first))
-    if is_fixed:
-        return close(swept(window), window.stop).estimate
-    empty = jax.tree.map(jnp.asarray, pipeline.empty().settled())
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(close, empty, window.stop)
-    )
-    tally_of = lambda earlier, window: joined(earlier, swept(window))
-    return _rounds(tally_of, close, blank._replace(next_stop=window.stop), empty)
-
-
-@jax.custom_jvp
-def _without_derivative(tree: Any) -> Any:
-    return tree
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "A run that stops at rtol or atol cannot be differentiated, because its length is not known in "
-        "advance. Give n alone, or use jaxvr.sensitivities, which takes a tolerance."
-    )
+def _baseline(problem: Problem, baseline: Array | None, design: Design) -> Array | None:
+    """A plan's, if it fits the problem. It is rounded as the values are, so that they can equal it."""
+    has_no_use = problem.log_offset is not None or design.weighting == "self"
+    if baseline is None or np.shape(baseline) != (design.columns,) or has_no_use:
+        return None
+    if is_traced(baseline):
+        return finite_or_zero(stop_gradient(baseline).astype(float))
+    return finite_or_zero(np.asarray(baseline, float if problem.is_hosted else float_dtype()))

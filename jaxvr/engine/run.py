@@ -1,132 +1,20 @@
-"""`estimate`, and the run of rounds that the tuners share with it."""
+"""`run`: the way into the engine for every estimator, once it has a problem and a plan."""
 
+import contextlib
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any, Literal
 
-import jax
-import numpy as np
-
-from jaxvr._support.arrays import Array
-from jaxvr._support.checks import describe
+from jaxvr._support.arrays import Array, library_settings
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import for_purpose
 from jaxvr.controls import Controls
-from jaxvr.engine.external import NOT_TRACEABLE, takes_external
-from jaxvr.engine.model import Model, models_of
+from jaxvr.engine.devices import placement
+from jaxvr.engine.driver import Driver
 from jaxvr.engine.problem import Problem
-from jaxvr.engine.rounds import Run, run_rounds
-from jaxvr.engine.schedule import NO_FORESIGHT, Foresight, Request, Schedule
-from jaxvr.engine.stopping import Goal
-from jaxvr.inputs import InputSpace, as_space
-from jaxvr.moments.tally import Design
-from jaxvr.proposals import Mixture, Proposal, SelfNormalized, Shift
-from jaxvr.results import Count, Estimate, Plan
-from jaxvr.samplers import IID, Sampler
-from jaxvr.tracing.trace import CALLERS_ORDER
-
-PLAIN = IID()
-
-
-@takes_external
-def estimate(
-    key: Array,
-    f: Callable[..., Any],
-    inputs: Any,
-    n: int | float | None = None,
-    *,
-    args: tuple[Any, ...] = (),
-    sampler: Sampler = PLAIN,
-    proposal: Proposal | None = None,
-    controls: Controls | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    level: float = 0.95,
-    mesh: Any = None,
-    plan: Plan | None = None,
-    chunk_size: int | None = None,
-    progress: bool = False,
-) -> Estimate:
-    """The mean of `f(x, *args)` over draws `x` of `inputs`, with a confidence interval.
-
-    Args:
-        key: A JAX PRNG key. The result depends on it alone, not on chunks, threads or devices.
-        f: One draw of the model. It returns a number, an array or a pytree; booleans count as 0 and 1.
-            Wrap it in `External` if JAX cannot trace it.
-        inputs: A size or shape, for standard normals; a distribution; `Key()`; or a pytree of these.
-        n: Model calls, at most 2⁴⁰. With a tolerance it is the cap, 2²⁷ by default.
-        args: Further arguments of `f`. They are traced, so new values compile nothing.
-        sampler: Places the points.
-        proposal: Changes the measure, for importance sampling.
-        controls: Quantities of known mean.
-        rtol, atol: Stop once every output's half-width is within `rtol·|value|` or within `atol`. One that
-            has shown no variation, or is not finite, is flagged in `output_status` and holds up no other.
-        level: The probability that the interval holds the true mean.
-        mesh: A `jax.sharding.Mesh`, whose devices share the draws.
-        plan: An earlier result's `.plan`, in place of `sampler` and `proposal`.
-        chunk_size: Draws evaluated at once, rounded down to a power of two. Lower it to save memory.
-        progress: Show a bar, and let Ctrl-C return the estimate so far. Not under `jit`.
-
-    >>> import jax, jaxvr
-    >>> result = jaxvr.estimate(jax.random.key(0), lambda z: z[0] ** 2, 1, 100_000)
-    >>> bool(abs(result.value - 1) < 4 * result.stderr)
-    True
-    """
-    request = Request.of(n, rtol, atol, level, mesh, chunk_size, progress)
-    problem, plan, log_density = with_target(
-        key, f, inputs, args, as_plan(sampler, proposal, plan), controls, mesh
-    )
-    return run(problem, request, plan, controls, log_density=log_density)._warn()
-
-
-def with_target(
-    key: Array, f: Any, inputs: Any, args: Any, plan: Plan, controls: Controls | None = None, mesh: Any = None
-) -> tuple[Problem, Plan, Model | None]:
-    """The problem, and the plan with a self-normalised proposal's log density taken out."""
-    order, space = CALLERS_ORDER * is_traced(plan), as_space(inputs)
-    problem = Problem.of(key, f, space, args, controls, mesh, order=order, dim=dimension_of(plan, space))
-    if problem.is_hosted and is_traced((plan, controls)):
-        raise TypeError(NOT_TRACEABLE)
-    if not isinstance(plan.proposal, SelfNormalized):
-        return problem, plan, None
-    if space.keys:
-        raise ValueError("SelfNormalized needs the inputs' density, and a Key() has none.")
-    (log_density,) = models_of({"log_density": plan.proposal.log_density}, space, args, 0, False, None)[1]
-    return problem, Plan(plan.sampler, None), log_density
-
-
-def dimension_of(plan: Plan, space: InputSpace) -> int | None:
-    """The coordinates that a plan was made for. How many a simulator needs can vary with its arguments."""
-    if not space.keys:
-        return None
-    if (rotation := getattr(plan.sampler, "rotation", None)) is not None:
-        return len(rotation)
-    if isinstance(plan.proposal, Mixture):
-        return sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(plan.proposal.means))
-    leaves = jax.tree.leaves(plan.proposal.delta) if isinstance(plan.proposal, Shift) else []
-    is_whole = len(leaves) == 1 or all(
-        np.size(leaf) == math.prod(shape) or (place in space.keys and np.ndim(leaf) == 1)
-        for place, (leaf, shape) in enumerate(zip(leaves, space.shapes, strict=False))
-    )
-    return sum(map(np.size, leaves)) if leaves and is_whole else None
-
-
-def as_plan(sampler: Any, proposal: Any, plan: Any) -> Plan:
-    if plan is not None:
-        if not isinstance(plan, Plan):
-            raise TypeError(f"plan must be the .plan of an earlier result, not {describe(plan)}.")
-        if not isinstance(sampler, IID) or proposal is not None:
-            raise ValueError("plan holds a sampler and a proposal, so give either it or them.")
-        sampler, proposal = plan.sampler, plan.proposal
-    if not isinstance(sampler, Sampler):
-        raise TypeError(f"sampler must be a sampler such as jaxvr.Sobol(), not {describe(sampler)}.")
-    if proposal is not None and not isinstance(proposal, Proposal):
-        hint = " Pass its .proposal." if hasattr(proposal, "proposal") else ""
-        raise TypeError(
-            f"proposal must be a proposal such as jaxvr.Shift(delta), not {describe(proposal)}.{hint}"
-        )
-    return Plan(sampler, proposal)
+from jaxvr.engine.progress import ProgressBar, so_far
+from jaxvr.engine.rounds import Review, Run
+from jaxvr.engine.schedule import Request, lengths
+from jaxvr.engine.traced import run_traced
+from jaxvr.results import Count, Estimate, Flags, Plan, Status
 
 
 def run(
@@ -135,56 +23,58 @@ def run(
     plan: Plan,
     controls: Controls | None = None,
     *,
-    log_density: Model | None = None,
-    spent: Array = 0,
-    status: Array = 0,
-    review: Any = None,
-    foresight: Foresight = NO_FORESIGHT,
+    spent: Array | int = 0,
+    status: Flags | int = 0,
+    review: Review | None = None,
+    parts: int = 1,
+    first_round: int = 0,
 ) -> Estimate:
-    """Estimate with checked arguments. The keywords from `spent` on are what a tuner's pilot adds."""
+    """Estimate with checked arguments. The keywords are what a tuner adds.
+
+    Args:
+        spent: The calls that it has made, out of `request.n`. They may be traced.
+        status: The flags that it has raised.
+        review: Amends the summary of each round.
+        parts: Into which it cuts each stream of a fixed run, so that enough are left.
+        first_round: The calls that a run to a tolerance should start with.
+    """
+    for_controls = 0
     if controls is not None and controls.pilot:
         pilot_problem = replace(problem, key_data=for_purpose(problem.key_data, "control pilot"))
         pilot_request = dataclasses.replace(request, n=controls.pilot, tolerance=None, progress=False)
-        schedule = Schedule.of(pilot_request, plan.sampler, problem.control_count, "pilot")
-        pilot = run(pilot_problem, pilot_request, plan, replace(controls, pilot=0), log_density=log_density)
-        assert pilot.diagnostics.controls is not None
-        controls = replace(controls, coefficients=pilot.diagnostics.controls.coefficients)
-        spent = spent + schedule.last * schedule.streams * plan.sampler._calls_per_index
-    result = run_rounds(
-        *laid_out(problem, request, plan, controls, log_density, spent, status, review, foresight), request
-    )
+        streams, _, length = lengths(pilot_request, plan.sampler, problem.control_count, name="pilot")
+        fit = run(pilot_problem, pilot_request, plan, replace(controls, pilot=0)).diagnostics.controls
+        assert fit is not None
+        controls = replace(controls, coefficients=fit.coefficients)
+        for_controls = length * streams * plan.sampler._calls_per_index
+    whole = Run.of(problem, request, plan, controls, spent, status, review, parts, first_round)
+    whole = replace(whole, spent=whole.spent + Count.of(for_controls))
+    if not is_traced(whole):
+        result = _run_directly(whole, request.progress)
+    elif request.progress:
+        raise TypeError("progress=True cannot run under jit, vmap or grad. Call the estimator directly.")
+    else:
+        result = run_traced(whole)
     if problem.space.taken is None:
         return result
-    return replace(result, diagnostics=replace(result.diagnostics, draws_taken_over=problem.space.taken))
+    draws = {"draws_taken_over": problem.space.taken, "draws_left_out": problem.space.left_out}
+    return replace(result, diagnostics=replace(result.diagnostics, **draws))
 
 
-def laid_out(
-    problem: Problem,
-    request: Request,
-    plan: Plan,
-    controls: Controls | None = None,
-    log_density: Model | None = None,
-    spent: Array = 0,
-    status: Array = 0,
-    review: Any = None,
-    foresight: Foresight = NO_FORESIGHT,
-) -> tuple[Run, Design, Schedule]:
-    sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
-    schedule = Schedule.of(request, sampler, problem.control_count * is_fitted, foresight=foresight)
-    is_weighted = plan.proposal is not None and problem.log_offset is None
-    weighting: Literal["none", "ratio", "self"] = "ratio" if is_weighted else "none"
-    design = Design(
-        outputs=problem.model.outputs.size,
-        controls=problem.control_count,
-        weighting=weighting if log_density is None else "self",
-        replicated=sampler._replicated,
-        streams=schedule.streams,
-        calls_per_index=sampler._calls_per_index,
-        is_event=problem.is_event,
-    )
-    known = None if controls is None else replace(controls, fn=None, pilot=0)  # its function is in `problem`
-    goal = Goal(
-        request.tolerance, Count.of(schedule.last), review, np.int32(4 if sampler._may_stop_anywhere else 1)
-    )
-    flags = np.int32(status) if isinstance(status, int) else status
-    return Run(problem, plan, log_density, known, goal, Count.of(spent), flags), design, schedule
+@library_settings()
+def _run_directly(run: Run, shows_progress: bool) -> Estimate:
+    with Driver(run) as driver, ProgressBar(run) if shows_progress else contextlib.nullcontext() as bar:
+        try:
+            length, next_length = 0, run.first_round
+            while length < next_length:
+                latest = driver.extend(next_length, None if bar is None else bar.show)
+                length, next_length = next_length, int(latest.next_length.value())
+                if bar is not None:
+                    bar.show(latest)
+            estimate = latest.estimate
+        except KeyboardInterrupt:
+            if bar is None or bar.latest is None:
+                raise
+            estimate = so_far(bar.latest.estimate, Status.INTERRUPTED)
+    where = placement(run.problem, run.mesh)
+    return estimate._on_device(where if where is not None and where.is_fully_addressable else None)

@@ -1,22 +1,23 @@
-"""The hot loop: make points, run the model, add to the tally. A step is one chunk of one stream."""
+"""The compiled loop: make a chunk of points, run the model, add to the tally.
+
+Chunks are numbered through all the streams, which take turns.
+"""
 
 import functools
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, finite_or_zero, library_settings, namespace
+from jaxvr._support.arrays import Array, finite_or_zero, namespace
 from jaxvr._support.pytree import pytree, replace, static
-from jaxvr._support.threefry import for_purpose
-from jaxvr.engine.batching import jvp_of_moving
-from jaxvr.engine.model import Model
+from jaxvr._support.threefry import for_purpose, materialize
 from jaxvr.engine.problem import Problem, each_point
-from jaxvr.engine.schedule import Layout
-from jaxvr.moments.chunks import Chunk, add, add_sums
+from jaxvr.jumps import uniforms_for
+from jaxvr.moments.chunks import Chunk, add
 from jaxvr.moments.tally import Design, Tally
 from jaxvr.proposals import Proposal
 from jaxvr.results import Count
@@ -24,203 +25,161 @@ from jaxvr.samplers import Block, Sampler
 from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 
 
-class Window(NamedTuple):
-    """The indices that one round covers in every stream."""
-
-    start: Count
-    stop: Count
-
-
 @pytree
-class Pipeline:
-    """Everything that decides the draws. Its sampler and proposal are bound to the inputs."""
+class Sweep:
+    """All that decides the draws of one round. The sampler and the proposal are bound to the inputs."""
 
     problem: Problem
     sampler: Sampler
     proposal: Proposal | None
-    log_density: Model | None  # the target of self-normalised weights
+    start: Count  # the round covers these indices of every stream
+    stop: Count
+    streams: Array  # the first so many of the design's
+    prepared: Any  # what the sampler has worked out for the round
     design: Design = static()
-    layout: Layout = static()
+    size: int = static()  # indices in a chunk. No result depends on it
+    bins: int = static()
+    group: int = static()  # consecutive indices that share a bin
+    remainder: int = static()  # indices in a last, short chunk, if the model must not be called for padding
 
-    def empty(self) -> Tally:
-        return Tally.empty(self.design, self.layout.bins)
+    def prepare(self) -> Any:
+        return self.sampler._prepare(self.block(0), self.design.streams)
 
-    def steps(self, window: Window) -> tuple[Array, Array]:
-        """The first step of a window, and the one after its last."""
-        (first, _), (last, remainder) = (end.split(self.layout.chunk) for end in window)
-        return first * self.design.streams, (last + (remainder > 0)) * self.design.streams
+    def numbers(self) -> tuple[Array, Array]:
+        """Of the round's first chunk, and of the one after its last."""
+        (first, _), (last, rest) = self.start.split(self.size), self.stop.split(self.size)
+        return first * self._streams(), (last + (rest > 0)) * self._streams()
 
-    def position(self, step: Array) -> tuple[Array, Array]:
-        """Which chunk of which stream a step is."""
-        return _divmod(step, self.design.streams) if self.design.replicated else (step, 0)
-
-    def block(self, window: Window, stream: Array, number: Array) -> Block:
+    def block(self, number: Any) -> Block:
         dim = self.problem.space.dim + (0 if self.proposal is None else self.proposal._extra)
-        segment = (window.start.split(1)[0], window.stop.split(1)[0])
-        return Block(
-            for_purpose(self.problem.key_data, "draws"), stream, number, self.layout.chunk, dim, segment
-        )
+        place, stream = self._position(number)
+        bounds = (self.start.split(1)[0], self.stop.split(1)[0])
+        return Block(for_purpose(self.problem.key_data, "draws"), stream, place, self.size, dim, bounds)
 
-    def draws(self, block: Block, prepared: Any) -> tuple[Any, Array | None]:
-        """The inputs and log weights of a block. The draw is the last axis, along which CPUs vectorise."""
+    def chunk(self, number: Array) -> Chunk:
+        return self.completed(self.evaluate(number), number)
+
+    def evaluate(self, number: Array, normals: Array | None = None) -> Chunk:
+        """The user's functions at a chunk's points. `normals` are those points, if they are already made."""
+        if normals is None:
+            x, log_weights = self._draws(self.block(number))
+        else:
+            x, log_weights = each_point(self.problem.space.from_normal, normals), None
+        if self.remainder:
+            is_short = jnp.asarray(self._position(number)[0] == self.stop.split(self.size)[0])
+            chunk = lax.cond(is_short, lambda: self._without_padding(x), lambda: _at(self.problem, x))
+        else:
+            chunk = _at(self.problem, x)
+        if self.problem.boundary is not None:
+            terms = self.at_each_draw(functools.partial(self.problem.boundary, self.proposal), number)
+            chunk = chunk._replace(boundary=terms)
+        return chunk if log_weights is None else chunk._replace(log_weights=log_weights)
+
+    def at_each_draw(self, function: Callable[[Array, Array], Array], number: Array) -> Array:
+        """`function` of each draw's standard normals, and of some further uniform numbers."""
+        block = self.block(number)
+        z = materialize(lambda: self.sampler._normals(block, self.prepared))
+        uniforms = uniforms_for(block, self.design.calls_per_index)
+        return each_point(lambda pair: function(*pair), (z, uniforms))
+
+    def completed(self, chunk: Chunk, number: Array) -> Chunk:
+        """Ready to tally. In NumPy, `number` may be of several chunks, with the shape (chunks, 1, 1)."""
+        problem, (used, bins, batches) = self.problem, self.groups(number)
+        chunk = chunk._replace(
+            used=used.reshape(-1, used.shape[-1]), bins=bins.ravel(), batches=batches.ravel()
+        )
+        if (
+            problem.log_offset is not None
+        ):  # a value or its weight alone may underflow, so both go in the weight
+            logs = chunk.values - problem.log_offset + (0 if chunk.log_weights is None else chunk.log_weights)
+            ones = namespace(logs).where(logs == logs, 1, np.nan).astype(logs.dtype)
+            return chunk._replace(values=ones, log_weights=logs[0], perturbations=None)
+        if problem.baseline is not None:
+            return chunk._replace(values=chunk.values - problem.baseline[:, None])
+        return chunk
+
+    def groups(self, number: Array) -> tuple[Array, Array, Array]:
+        """For each of a chunk's groups: which of its indices are in the round, its bin, and its batch."""
+        xp, design, size = namespace(number, self.stop, self.streams), self.design, self.size
+        place, stream = self._position(number)
+        (first_place, first_index), (last_place, last_index) = self.start.split(size), self.stop.split(size)
+        index = xp.arange(size, dtype=np.int32).reshape(-1, min(self.group, size))
+        is_started = index >= xp.where(place > first_place, 0, first_index)
+        used = is_started & (index < xp.where(place < last_place, size, last_index))
+
+        def counted(modulus: int) -> Array:
+            """The number of each group in its stream, modulo `modulus`, with no overflow on the way."""
+            first = _divmod(_divmod(place, max(self.group // size, 1))[0], modulus)[1]
+            rows = xp.arange(len(index), dtype=np.int32)[:, None]
+            return _divmod(first * (len(index) % modulus) + rows, modulus)[1]
+
+        bins = _divmod(counted(self.bins) * self._streams() + stream, self.bins)[1]
+        return used, bins, stream if design.replicated else counted(max(design.batches, 1))
+
+    def with_host_key(self) -> "Sweep":
+        """Its sampler then works in NumPy."""
+        return replace(self, problem=replace(self.problem, key_data=np.asarray(self.problem.key_data)))
+
+    def _position(self, number: Any) -> tuple[Any, Any]:
+        """A chunk's place in its stream, and that stream."""
+        return _divmod(number, self.streams) if self.design.replicated else (number, 0)
+
+    def _streams(self) -> Array | int:
+        return self.streams if self.design.replicated else 1
+
+    def _draws(self, block: Block) -> tuple[Any, Array | None]:
+        """The inputs and their log weights. The draw is the last axis, along which CPUs vectorise."""
         space = self.problem.space
         if self.proposal is not None:
-            return self.proposal._draw(self.sampler._normals(block, prepared), space)
+            return self.proposal._draw(jnp.asarray(self.sampler._normals(block, self.prepared)), space)
         if self.sampler._has_bits and not space.is_normal_based:
-            tails = tails_from_bits(self.sampler._bits(block, prepared))
+            tails = tails_from_bits(self.sampler._bits(block, self.prepared))
             return each_point(lambda point: space.from_tails(point, normal_from_tail), tails), None
-        return each_point(space.from_normal, self.sampler._normals(block, prepared)), None
+        return each_point(space.from_normal, self.sampler._normals(block, self.prepared)), None
 
-    def evaluate(self, x: Any) -> dict[str, Array | None]:
-        """The fields of a `Chunk` that come from the user's functions."""
-        problem, target = self.problem, self.log_density
-        values, overran = each_point(problem.values, x)
-        found = {"values": values, "overran": overran}
-        if target is not None:
-            found["log_weights"] = each_point(lambda x: target(x).sum() - problem.space.log_prob(x), x)
-        if problem.may_be_coarse:
-            found["nudges"] = lax.stop_gradient(_nudges(*lax.stop_gradient((problem, x, values))))
-        return found
+    def _without_padding(self, x: Any) -> Chunk:
+        calls = self.design.calls_per_index
+        wanted = (self.size * np.arange(calls)[:, None] + np.arange(self.remainder)).ravel()
+        padded = lambda part: (
+            jnp.zeros((*part.shape[:-1], calls * self.size), part.dtype).at[..., wanted].set(part)
+        )
+        return jax.tree.map(padded, _at(self.problem, jax.tree.map(lambda leaf: leaf[..., wanted], x)))
 
 
-def _nudges(problem: Problem, x: Any, values: Array) -> Array:
-    """How far the values move when the draws move by their rounding. A callback is not called again."""
-    nudged = each_point(problem.space.nudged, x)
-    moved = jax.tree.map(lambda a, b: (a != b).reshape(-1, a.shape[-1]), x, nudged)
-    has_moved = jnp.concatenate(jax.tree.leaves(moved)).any(axis=0)
-    if problem.has_callback:
-        return jnp.where(has_moved, abs(values), 0)
-    change = lambda: jnp.where(has_moved, each_point(problem.values, nudged)[0] - values, 0)
-    return finite_or_zero(lax.cond(has_moved.any(), change, lambda: jnp.zeros_like(values)))
-
-
-def prepare(pipeline: Pipeline, window: Window) -> Any:
-    return pipeline.sampler._prepare(pipeline.block(window, 0, 0), pipeline.design.streams)
-
-
-def sweep(pipeline: Pipeline, window: Window, prepared: Any, tally: Tally, steps: tuple[Array, ...]) -> Tally:
-    """Add the steps `range(*steps)` to a tally."""
-    first, stop, stride = steps
-    advance = lambda step, tally: (
-        step + stride,
-        add(tally, lambda: _chunk(pipeline, window, prepared, step)),
-    )
-    if pipeline.layout.is_one_chunk:
-        return advance(np.int32(0), jax.tree.map(jnp.asarray, tally))[1]
+def add_chunks(sweep: Sweep, tally: Tally, numbers: Array) -> Tally:
+    """With the chunks `range(*numbers)` added."""
+    first, stop, step = numbers
+    advance = lambda number, tally: (number + step, add(tally, lambda: sweep.chunk(number)))
     return lax.while_loop(lambda carry: carry[0] < stop, lambda carry: advance(*carry), (first, tally))[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def sweep_own_share(
-    axes: tuple[Any, ...], steps: int | None, pipeline: Pipeline, window: Window, prepared: Any
-) -> Tally:
-    """Tally this device's share along the mesh `axes`. A derivative needs the whole window's `steps`."""
-    (first, stop), (parts, part) = pipeline.steps(window), _share(axes)
-    return sweep(pipeline, window, prepared, pipeline.empty(), (first + part, stop, parts))
+def _at(problem: Problem, x: Any) -> Chunk:
+    (values, overran), log_weights, perturbations = each_point(problem.values, x), None, None
+    if (target := problem.log_density) is not None:
+        log_weights = each_point(lambda x: target(x).sum() - problem.space.log_prob(x), x)
+    if problem.may_be_coarse:
+        perturbations = lax.stop_gradient(_perturbations(*lax.stop_gradient((problem, x, values))))
+    return Chunk(values, log_weights, overran, perturbations)
 
 
-@functools.partial(sweep_own_share.defjvp, symbolic_zeros=True)
-@library_settings()
-def _sweep_jvp(axes: tuple[Any, ...], steps: int, primals: Any, tangents: Any) -> tuple[Tally, Any]:
-    """Make the draws again, about the anchor that the first pass found.
+def _perturbations(problem: Problem, x: Any, values: Array) -> Array:
+    """How far the values move when the draws move by their rounding error.
 
-    The sums are then linear in the chunks, so reverse mode stores no running totals, and recomputes each
-    chunk from its number. Two nested loops keep even the stored numbers to the square root of their count.
+    A callback is not called again, so all of its value is in doubt wherever a draw moves.
     """
-    pipeline, window, prepared = primals
-    (first, stop), (parts, part) = pipeline.steps(window), _share(axes)
-    tally = _with_scales_for_zeros(sweep_own_share(axes, steps, *primals), axes)
-    anchor, zeros = lax.stop_gradient(tally.anchor), pipeline.empty().sums
-    most_steps = -(-steps // parts)
-    inner_steps = math.isqrt(most_steps - 1) + 1
-
-    def sums_of(moved: Pipeline) -> Any:
-        @jax.checkpoint
-        def chunk_sums(number: Array) -> Any:
-            step = first + part + number * parts
-            chunk = _chunk(moved, window, prepared, jnp.minimum(step, stop - 1))
-            return add_sums(zeros, chunk._replace(used=chunk.used & (step < stop)), anchor, moved.design)
-
-        def total(term: Any, numbers: Array) -> Any:
-            accumulate = lambda sums, number: (jax.tree.map(jnp.add, sums, term(number)), None)
-            return lax.scan(accumulate, zeros, numbers)[0]
-
-        row = jnp.arange(inner_steps, dtype=jnp.int32)
-        row_sums = jax.checkpoint(lambda start: total(chunk_sums, start + row))
-        return total(row_sums, jnp.arange(0, most_steps, inner_steps, dtype=jnp.int32))
-
-    _, change = jvp_of_moving(sums_of, primals[:1], tangents[:1])
-    return tally, replace(jax.tree.map(jnp.zeros_like, tally), sums=change)
+    perturbed = each_point(problem.space.perturbed, x)
+    moved = jax.tree.map(lambda a, b: (a != b).reshape(-1, a.shape[-1]), x, perturbed)
+    has_moved = jnp.concatenate(jax.tree.leaves(moved)).any(axis=0)
+    if problem.has_callback:
+        return jnp.where(has_moved, jnp.abs(values), 0)
+    change = lambda: jnp.where(has_moved, each_point(problem.values, perturbed)[0] - values, 0)
+    return finite_or_zero(lax.cond(has_moved.any(), change, lambda: jnp.zeros_like(values)))
 
 
-def _share(axes: tuple[Any, ...]) -> tuple[int, Array]:
-    return (lax.axis_size(axes), lax.axis_index(axes)) if axes else (1, 0)
-
-
-def _with_scales_for_zeros(tally: Tally, axes: tuple[Any, ...]) -> Tally:
-    """A column of zeros has the least possible scale, in units of which its derivatives would overflow."""
-    scale = lax.stop_gradient(tally.anchor.scale)
-    tiny = jnp.finfo(scale.dtype).tiny
-    largest = lax.pmax(scale, axes) if axes else scale
-    scale = jnp.where(scale > tiny, scale, jnp.where(largest > tiny, largest, tiny**0.25))
-    return replace(tally, anchor=tally.anchor._replace(scale=scale))
-
-
-def _chunk(pipeline: Pipeline, window: Window, prepared: Any, step: Array) -> Chunk:
-    found, (used, bins, batches) = evaluated(pipeline, window, prepared, step), places(pipeline, window, step)
-    if pipeline.layout.is_one_chunk:
-        return pipeline.problem.exponentiated(Chunk(**found, used=used))
-    return pipeline.problem.exponentiated(
-        Chunk(**found, used=used, bins=bins.ravel(), batches=batches.ravel())
-    )
-
-
-def evaluated(
-    pipeline: Pipeline, window: Window, prepared: Any, step: Array, normals: Array = None
-) -> dict[str, Array]:
-    """The fields of a step's `Chunk` that hold numbers. `normals` are its points, if already made."""
-    number, stream = pipeline.position(step)
-    if normals is None:
-        x, log_weights = pipeline.draws(pipeline.block(window, stream, number), prepared)
-    else:
-        x, log_weights = each_point(pipeline.problem.space.from_normal, normals), None
-    if not pipeline.layout.remainder:
-        return {"log_weights": log_weights} | pipeline.evaluate(x)
-    is_short = jnp.asarray(number == window.stop.split(pipeline.layout.chunk)[0])
-    found = lax.cond(is_short, lambda: _evaluate_first(pipeline, x), lambda: pipeline.evaluate(x))
-    return {"log_weights": log_weights} | found
-
-
-def places(pipeline: Pipeline, window: Window, step: Array) -> tuple[Array, Array, Array]:
-    """For each group of a step, in a row: which of its indices are in the window, its bin and its batch."""
-    xp, design, layout = namespace(step, window), pipeline.design, pipeline.layout
-    number, stream = pipeline.position(step)
-    (first_block, first_place), (last_block, last_place) = (end.split(layout.chunk) for end in window)
-    place = xp.arange(layout.chunk, dtype=np.int32).reshape(-1, min(layout.group, layout.chunk))
-    start = xp.where(number > first_block, 0, first_place)
-    used = (place >= start) & (place < xp.where(number < last_block, layout.chunk, last_place))
-
-    def groups(modulus: int) -> Array:
-        """The number of each group in its stream, modulo `modulus`, with no overflow on the way."""
-        first = _divmod(_divmod(number, max(layout.group // layout.chunk, 1))[0], modulus)[1]
-        rows = xp.arange(len(place), dtype=np.int32)[:, None]
-        return _divmod(first * (len(place) % modulus) + rows, modulus)[1]
-
-    bins = _divmod(groups(layout.bins) * design.streams + stream, layout.bins)[1]
-    return used, bins, stream if design.replicated else groups(max(design.batches, 1))
-
-
-def _divmod(count: Array, divisor: int) -> tuple[Array, Array]:
+def _divmod(count: Array, divisor: Array | int) -> tuple[Array, Array]:
     """JAX's own would spend operations on negative counts."""
     if namespace(count) is np:
         quotient = count // divisor
         return quotient, count - quotient * divisor
-    return lax.div(count, np.int32(divisor)), lax.rem(count, np.int32(divisor))
-
-
-def _evaluate_first(pipeline: Pipeline, x: Any) -> dict[str, Array | None]:
-    """`Pipeline.evaluate` for the last chunk of a run, without calling the model for the padding."""
-    calls, size, count = pipeline.design.calls_per_index, pipeline.layout.chunk, pipeline.layout.remainder
-    wanted = (size * np.arange(calls)[:, None] + np.arange(count)).ravel()
-    spread = lambda part: jnp.zeros((*part.shape[:-1], calls * size), part.dtype).at[..., wanted].set(part)
-    return jax.tree.map(spread, pipeline.evaluate(jax.tree.map(lambda leaf: leaf[..., wanted], x)))
+    divisor = jnp.asarray(divisor, np.int32)
+    return lax.div(count, divisor), lax.rem(count, divisor)

@@ -7,16 +7,15 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxvr._support.linalg import safe_divide
+from jaxvr._support.pytree import replace
+from jaxvr.engine.driver import Driver
 from jaxvr.engine.problem import Problem
-from jaxvr.engine.rounds import stepping
-from jaxvr.engine.run import laid_out
+from jaxvr.engine.rounds import Run
 from jaxvr.engine.schedule import MAX_REPLICATED_CALLS, Request, floor_power_of_two
-from jaxvr.engine.sweep import Window
 from jaxvr.levels.fidelities import Fidelities
 from jaxvr.levels.limit import LEAST_LEVELS, Limit, Measured, limit_of
 from jaxvr.levels.refinement import Refinement
-from jaxvr.moments.tally import Tally, joined
-from jaxvr.results import Count, Estimate, Plan, Status, flag
+from jaxvr.results import Estimate, Plan, Status, flag
 
 Ladder = Refinement | Fidelities
 
@@ -27,7 +26,7 @@ _NUMBERS_IN_A_CHUNK = 2**14
 _BIAS_SHARE = 0.4  # of the tolerance, past which a level is added
 _FALL = 0.4  # of a level's variance when its Sobol points are doubled
 _MOST_DOUBLINGS = 3  # in one round
-_STALLED_LEVELS = 8  # after which levels that do not converge are given up
+_STALLED_LEVELS = 10  # after which levels whose variances do not fall are given up
 
 
 def request_for(problem: Problem, request: Request, n: int) -> Request:
@@ -51,10 +50,9 @@ class _Level:
 
     def __init__(self, stack: contextlib.ExitStack, problem: Problem, plan: Plan, request: Request) -> None:
         cap, request = request.n, request_for(problem, request, MAX_REPLICATED_CALLS)
-        run, design, schedule = laid_out(problem, request, plan)
-        schedule = dataclasses.replace(schedule, first=_FIRST_LENGTH)
-        self._strides, self._close = stack.enter_context(stepping(run, design, schedule, request))
-        self._tallies: list[Tally] = []
+        self._driver = stack.enter_context(
+            Driver(replace(Run.of(problem, request, plan), first=_FIRST_LENGTH))
+        )
         # A cheap level starts long, since a round's own cost would otherwise be most of the run's.
         cheap = min(_WORK_OF_A_ROUND // problem.work, cap // 64) // STREAMS
         first = (
@@ -63,10 +61,8 @@ class _Level:
         self.length, self.first = 0, _FIRST_HOSTED_LENGTH if problem.is_hosted else floor_power_of_two(first)
 
     def extend(self, length: int) -> None:
-        new = self._strides.tallies(Window(Count.of(self.length), Count.of(length)), None)
-        tally = joined(*self._tallies, *new)
-        result = self._close(tally, Count.of(length)).estimate
-        self._tallies, self.length, self.result, self.measured = [tally], length, result, Measured.of(result)
+        result = self._driver.extend(length).estimate
+        self.length, self.result, self.measured = length, result, Measured.of(result)
 
 
 def allocate(
@@ -105,9 +101,14 @@ def allocate(
                     break
                 if limit.is_stalled.any() and not (can_grow and len(levels) < _STALLED_LEVELS):
                     break
-                if can_grow and (is_biased | limit.is_stalled).any():
+                if can_grow and (is_biased | limit.is_stalled | limit.is_rising).any():
                     add_level()
                     continue
+                if (
+                    not can_grow
+                ):  # a bias over the tolerance then stays, and the noise need only fall below it
+                    bias, sure = limit.remainder.bias, limit.remainder.sure_bias
+                    wanted = np.where((bias > wanted) & (2 * sure > wanted), 2 * bias, wanted)
                 lengths = _longer(
                     levels, [ladder.cost(number) for number in range(len(levels))], limit, wanted, room()
                 )
@@ -130,7 +131,7 @@ def _wanted(limit: Limit, request: Request) -> np.ndarray:
     if request.tolerance is None:
         return np.maximum(limit.half_width / 2, 2 * limit.rounding)
     return np.maximum(
-        np.maximum(request.tolerance[0] * abs(limit.value), request.tolerance[1]), 2 * limit.rounding
+        np.maximum(request.tolerance[0] * np.abs(limit.value), request.tolerance[1]), 2 * limit.rounding
     )
 
 
@@ -142,13 +143,15 @@ def _longer(
     calls = STREAMS * np.minimum(np.arange(len(levels)) + 1, 2)
     influence = limit.weights**2
     if len(levels) > 1:
-        influence[-2:] += limit.remainder.noises**2 / 4  # beside the two or so errors of an interval
+        influence[-2:] += limit.remainder.noises**2 / 4  # the bias counts once, and a standard error twice
     terms = safe_divide(influence * limit.errors**2, (influence * limit.errors**2).sum(axis=0))
-    # A bias that is over the tolerance stays, so there the noise need only fall below it.
-    goal = np.where(sure < 0.9 * wanted, wanted - sure, sure)
+    goal = np.maximum(wanted - sure, wanted / 10)
     terms *= safe_divide(limit.half_width - sure, goal) ** 2
-    is_blind = ~limit.errors.any() and (limit.flags & int(Status.NO_HITS | Status.NO_VARIATION)).any()
-    forced, doublings = limit.is_unsettled.any(axis=1) | (is_blind & (lengths < 2**12)), np.zeros(len(levels))
+    saw_nothing = ~limit.errors.any() and (limit.flags & int(Status.NO_HITS | Status.NO_VARIATION)).any()
+    forced, doublings = (
+        limit.is_unsettled.any(axis=1) | (saw_nothing & (lengths < 2**12)),
+        np.zeros(len(levels)),
+    )
     while True:
         fits = (calls * lengths <= room) & (doublings < _MOST_DOUBLINGS) & (lengths < 2**30)
         gains = terms[:, terms.sum(axis=0) > 1].sum(axis=1) / (np.array(costs) * lengths)
@@ -164,7 +167,7 @@ def _longer(
 def _shortfalls(limit: Limit, request: Request, is_at_the_last: bool) -> np.ndarray:
     if request.tolerance is None:
         return np.zeros_like(limit.flags)
-    asked = np.maximum(request.tolerance[0] * abs(limit.value), request.tolerance[1])
+    asked = np.maximum(request.tolerance[0] * np.abs(limit.value), request.tolerance[1])
     is_wide = (limit.half_width > asked) & (limit.stderr > 0)
     cause = np.where(limit.half_width <= 2 * limit.rounding, Status.PRECISION_LIMIT, Status.TOLERANCE_NOT_MET)
     is_biased = is_at_the_last & (limit.remainder.sure_bias > _BIAS_SHARE * asked)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxvr._support.arrays import Array, finite_or_zero, rounded
 from jaxvr._support.linalg import safe_divide
 from jaxvr._support.pytree import replace
-from jaxvr.engine.hosted import Host, Source, as_draws
+from jaxvr.engine.hosted import Source, as_draws
 from jaxvr.engine.model import Model, hosted
 from jaxvr.engine.problem import WORK_OF_A_NUMBER, Problem
 from jaxvr.tracing import compiled
@@ -20,6 +20,7 @@ from jaxvr.tuning.pilot import Pilot
 _EXTERNAL_COST_RATIO = 10.0  # of each model to the one before, where nothing tells
 _PILOT_DRAWS, _HOSTED_PILOT_DRAWS = 512, 32
 _GAIN = 0.9  # a further model must cut the root of the cost at least to this, since the pilot is noisy
+_Chain = tuple[float, tuple[int, ...]]  # the root of its cost, and its models' places
 
 
 class Fidelities:
@@ -32,7 +33,8 @@ class Fidelities:
 
     def __init__(self, base: Problem, models: Sequence[Model], costs: Any) -> None:
         self._base, self._models, self._costs = base, models, _costs(models, costs, base.space.dim)
-        self.kept, self.slopes = tuple(range(len(models))), np.ones((len(models), 1))
+        self.kept = tuple(range(len(models)))
+        self.slopes: Array = np.ones((len(models), 1))
         if not any(model.host for model in models):
             self._check_shapes()
 
@@ -76,12 +78,12 @@ class Fidelities:
         self.slopes = safe_divide((values * values[-1]).sum(axis=2), (values**2).sum(axis=2), 1)
         values *= safe_divide(self.slopes, values[-1].std(axis=1))[..., None]
         # A given accuracy costs the square of Σ √(variance · cost), so the best chain is a shortest path.
-        best: list[tuple[float, tuple[int, ...]]] = []
+        best: list[_Chain] = []
         for place, own in enumerate(values):
-            chains = [(float(np.mean(own**2) * self._costs[place]) ** 0.5, (place,))]
+            chains: list[_Chain] = [(float(np.mean(own**2) * self._costs[place]) ** 0.5, (place,))]
             for before, (total, chain) in enumerate(best):
                 step = np.mean((own - values[before]) ** 2) * (self._costs[place] + self._costs[before])
-                chains.append(((total + step**0.5) / _GAIN, (*chain, place)))  # type: ignore[arg-type]
+                chains.append(((total + step**0.5) / _GAIN, (*chain, place)))
             best.append(min(chains, key=lambda entry: entry[0]))
         self.kept = best[-1][1]
         return draws * len(self._models)
@@ -101,21 +103,21 @@ def _costs(models: Sequence[Model], costs: Any, dim: int) -> list[float]:
 
 
 def _weighted_sum(x: Any, models: list[Model], factors: list[Array]) -> Any:
-    pairs = zip(models, factors, strict=True)
-    return models[-1].outputs.unflatten(sum(factor * model(x) for model, factor in pairs))
+    terms = [factor * model(x) for model, factor in zip(models, factors, strict=True)]
+    return models[-1].outputs.unflatten(sum(terms[1:], terms[0]))
 
 
 class _SumOnHost(Source):
-    def __init__(self, models: list[Model], factors: list[np.ndarray]) -> None:
+    def __init__(self, models: list[Model], factors: list[Array]) -> None:
         self._terms, last = list(zip(models, factors, strict=True)), models[-1].outputs
         self.outputs = dataclasses.replace(last, is_boolean=(False,) * len(last.shapes))
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         return np.sum([factor * self._of(model.host or model, rows) for model, factor in self._terms], axis=0)
 
-    def _of(self, model: Host | Model, rows: np.ndarray) -> np.ndarray:
-        if isinstance(model, Host):
-            return model.values(rows.T).T
+    def _of(self, model: Source | Model, rows: np.ndarray) -> np.ndarray:
+        if isinstance(model, Source):
+            return model.values(rows)
         size = _PILOT_DRAWS  # so that one program serves every request
         padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge")
         pieces = (padded[start:end] for start, end in itertools.pairwise(range(0, len(padded) + 1, size)))

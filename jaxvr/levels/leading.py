@@ -5,9 +5,11 @@ import numpy as np
 from jaxvr._support.arrays import Array, namespace, rounded
 from jaxvr._support.pytree import pytree, replace
 from jaxvr.engine.problem import Problem
+from jaxvr.engine.schedule import Request
 from jaxvr.proposals import Proposal, Shift
 from jaxvr.samplers.rotations import Rotation
-from jaxvr.tuning.auto import chosen_by_pilot
+from jaxvr.tuning.plans import tuned
+from jaxvr.tuning.targets import Mean
 
 _PILOT_FOR = 2**13  # calls; the pilot is as large as `auto_estimate` would give a run of so many
 
@@ -34,7 +36,8 @@ class Leading(Proposal):
 
 def learnt(problem: Problem) -> tuple[Leading, int]:
     """Also the calls that it took."""
-    choice, space = chosen_by_pilot(problem, _PILOT_FOR)[0], problem.space
-    delta = choice.plan.proposal._bind(space).delta
-    leading = Leading(Rotation.of(choice.plan.sampler.rotation, space.dim), delta, np.asarray(choice.is_rare))
-    return rounded(leading), int(choice.spent)
+    target, request = Mean.of(problem.model.outputs.size, is_centred=False), Request(_PILOT_FOR, None, 0.95)
+    tuning = tuned(problem, target, request, may_mix=False)
+    rotation = Rotation.of(tuning.rotation, problem.space.dim)
+    leading = Leading(rotation, tuning.proposal.shift.delta, np.asarray(tuning.is_rare))
+    return rounded(leading), int(tuning.calls)

@@ -113,7 +113,7 @@ class _Change:
         )
 
 
-def _spread(z: Array) -> Array:
+def _spread(z: jax.Array) -> jax.Array:
     """A reflection that spreads the first row evenly over all the rows."""
     mirror = np.eye(1, len(z))[0] + len(z) ** -0.5
     mirror = (mirror * (2 / (mirror @ mirror)) ** 0.5).reshape(-1, *[1] * (z.ndim - 1))

@@ -16,8 +16,8 @@ _ADVICE = {
         "The levels do not converge, or the bias had not fallen far enough by the last one allowed. Check "
         "that f uses every step of its draw, and takes its step size from their number, as in "
         "dt = T / len(z). If so, loosen the tolerance, or raise max_levels. A barrier or a maximum that is "
-        "checked only at the steps converges slowly: correct it by a Brownian bridge. result.levels shows "
-        "each level."
+        "checked only at the steps converges slowly: correct it by a Brownian bridge. In float32, the "
+        "rounding of a thousand steps or more can hide their convergence. result.levels shows each level."
     ),
     Status.FEW_HITS: (
         "Some level's variance rests on a few draws, so the interval is unreliable. Raise n, or smooth the "
@@ -72,6 +72,7 @@ class LevelPlan(Plan):
     slopes: Array | None
     kept: tuple[int, ...] | None = static()  # of a list of models
     draws: tuple[int, ...] = static()
+    baseline: None = dataclasses.field(default=None, kw_only=True)
 
 
 @pytree

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr._support.arrays import Array
+from jaxvr._support.arrays import Array, namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,8 +28,9 @@ class Outputs:
     def size(self) -> int:
         return sum(self.sizes)
 
-    def for_each_number(self, per_leaf: tuple[bool, ...]) -> np.ndarray:
-        return np.array(per_leaf).repeat(self.sizes)
+    def each(self, per_leaf: tuple[bool, ...] | Array) -> Array:
+        """An entry for each number, from one for each leaf."""
+        return namespace(per_leaf).asarray(per_leaf).repeat(np.array(self.sizes))
 
     def split(self, flat: Array) -> list[Array]:
         return [flat[start:end] for start, end in itertools.pairwise([0, *itertools.accumulate(self.sizes)])]

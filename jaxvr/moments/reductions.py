@@ -10,6 +10,7 @@ from jax import lax
 from jaxvr._support.arrays import Array, namespace
 
 _VECTOR, _MOST_FOLDS = 16, 8  # the numbers in a register, and the longest loop that LLVM always unrolls
+_MANY_ROWS = 64
 
 
 def joint_maxima(terms: list[Array], axes: tuple[int, ...]) -> list[Array]:
@@ -22,7 +23,7 @@ def joint_sums(terms: list[Array], axes: tuple[int, ...]) -> list[Array]:
     return [_on_host(np.add, term, axes) for term in terms] if namespace(terms) is np else _sums(terms, axes)
 
 
-def _on_host(operation: np.ufunc, term: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+def _on_host(operation: np.ufunc, term: Array, axes: tuple[int, ...]) -> Array:
     """NumPy is slow along a short axis, so that one is halved by slices."""
     while term.shape[2] > 1 and 2 not in axes and term.shape[3] in (2, 4, 8, 16):
         term = operation(term[..., ::2], term[..., 1::2])
@@ -34,13 +35,16 @@ def _in_one_pass(
 ) -> list[Array]:
     """One kernel reads the values once, and compiles in the time of one.
 
-    XLA vectorises it only across its outputs, and if it is short. So a long axis is first folded.
+    XLA vectorises it only across its outputs, and if it is short. So a long axis is first folded onto itself.
+    The last step is not vectorised, so with many rows it pays to fold until one register is left.
     """
-    starts, shape = [np.array(start, term.dtype) for term in terms], terms[0].shape
+    starts, (*lead, length) = [np.array(start, term.dtype) for term in terms], terms[0].shape
     combine = lambda a, b: list(map(operation, a, b))
-    folds = math.gcd(shape[3] // _VECTOR, _MOST_FOLDS)
-    if folds > 1 and shape[3] % _VECTOR == 0:
-        terms = lax.reduce([term.reshape(*shape[:3], folds, -1) for term in terms], starts, combine, (3,))
+    while length % _VECTOR == 0 and (folds := math.gcd(length // _VECTOR, _MOST_FOLDS)) > 1:
+        length //= folds
+        terms = lax.reduce([term.reshape(*lead, folds, length) for term in terms], starts, combine, (3,))
+        if lead[0] < _MANY_ROWS:
+            break
     return list(lax.reduce(terms, starts, combine, axes))
 
 

@@ -1,4 +1,7 @@
-"""The Pareto tail index of a sample, from the largest value in each of a fixed number of bins."""
+"""The tail of a sample, from the largest and the smallest value in each of a fixed number of bins.
+
+Nothing here depends on where zero is: each column is measured from an origin that moves with it.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,12 +14,15 @@ from jaxvr.moments.reductions import joint_maxima, joint_sums
 from jaxvr.moments.tally import Design, Tally
 
 # Primes, so that the power-of-two patterns of Sobol points spread over all bins.
-_BINS, _BINS_OF_A_SURFACE = 1031, 257
-_SURFACE = 64  # columns
-_COLUMNS_IN_A_CACHE = 128
+_BINS, _BINS_OF_MANY_COLUMNS = 1031, 257
+_MANY_COLUMNS = 64
+_COLUMNS_IN_A_CACHE = 256
 _BINS_PER_POINT = 4  # so that few of the tail's points share a bin
 _LONGEST_GROUP = 256
 _LEAST_POINTS = 10
+_FEW_BINS = 10
+_SHORT_REACH = 5  # of a side's furthest value over its bins' average. That of a heavy tail is far more
+_BEYOND_THE_QUANTILE = 0.2  # of that average, since the quantile lies inside the range
 _THRESHOLD_STEPS = 5  # each about halves the points, which start at no more than 16 times too many
 # Fitted so that a lognormal's tail passes, and one of index 0.7 does not.
 _HEAVY_INDEX = 0.42
@@ -24,87 +30,128 @@ _HARMLESS_SHARE = 0.03  # of the variance, in the largest point
 
 
 class Tail(NamedTuple):
-    """For each column, sums over the bins' peaks above a threshold. Those of several runs add up."""
+    """For each column, sums over the bins whose distance from the origin passes a threshold.
+
+    Those of several runs add up, but for the origin.
+    """
 
     points: Array
-    excess: Array  # Σ log(peak / threshold)
+    excess: Array  # Σ log(distance / threshold)
     excess_square: Array
-    origin: Array  # what the peaks are measured from
+    departures: Array  # about how many draws differ from the origin
+    origin: Array  # a value that most draws share; or else one near the short end of the range, or the mean
 
     @staticmethod
     def of(tally: Tally) -> "Tail":
         tally = stop_gradient(tally)
         assert tally.peaks is not None
-        xp, totals, anchor = namespace(tally), tally.totals, tally.anchor
-        mean = anchor.centre + safe_divide(totals.deviation, totals.mass)
-        columns = (
-            tally.peaks.T,
-            0 * anchor.centre if tally.design.weighting == "self" else mean,
-            anchor.scale,
-            totals.hits,
-        )
-        if xp is not np or len(mean) <= _COLUMNS_IN_A_CACHE:
-            return _fitted(*columns)
-        blocks = (np.array_split(part, -(-len(mean) // _COLUMNS_IN_A_CACHE)) for part in columns)
-        return Tail(*map(np.concatenate, zip(*map(_fitted, *blocks), strict=True)))
+        xp, totals, peaks = namespace(tally.sums), tally.totals, tally.peaks
+        mean = tally.centre + safe_divide(totals.deviation, totals.mass)
+        filled = (peaks[:, :, 0] != -np.inf).any(axis=1).sum(dtype=mean.dtype)
+        draws = totals.indices[0] * tally.design.calls_per_index
 
-    def verdict(self, tally: Tally, spread: Array) -> tuple[Array, Array]:
-        """Each column's index, and whether it shows that the variance cannot be trusted.
+        def fitted(own: slice) -> Tail:
+            high, minus_low = (peaks[:, side, own].T for side in (0, 1))
+            if xp is np:  # NumPy is fast along the axis that is contiguous, if that is long
+                order = "F" if len(high) > _MANY_COLUMNS else "C"
+                high, minus_low = xp.asarray(high, order=order), xp.asarray(minus_low, order=order)
+            origin = _origin(high, minus_low, mean[own], tally.extremes[:2, own], filled)
+            if tally.design.weighting == "self":  # y is already measured from a typical value
+                origin = 0 * origin
+            distances = xp.maximum(high - origin[:, None], minus_low + origin[:, None])
+            return _fitted(distances, origin, tally.scale[own], filled, draws)
+
+        if xp is not np or len(mean) <= _COLUMNS_IN_A_CACHE:
+            return fitted(slice(None))
+        starts = range(0, len(mean), _COLUMNS_IN_A_CACHE)
+        parts = (fitted(slice(start, start + _COLUMNS_IN_A_CACHE)) for start in starts)
+        return Tail(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def verdict(self, extremes: Array, spread: Array) -> tuple[Array, Array]:
+        """Each column's Pareto index, and whether it shows that the variance cannot be trusted.
 
         `spread` is the root of each column's sum of squared deviations. The index is the moment estimator
         of Dekkers, Einmahl and de Haan (1989), floored at −1, which means a bounded tail.
         """
-        xp, points = namespace(self, tally), self.points
+        xp, points = namespace(self.points, spread), self.points
         hill, second = safe_divide(self.excess, points), safe_divide(self.excess_square, points)
         index = hill + 1 - 0.5 / xp.maximum(1 - safe_divide(hill**2, second, 1), 1e-3)
-        is_measured = points >= _LEAST_POINTS / 2
-        index = xp.where(is_measured, xp.maximum(index, -1), -1)
+        index = xp.where(points >= _LEAST_POINTS / 2, xp.maximum(index, -1), -1)
         # Hill's estimator is the more precise, but reads a light tail as heavier than it is. And however the
         # tail falls, it harms no interval while its largest point is a small part of the variance.
-        largest = xp.maximum(tally.extremes[0] - self.origin, tally.extremes[1] + self.origin)
+        largest = xp.maximum(extremes[0] - self.origin, extremes[1] + self.origin)
         is_heavy = (hill > 0.5 + xp.maximum(points, 1) ** -0.5) & (index > _HEAVY_INDEX)
         return index.astype(spread.dtype), is_heavy & (safe_divide(largest, spread) ** 2 > _HARMLESS_SHARE)
 
 
-def _fitted(peaks: Array, mean: Array, scale: Array, hits: Array) -> Tail:
-    """`peaks` has the axes (columns, 2, bins)."""
-    xp, bins = namespace(peaks, mean), peaks.shape[2]
-    summed = lambda *terms: joint_sums([term[:, None, None] for term in terms], (1, 2, 3))
-    mean, scale = (part.astype(peaks.dtype)[:, None] for part in (mean, scale))
-    high, minus_low = (
-        np.ascontiguousarray(side) if xp is np else side for side in (peaks[:, 0], peaks[:, 1])
-    )
-    # A power law is measured from zero, unless the whole sample sits far from zero.
-    (margin,) = summed(
-        xp.where(high > -np.inf, xp.abs(mean) - 4 * xp.maximum(high - mean, minus_low + mean), 0)
-    )
-    origin = xp.where(margin[:, None] > 0, mean, 0)
-    logs = xp.log(xp.maximum(xp.maximum(high - origin, minus_low + origin) / scale, 0).astype(np.float32))
+def _row_sums(*terms: Array) -> list[Array]:
+    if namespace(terms[0]) is np:
+        return [term.sum(axis=1, dtype=np.int16 if term.dtype == bool else None) for term in terms]
+    return joint_sums([term.astype(terms[-1].dtype)[:, None, None] for term in terms], (1, 2, 3))
+
+
+def _origin(high: Array, minus_low: Array, mean: Array, extremes: Array, filled: Array) -> Array:
+    """`high` and `minus_low` have the axes (columns, bins). An empty bin holds −∞ in both.
+
+    A power law is measured from the sample's short end, if it has one. A few bins give an extreme quantile
+    there, and the mode, with no sort.
+    """
+    xp, mean, extremes = namespace(high, mean), mean.astype(high.dtype), extremes.astype(high.dtype)
+    few = ((np.arange(_FEW_BINS) + 0.5) / _FEW_BINS * filled).astype(np.int32)  # the bins fill in order
+    highs, minus_lows = high.T[few], minus_low.T[few]
+    values = xp.concatenate([highs, -minus_lows])
+    repeats = (values[:, None] == values[None]).sum(axis=0, dtype=np.int8)
+    mode = xp.where(repeats == repeats.max(axis=0)[None], values, -np.inf).max(axis=0)
+
+    centre = xp.minimum(xp.maximum(mean, values.min(axis=0)), values.max(axis=0))  # outliers drag the mean
+    # The sign turns each column so that its shorter side is the upper one.
+    is_low = extremes[1] + centre <= extremes[0] - centre
+    sign, side = xp.where(is_low, -1, 1).astype(high.dtype), xp.where(is_low[:, None], minus_low, high)
+    is_at_the_mode = (high == mode[:, None]) & (minus_low == -mode[:, None])
+    at_the_mode, reaches = _row_sums(is_at_the_mode, xp.maximum(side - (sign * centre)[:, None], 0))
+    end, reach = xp.where(is_low, extremes[1], extremes[0]), (reaches / filled).astype(high.dtype)
+    quantile = xp.where(is_low, minus_lows, highs).max(axis=0)
+    # An end that several bins share is an atom, from which departures must be measured exactly.
+    is_atom = (xp.where(is_low, minus_lows, highs) == end).sum(axis=0) > 1
+    near_the_end = sign * xp.where(is_atom, end, quantile + _BEYOND_THE_QUANTILE * reach)
+    is_short = end - sign * centre <= _SHORT_REACH * reach
+    return xp.where(at_the_mode > filled / 2, mode, xp.where(is_short, near_the_end, centre))
+
+
+def _fitted(distances: Array, origin: Array, scale: Array, filled: Array, draws: Array) -> Tail:
+    xp, bins = namespace(distances), distances.shape[1]
+    logs = xp.log(xp.maximum(distances / scale.astype(distances.dtype)[:, None], 0).astype(np.float32))
+    (occupied,) = _row_sums((distances > 0).astype(np.float32))
+    # If a share p of the draws depart from the origin, none of the m in a bin does with chance (1 − p)^m.
+    share = xp.minimum(occupied / filled, 1)
+    departures = -draws * xp.expm1(xp.log1p(-share) * filled / draws)
 
     # As many points as Pareto-smoothed importance sampling uses (Vehtari et al., 2024).
-    most = min(_BINS // _BINS_PER_POINT, max(bins // 3, _BINS_OF_A_SURFACE // 2))
-    wanted = xp.minimum(xp.minimum(hits / 5, 3 * xp.sqrt(hits)), most).astype(np.float32)
+    most = min(_BINS // _BINS_PER_POINT, max(bins // 3, _BINS_OF_MANY_COLUMNS // 2))
+    wanted = xp.minimum(xp.minimum(departures / 5, 3 * xp.sqrt(departures)), most).astype(np.float32)
     threshold = floor = -joint_maxima([xp.where(logs > -np.inf, -logs, logs)[:, None, None]], (1, 2, 3))[0]
     above = lambda threshold: xp.maximum(logs - threshold[:, None], 0)
 
-    # Newton's method for a Pareto tail, with steps that cannot pass the largest peak. It needs no sort.
+    # Newton's method for a Pareto tail, with steps that cannot pass the largest point. It needs no sort.
     for _ in range(_THRESHOLD_STEPS):
         excess = above(threshold)
-        points, total = summed((excess > 0).astype(np.float32), excess)
-        step = xp.clip(xp.log(xp.maximum(points, 1) / xp.maximum(wanted, 1)), -1, 1)
-        threshold = xp.maximum(threshold + step * safe_divide(total, points), floor)
+        points, total = _row_sums(excess > 0, excess)
+        step = xp.log(xp.maximum(points, np.float32(1)) / xp.maximum(wanted, 1))
+        step = xp.minimum(xp.maximum(step, -1), 1)
+        threshold = xp.maximum(threshold + step * total / xp.maximum(points, np.float32(1)), floor)
     excess = above(threshold)
-    sums = summed((excess > 0).astype(np.float32), excess, excess * excess)
-    return Tail._make([*(xp.where(wanted >= _LEAST_POINTS, part, 0) for part in sums), origin[:, 0]])
+    sums = _row_sums(excess > 0, excess, excess * excess)
+    points, first, second = (xp.where(wanted >= _LEAST_POINTS, part, np.float32(0)) for part in sums)
+    return Tail(points, first, second, departures, origin)
 
 
 def binning(design: Design, first: int, last: int) -> tuple[int, int]:
-    """The bins, and the consecutive indices that share one, for streams whose length is `first` or more.
+    """The bins, and the consecutive indices that share one, for streams of `first` to `last` indices.
 
     A short run has a short tail, and gets few bins. Like every result, they do not depend on the chunks.
     """
     indices = first * design.streams
-    most = _BINS if design.columns <= _SURFACE else _BINS_OF_A_SURFACE
+    most = _BINS if design.columns <= _MANY_COLUMNS else _BINS_OF_MANY_COLUMNS
     needed = min(_BINS_PER_POINT * 3 * math.sqrt(indices), most - most % 256)
     group = min(
         1 << max(int(indices / needed).bit_length() - 1, 0), _LONGEST_GROUP, 1 << first.bit_length() - 1

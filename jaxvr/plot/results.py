@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxvr._support.checks import check_count, describe
+from jaxvr.estimators.optimize_is_shift import ShiftFit
+from jaxvr.estimators.optimize_proposal import ProposalFit
 from jaxvr.plot.axes import axes_or_new
 from jaxvr.results import Estimate
 from jaxvr.results.tables import format_ratio, labels_of, numbers_of
 from jaxvr.studies import Comparison, Study
-from jaxvr.tuning.parameters import ProposalFit
-from jaxvr.tuning.shift import ShiftFit
 
 _MOST_LABELS = 6
 

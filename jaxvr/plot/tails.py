@@ -5,10 +5,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxvr._support.checks import describe
+from jaxvr.estimators.tail_risk import TailRisk
 from jaxvr.levels import Multilevel
 from jaxvr.plot.axes import axes_or_new
 from jaxvr.plot.results import chosen_output
-from jaxvr.tuning.tail_risk import TailRisk
 
 
 def tail(risk: TailRisk, *, ax: Axes | None = None) -> Axes:

@@ -14,7 +14,7 @@ from jaxvr._support.data import as_floats
 from jaxvr._support.linalg import einsum, matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
-from jaxvr.proposals.base import Proposal
+from jaxvr.proposals.base import Component, Proposal
 from jaxvr.samplers.normals import normal_cdf
 from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
 
@@ -53,6 +53,7 @@ class Mixture(Proposal):
     axis_scales: Any = dataclasses.field(default=None, kw_only=True)
     _rotations: Rotation | None = dataclasses.field(default=None, init=False, repr=False)
     _extra: ClassVar[int] = 1  # picks the component
+    _is_elementwise: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         means = as_coordinates("means", self.means)
@@ -152,10 +153,15 @@ class Mixture(Proposal):
         points = self._place(chosen, z[1:])
         return points, -logsumexp(self._log_terms(points), axis=0)
 
+    def _component(self, uniform: Array) -> Component:
+        chosen = self._choose(uniform[None])
+        log_weight = lambda point: -logsumexp(self._log_terms(point[:, None]))
+        return Component(lambda z: self._place(chosen, z[:, None])[:, 0], log_weight)
+
     def _choose(self, uniforms: Array) -> Array:
         if namespace(self, uniforms) is np:
-            edges = np.cumsum(self._shares())
-            return np.searchsorted(edges[:-1], uniforms * edges[-1], side="right")
+            ends = np.cumsum(self._shares())
+            return np.searchsorted(ends[:-1], uniforms * ends[-1], side="right")
         # A product compiles to less than a running sum, and comparisons to less than a search.
         edges = matmul(shares := self._shares(), jnp.tri(len(shares)).T)
         return jnp.sum(uniforms * edges[-1] >= edges[:-1, None], axis=0)

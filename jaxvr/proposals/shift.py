@@ -9,7 +9,7 @@ from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
-from jaxvr.proposals.base import Proposal
+from jaxvr.proposals.base import Component, Proposal
 
 
 @pytree
@@ -40,13 +40,17 @@ class Shift(Proposal):
         return (namespace(self).isfinite(self.delta) & (self.scale is None or self.scale > 0)).all()
 
     def _is_neutral(self) -> Array:
-        return self.scale is None and (self.delta == 0).all()
+        return (self.scale is None) & (self.delta == 0).all()
 
     def _move(self, z: Array) -> tuple[Array, Array]:
         moved = (z if self.scale is None else self.scale[:, None] * z) + self.delta[:, None]
         if self.scale is None:  # written in z, so that XLA need not store the moved points first
             return moved, shift_log_weights(self.delta, z) - (self.delta**2).sum()
         return moved, self._log_weights(moved)
+
+    def _component(self, uniform: Array) -> Component:
+        place = lambda z: (z if self.scale is None else self.scale * z) + self.delta
+        return Component(place, lambda point: Shift._log_weights(self, point[:, None])[0])
 
     def _log_weights(self, z: Array) -> Array:
         """log p/q at points `z`, wherever they came from."""

@@ -5,11 +5,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxvr._support.arrays import Array
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.foreign import as_distribution, is_distribution
+from jaxvr.dist.joint import Joint
 from jaxvr.dist.parameters import Mask
 from jaxvr.inputs import InputSpace, input_log_prob
 from jaxvr.proposals.base import Proposal
@@ -86,18 +88,40 @@ class Substitute(Proposal):
         return jnp.all(jnp.array([True, *(dist._is_valid() for dist in dists)]))
 
     def _draw(self, z: Array, space: InputSpace) -> tuple[Any, Array]:
-        entries = self._entries(space)
-        mixed = tuple(old if new is None else new for new, old in zip(entries, space.dists, strict=True))
-
         def one(point: Array) -> tuple[Any, Array]:
-            drawn = space.structure.flatten_up_to(replace(space, dists=mixed).from_normal(point))
-            x = space.structure.unflatten(map(_keep_constants, space.dists, drawn))
+            x = space.structure.unflatten(self._drawn(point, space))
             log_weight = self._log_weight(x, space)
             # Outside the inputs' support the weight is 0, but the model could still put a NaN in a gradient.
             median = lax.stop_gradient(space.from_normal(jnp.zeros_like(point)))
             return jax.tree.map(lambda a, b: jnp.where(log_weight == -jnp.inf, b, a), x, median), log_weight
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(z)
+
+    def _drawn(self, point: Array, space: InputSpace) -> list[Any]:
+        pairs = zip(self._entries(space), space.dists, strict=True)
+        mixed = replace(space, dists=tuple(old if new is None else new for new, old in pairs))
+        return list(
+            map(_keep_constants, space.dists, space.structure.flatten_up_to(mixed.from_normal(point)))
+        )
+
+    def _inputs(self, point: Array, space: InputSpace) -> tuple[Any, Array, Array | bool]:
+        """The weight jumps at an end of an input's support. Carried on past it, that jump can be measured."""
+        parts, is_inside = self._drawn(point, space), jnp.asarray(True)
+        for place, (new, old) in enumerate(zip(self._entries(space), space.dists, strict=True)):
+            if new is not None and old is not None and not isinstance(old, Joint):
+                for end, is_within in zip(old._support(), (jnp.greater_equal, jnp.less_equal), strict=True):
+                    if is_traced(end) or np.isfinite(end).any():
+                        is_own = is_within(parts[place], end)
+                        parts[place], is_inside = (
+                            jnp.where(is_own, parts[place], end),
+                            is_inside & is_own.all(),
+                        )
+        x = space.structure.unflatten(parts)
+        return x, self._log_weight(x, space), is_inside
+
+    def _kept(self, space: InputSpace) -> tuple[Distribution | None, ...]:
+        pairs = zip(self._entries(space), space.dists, strict=True)
+        return tuple(old if new is None else None for new, old in pairs)
 
     def _log_weight(self, x: Any, space: InputSpace) -> Array:
         """log p/q at one draw."""
@@ -106,13 +130,12 @@ class Substitute(Proposal):
 
 
 def _keep_constants(old: Distribution | None, x: Array) -> Array:
-    return (
-        x if old is None or old._is_constant() is False else jnp.where(old._is_constant(), old._constant(), x)
-    )
+    if old is None or old._is_constant() is False:
+        return x
+    return jnp.where(old._is_constant(), old._constant(), x)
 
 
 def _log_ratio(new: Distribution, old: Distribution | None, x: Array) -> Array:
     """A constant input stays as it is, so it adds nothing."""
-    return input_log_prob(old, x) - jnp.sum(
-        jnp.where(old is not None and old._is_constant(), 0, new.log_prob(x))
-    )
+    log_proposal = jnp.sum(jnp.where(old is not None and old._is_constant(), 0, new.log_prob(x)))
+    return jnp.subtract(input_log_prob(old, x), log_proposal)

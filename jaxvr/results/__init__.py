@@ -3,7 +3,7 @@
 from jaxvr._support.warning import StatusWarning, warn
 from jaxvr.results.count import Count
 from jaxvr.results.estimate import ControlFit, Diagnostics, Estimate, Plan
-from jaxvr.results.status import ADVICE, Result, Status, StatusError, flag, union
+from jaxvr.results.status import ADVICE, Flags, Result, Status, StatusError, flag, union
 
 __all__ = [
     "ADVICE",
@@ -11,6 +11,7 @@ __all__ = [
     "Count",
     "Diagnostics",
     "Estimate",
+    "Flags",
     "Plan",
     "Result",
     "Status",

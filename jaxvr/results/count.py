@@ -17,17 +17,17 @@ class Count:
     low: Array
 
     @staticmethod
-    def of(n: Array) -> "Count":
+    def of(n: Array | int) -> "Count":
         """From a Python integer, or an array of whole numbers of any dtype."""
         if isinstance(n, int):
-            return Count(np.int32(n >> _BITS), np.int32(n % 2**_BITS))
+            return Count(np.array(n >> _BITS, np.int32), np.array(n % 2**_BITS, np.int32))
         high = n // 2**_BITS
         return Count(high.astype(np.int32), (n - high * 2**_BITS).astype(np.int32))
 
     def __add__(self, other: "Count") -> "Count":
         return _carried(self.high + other.high, self.low + other.low)
 
-    def __mul__(self, factor: int) -> "Count":
+    def __mul__(self, factor: Array | int) -> "Count":
         """The product with a factor below 2¹¹."""
         return _carried(self.high * factor, self.low * factor)
 

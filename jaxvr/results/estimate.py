@@ -14,6 +14,17 @@ from jaxvr.results.printing import MOST_IN_A_LINE, format_intervals, format_outp
 from jaxvr.results.status import ADVICE, Result, Status
 from jaxvr.results.transform import transformed
 
+# Flags that a better sampler or proposal might have avoided.
+_OF_POOR_DRAWS = (
+    Status.NO_HITS
+    | Status.FEW_HITS
+    | Status.HEAVY_TAIL
+    | Status.DEGENERATE_WEIGHTS
+    | Status.MISSED_REGION
+    | Status.NOT_CONVERGED
+    | Status.TOLERANCE_NOT_MET
+)
+
 
 @pytree
 class ControlFit:
@@ -48,6 +59,8 @@ class Diagnostics:
     """A bootstrap's statistic on each resample, along the first axis."""
     draws_taken_over: Array | None = None
     """How many of the numbers that a simulator draws from its `Key()` became coordinates."""
+    draws_left_out: tuple[str, ...] | None = static(default=None)
+    """In words, the simulator's draws that stay pseudo-random, so that no sampler or proposal guides them."""
 
 
 @pytree
@@ -56,6 +69,9 @@ class Plan:
 
     sampler: Any
     proposal: Any
+    baseline: Array | None = None
+    """A number b for each flattened output and then each control. The run averages b + w·(f − b), which is
+    unbiased for any b, and spares a constant part of f the noise of the weights w."""
 
 
 @pytree
@@ -130,6 +146,15 @@ class Estimate(Result):
             return format_outputs(self.value, self.low, self.high, self.output_status, self.level)
         intervals = format_intervals(self.value, self.low, self.high)
         return f"{intervals} ({100 * self.level:g}%){self._status_note()}"
+
+    def _explain(self) -> str:
+        message = super()._explain()
+        if not (np.asarray(self.status) & _OF_POOR_DRAWS).any() or not self.diagnostics.draws_left_out:
+            return message
+        return (
+            f"{message}\nThe cause may be that jaxvr cannot guide some of the simulator's draws: "
+            f"{'; '.join(self.diagnostics.draws_left_out)}. Give those that matter as inputs."
+        )
 
     def _advice(self, status: Status) -> str:
         if status == Status.NON_FINITE and self.diagnostics.non_finite:

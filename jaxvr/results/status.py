@@ -1,14 +1,17 @@
 """What can go wrong at run time, and how a result says so."""
 
 import enum
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, namespace
+from jaxvr._support.arrays import Array, ArrayLike, namespace
 from jaxvr._support.pytree import is_traced
 from jaxvr._support.warning import warn
 from jaxvr.results.plain import plain, public_fields
+
+Flags: TypeAlias = Array | np.int32
+"""The bits of some statuses, as int32."""
 
 
 class Status(enum.IntFlag):
@@ -42,6 +45,7 @@ class Status(enum.IntFlag):
     NOT_LINEAR = 1 << 20
     INDEX_OUT_OF_RANGE = 1 << 21
     INTEGER_OVERFLOW = 1 << 22
+    NO_ERROR_BAR = 1 << 23
 
 
 ADVICE = {
@@ -90,12 +94,15 @@ ADVICE = {
         "Rounding error is larger than the accuracy asked for. Loosen the tolerance, or enable float64 "
         'with jax.config.update("jax_enable_x64", True). Scale up any output that is near the smallest float.'
     ),
-    Status.TOLERANCE_NOT_MET: "The run reached n before the tolerance. Raise n, or loosen rtol or atol.",
+    Status.TOLERANCE_NOT_MET: (
+        "The run reached n before the tolerance, or saw that it would. Raise n, or loosen rtol or atol."
+    ),
     Status.INTERRUPTED: "The run was interrupted. This is the estimate from the draws made so far.",
     Status.DISCONTINUOUS: (
-        "The model or its slope jumps as the argument moves, so the pathwise derivative is wrong. Smooth "
-        "the jump with jaxvr.integrate_out, or move the parameter into inputs and use "
-        'method="likelihood_ratio".'
+        "The model, its slope or an input's support jumps as the argument moves, and that jump was not "
+        "followed, so the pathwise derivative is wrong. The default method follows jumps at order 1 and "
+        "kinks at order 2, but not in a simulator's draws that have no coordinate. Otherwise smooth the jump "
+        "with jaxvr.integrate_out."
     ),
     Status.SHARED_KEY: "Estimates made with the same key were merged. Give each run a key of its own.",
     Status.BOUND_TOO_LOW: (
@@ -127,6 +134,10 @@ ADVICE = {
         "The model reads NumPy integers that are too large for int32, from args or from outside itself, and "
         "JAX wraps them. Convert them to floats."
     ),
+    Status.NO_ERROR_BAR: (
+        "One scramble gives a value, but cannot show its error. For an interval, leave scrambles out, or "
+        "merge runs from several keys."
+    ),
 }
 
 
@@ -134,12 +145,12 @@ class StatusError(RuntimeError):
     """`.check()` was called on a result that is not ok."""
 
 
-def flag(status: Status, condition: Array) -> Array:
+def flag(status: Status, condition: ArrayLike) -> Array:
     """`status` where `condition` holds, and OK elsewhere. Combine flags with `|`."""
     return namespace(condition).where(condition, np.int32(status), np.int32(0))
 
 
-def union(flags: Array, axis: int | None = None) -> Array:
+def union(flags: Flags, axis: int | None = None) -> Array:
     """The flags that any entry has."""
     return namespace(flags).bitwise_or.reduce(flags, axis=axis)
 

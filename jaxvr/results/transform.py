@@ -70,6 +70,8 @@ def _known(estimate: Any) -> Known:
         return Known(value, stderr, low, high, flags, dof, None)
     if diagnostics.hits is not None:  # a count's own interval holds for a few hits, and a linear one does not
         hits = flattened(diagnostics.hits)
+        if hasattr(estimate._record, "tail"):  # or for a few misses
+            hits = xp.minimum(hits, xp.round(estimate._record.tail.departures[: len(hits)]))
         flags = flags | flag(
             Status.FEW_HITS, (hits > 0) & (hits < LEAST_HITS) & (stderr > 0) & (2 * hits < dof)
         )
@@ -90,7 +92,7 @@ def _known(estimate: Any) -> Known:
 def _transform(function: Traced, like: Any, known: Known, level: float) -> dict[str, Any]:
     centre, shaped = known.value, ravel_pytree(like)[1]
     as_floats = lambda tree: jax.tree.map(lambda leaf: jnp.asarray(leaf, centre.dtype), tree)
-    value, unflatten = ravel_pytree(as_floats(function(shaped(centre))))
+    value, unflatten = ravel_pytree(as_floats(function(shaped(jnp.asarray(centre)))))
     fn = lambda vector: ravel_pytree(as_floats(function(shaped(vector))))[0]
     slope = jax.vmap(lambda direction: jax.jvp(fn, (centre,), (direction,))[1])
 
@@ -120,13 +122,13 @@ def _transform(function: Traced, like: Any, known: Known, level: float) -> dict[
     flags |= _underflow(value, stderr) | _inherited(fn, slope, known._replace(flags=own), value)
     return {
         "value": unflatten(value),
-        "stderr": unflatten(stderr),
+        "stderr": unflatten(jnp.asarray(stderr)),
         "low": unflatten(value - jnp.maximum(below, rounding)),
         "high": unflatten(value + jnp.maximum(above, rounding)),
         "variance_ratio": unflatten(jnp.full_like(value, jnp.nan)),
         "status": union(flags),
         "output_status": jax.tree.map(
-            lambda leaf: leaf.astype(np.int32), unflatten(flags.astype(value.dtype))
+            lambda leaf: leaf.astype(np.int32), unflatten(jnp.asarray(flags, value.dtype))
         ),
         "dof": unflatten(jnp.full_like(value, known.dof if errors is None else errors.dof)),
         "_record": errors,

@@ -12,15 +12,14 @@ from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """Points `number · size` up to `(number + 1) · size` of one stream. `size` is a power of two."""
+    """Where a chunk lies: the `size` indices from `number · size` of a stream. `size` is a power of two."""
 
     key_data: Array
     stream: Array | int
     number: Array | int
     size: int
     dim: int
-    # A run grows a replicated stream by segments, whose lengths are powers of two.
-    segment: tuple[Any, Any] = (0, 0)
+    bounds: tuple[Array | int, Array | int] = (0, 0)  # the indices at which the round starts and stops
 
     def rows(self, count: int) -> Array:
         return namespace(self.key_data).arange(count, dtype=np.uint32)[:, None]
@@ -43,8 +42,13 @@ class Sampler:
     """True if the independent unit is a whole stream. Otherwise it is one index of the only stream."""
     _calls_per_index: ClassVar[int] = 1
     _least_length: ClassVar[int] = 1  # of a replicated stream
-    _may_stop_anywhere: ClassVar[bool] = False  # its segments need not double the stream
+    _may_stop_anywhere: ClassVar[bool] = False  # a round need not double the stream
     _prepares_in_jax: ClassVar[bool] = False
+
+    @property
+    def _streams(self) -> int | None:
+        """How many the user asked for."""
+        return None
 
     @property
     def _has_bits(self) -> bool:
@@ -55,11 +59,11 @@ class Sampler:
         """A copy fitted to these inputs, which follow `extra` coordinates that the proposal uses."""
         return self
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Array | bool:
         return True
 
     def _prepare(self, first: Block, streams: int) -> Any:
-        """What the points need to know of the whole segment, in every stream."""
+        """What the points need to know of the whole round, in every stream."""
         return None
 
     def _bits(self, block: Block, prepared: Any = None) -> Array:

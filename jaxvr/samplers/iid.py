@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import Array, float_dtype
 from jaxvr._support.pytree import pytree
 from jaxvr._support.threefry import materialize, subkey, threefry
 from jaxvr.samplers.base import Block, Sampler

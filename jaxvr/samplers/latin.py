@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxvr._support.arrays import Array
 from jaxvr._support.pytree import pytree
 from jaxvr._support.threefry import for_purpose, materialize, subkey, threefry
 from jaxvr.samplers.base import Block, Sampler
@@ -23,7 +24,7 @@ class LatinHypercube(Sampler):
     _replicated: ClassVar[bool] = True
 
     def _bits(self, block: Block, prepared: Any = None) -> Array:
-        start, end = (jnp.asarray(index).astype(jnp.uint32) for index in block.segment)
+        start, end = (jnp.asarray(index).astype(jnp.uint32) for index in block.bounds)
         digits = lax.population_count(end - start - 1)
         key_data = subkey(for_purpose(block.key_data, "hypercube"), block.stream)
         round_keys = materialize(lambda: jnp.stack(threefry(key_data, end, block.rows(block.dim))))

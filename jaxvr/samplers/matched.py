@@ -3,10 +3,11 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxvr._support.arrays import float_dtype
+from jaxvr._support.arrays import Array, float_dtype
 from jaxvr._support.pytree import pytree
 from jaxvr.samplers.base import Block, Sampler
 from jaxvr.samplers.iid import random_normals
@@ -30,9 +31,9 @@ class MomentMatched(Sampler):
 
     def _prepare(self, first: Block, streams: int) -> Any:
         """Each batch's mean and deviation. Its draws are made twice, so that none is stored."""
-        start, end = first.segment
+        start, end = first.bounds
 
-        def add_block(step: Array, sums: Array) -> Array:
+        def add_block(step: Array, sums: jax.Array) -> Array:
             block = dataclasses.replace(first, stream=step % streams, number=step // streams)
             z, index = _stretched_normals(block), block.indices().astype(jnp.int32)
             terms = jnp.where(((index >= start) & (index < end))[None], jnp.stack([z, z * z - 1]), 0)
@@ -54,6 +55,6 @@ def _stretched_normals(block: Block) -> Array:
     Left alone, that bias adds up over the coordinates and can exceed the error. The cubic term cancels it
     to first order, and the 8, found by simulation, takes most of the second.
     """
-    start, end = block.segment
+    start, end = block.bounds
     z = random_normals(block)
     return z + z**3 / (4 * jnp.maximum(end - start - 8, 8).astype(z.dtype))

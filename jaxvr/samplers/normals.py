@@ -73,7 +73,7 @@ def _coarse(reversed_bits: Array) -> Array:
 
 @functools.cache
 def _coarse_table() -> np.ndarray:
-    return _coarse(np.arange(2**16, dtype=np.uint32)).astype(float)
+    return np.asarray(_coarse(np.arange(2**16, dtype=np.uint32)), float)
 
 
 def normal_cdf(z: Array) -> Array:
@@ -119,7 +119,7 @@ def _log_from_bits(x: Array) -> Array:
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, lowest power first. `jnp.polyval` is a loop, which does not fuse."""
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
     return total

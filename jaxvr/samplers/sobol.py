@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, namespace
-from jaxvr._support.pytree import pytree, replace
+from jaxvr._support.checks import check_count
+from jaxvr._support.pytree import pytree, replace, static
 from jaxvr._support.threefry import materialize, reverse_bits, threefry
 from jaxvr.inputs import InputSpace
 from jaxvr.samplers.base import Block, Sampler
@@ -27,16 +28,25 @@ class Sobol(Sampler):
     `rotation` is a matrix with orthonormal columns and a row for each input. Sobol coordinate j is laid
     along column j, in the space of the driving normals. It may have fewer columns than rows. See
     `brownian_bridge` and `principal_components`; `auto_estimate` learns one.
+
+    `scrambles` fixes their number, and they share `n` equally. Fewer give a smaller error, which is less well
+    known. One gives no error bar at all: that suits the steps of an optimiser, with `n` a power of two.
     """
 
     rotation: Any = None
+    scrambles: int | None = static(default=None)
     _turn: Rotation | None = dataclasses.field(default=None, init=False, repr=False)  # once bound
     _replicated: ClassVar[bool] = True
     _may_stop_anywhere: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         rotation = None if self.rotation is None else as_rotation_matrix(self.rotation)
-        self.__dict__.update(rotation=rotation, _turn=None)
+        scrambles = None if self.scrambles is None else check_count("scrambles", self.scrambles, most=2**16)
+        self.__dict__.update(rotation=rotation, scrambles=scrambles, _turn=None)
+
+    @property
+    def _streams(self) -> int | None:
+        return self.scrambles
 
     @property
     def _has_bits(self) -> bool:
@@ -50,7 +60,7 @@ class Sobol(Sampler):
             )
         return self if self.rotation is None else replace(self, _turn=Rotation.of(self.rotation, space.dim))
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Array | bool:
         return self.rotation is None or is_orthonormal(self.rotation)
 
     def _prepare(self, first: Block, streams: int) -> Array:

@@ -50,7 +50,8 @@ def chosen_root(method: str, kernel: Kernel, x: Array, y: Array | None, shares: 
     """
     centred = deviations(x, shares)
     root = covariance_root(centred, shares) / namespace(x).sqrt(1 - (shares**2).sum())
-    factor, failed = _scott(shares, x.shape[1]), np.False_
+    factor = _scott(shares, x.shape[1])
+    failed: Array = np.array(False)
     if method == "cv":
         multiple, failed = _validated(*stop_gradient((whiten(centred, root), y, shares)))
         factor *= multiple
@@ -71,9 +72,9 @@ def _validated(x: Array, y: Array | None, shares: Array) -> tuple[Array, Array]:
     xp = namespace(x)
     factors = xp.asarray(_FACTORS, x.dtype)
     if y is not None:
-        return factors[_regression_errors(x, y, shares, factors).argmin()], np.False_
+        return factors[_regression_errors(x, y, shares, factors).argmin()], np.array(False)
     errors = _density_errors(x, shares, factors)
-    # Repeated values send the error to −∞ as the bandwidth shrinks, so pass over a fall into that edge.
+    # Repeated values send the error to −∞ as the bandwidth shrinks, so ignore a minimum at the smallest one.
     past_edge = xp.cumsum(xp.diff(errors, prepend=errors[0]) < 0) > 0
     best = xp.where(past_edge, errors, np.inf).argmin()
     return xp.where(past_edge.any(), factors[best], 1), ~past_edge.any()

@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxvr._support.arrays import Array, namespace, stop_gradient
 from jaxvr._support.checks import check_count
+from jaxvr._support.data import as_local
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import replace
 from jaxvr.results import Estimate, Status, flag, union
@@ -15,7 +16,7 @@ from jaxvr.results.errors import Errors
 from jaxvr.results.intervals import LEAST_HITS, skewed_reach, skewness_of, t_quantile
 from jaxvr.samples.blocks import in_blocks
 from jaxvr.samples.coverage import rounding
-from jaxvr.samples.serial import lagged_products
+from jaxvr.samples.serial import deinterleaved, lagged_products
 from jaxvr.samples.spread import deviations, magnitude
 
 _LEAST_STEPS = 8  # each half of a chain then has two pairs of lags
@@ -28,6 +29,15 @@ _LOOSE_R_HAT, _STRICT_R_HAT, _DISAGREEMENT_Z = 1.1, 1.01, 4.5
 _MISMATCH_LEVEL = 1 - 1e-6  # as for independent rows
 
 
+def end_to_end(name: str, data: Any, chains: Any) -> Any:
+    """With one chain after another, if its first axis counts chains: no chain has a single step."""
+    if chains is None or not hasattr(data, "__len__") or getattr(data, "ndim", 1) == 0:
+        return data
+    if len(data) != check_count("chains", chains) or (array := as_local(name, data)).ndim < 2:
+        return data
+    return array.reshape(-1, *array.shape[2:])
+
+
 def check_chains(chains: Any, n: int) -> int | None:
     if chains is None:
         return None
@@ -35,7 +45,7 @@ def check_chains(chains: Any, n: int) -> int | None:
     if n % chains or n < _LEAST_STEPS * chains:
         raise ValueError(
             f"{n:,} rows are not {chains:,} chains of one length, with at least {_LEAST_STEPS} steps each. "
-            "Put the chains end to end along the first axis, as y.reshape(-1, *y.shape[2:]) does."
+            "Give them the shape (chain, draw, ...), or put them end to end along the first axis."
         )
     return chains
 
@@ -59,13 +69,13 @@ def over_chains(
     varies, floor = (scaled != 0).any(axis=0).reshape(shape), rounding(result.value)
     low = xp.where(varies, result.value - xp.maximum(below * stderr, floor), result.low)
     high = xp.where(varies, result.value + xp.maximum(above * stderr, floor), result.high)
-    # One factor for all outputs makes up what short batches miss, and keeps their linear relations.
+    # Short batches understate the variance. One factor for all outputs keeps their correlations.
     missed = safe_divide(((varies * stderr).ravel() / unit) ** 2, (sums**2).sum(axis=0)).sum()
     factor = safe_sqrt(xp.maximum(safe_divide(missed, varies.sum()), len(sums) / (len(sums) - 1)))
     errors = Errors(sums * factor * unit, xp.minimum(dof.min(), len(sums) - 1), floor.ravel())
 
     flags, fit = result.output_status, result.diagnostics.controls
-    if fit is not None:
+    if x is not None and fit is not None:
         x_ess, x_dof, _ = _mixing(stop_gradient(x), chains)
         fit = replace(fit, z_scores=fit.z_scores * xp.sqrt(x_ess / n))
         is_plausible = (xp.abs(fit.z_scores) <= t_quantile(_MISMATCH_LEVEL, x_dof)).all()
@@ -92,7 +102,7 @@ def over_chains(
 def _mixing(rows: Array, chains: int) -> tuple[Array, Array, Array]:
     """Each column's effective size, the degrees of freedom of its error, and whether its chains disagree."""
     xp, centred = namespace(rows), deviations(rows)
-    whole = (centred / magnitude(centred)).reshape(chains, -1, rows.shape[1])
+    whole = deinterleaved(centred / magnitude(centred), chains).reshape(chains, -1, rows.shape[1])
     steps, count = whole.shape[1] // 2, 2 * chains
     halves = xp.concatenate([whole[:, :steps], whole[:, -steps:]]).swapaxes(0, 1)  # (step, half, column)
     means = halves.mean(axis=0)

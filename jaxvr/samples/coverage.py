@@ -48,7 +48,7 @@ def quantiles(replicates: Array, shares: Array) -> tuple[Array, Array]:
 
 def rounding(value: Array) -> Array:
     """The error that a few roundings leave in `value`."""
-    return 4 * float(np.finfo(float_dtype()).eps) * abs(value)
+    return 4 * float(np.finfo(float_dtype()).eps) * namespace(value).abs(value)
 
 
 def as_estimate(

@@ -1,6 +1,8 @@
 """Kernels, and their sums over all pairs of a point and a sample."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ from jaxvr.tracing import compiled
 _POINTS, _PAIRS = 64, 2**15
 # A large direct call runs one compiled program, of this many points and samples, over and over.
 _SLAB = 128, 4096
-# NumPy is slower by a small factor. It sums fewer pairs than this before that program would have compiled.
+# Below this many pairs, NumPy finishes before that program would have compiled.
 _FEW_PAIRS = 2**23
 
 
@@ -56,7 +58,7 @@ KERNELS = {
 
 def kernel_sums(kernel: Kernel, points: Array, samples: Array, values: Array) -> Array:
     """Σⱼ height(|pointᵢ − sampleⱼ|²) · valuesⱼ, of shape (P, k), from (P, d), (M, d) and (M, k)."""
-    # A thin problem would be mostly padding.
+    # With few points or few samples, the compiled program's tiles would be mostly padding.
     is_thin = min(len(points) / _SLAB[0], 1) * min(len(samples) / _SLAB[1], 1) < 1 / 4
     if namespace(points) is not np or is_thin or len(points) * len(samples) < _FEW_PAIRS:
         return _tiled_sums(kernel, points, samples, values)
@@ -94,4 +96,5 @@ def squared_distances(samples: Array, points: Array) -> Array:
     axes = points.T
     if len(axes) > 16:
         return ((samples[:, :, None] - axes) ** 2).sum(axis=1)
-    return sum((samples[:, axis, None] - axes[axis]) ** 2 for axis in range(len(axes)))
+    squares = ((samples[:, axis, None] - axes[axis]) ** 2 for axis in range(len(axes)))
+    return functools.reduce(operator.add, squares)

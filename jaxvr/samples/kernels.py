@@ -33,8 +33,8 @@ class _Faults(NamedTuple):
     non_finite: Array
     no_bandwidth: Array
     no_optimum: Array
-    bad_points: Array = 0
-    unreached: Array = 0
+    bad_points: Array | int = 0
+    unreached: Array | int = 0
 
 
 def kde(
@@ -128,7 +128,7 @@ def _fit(data: _Data, given: Array | None, kernel: str, method: str) -> tuple[Ar
     if given is None:
         root, no_optimum = chosen_root(method, KERNELS[kernel], data.x, data.y, shares)
     else:
-        root, no_optimum = given_root(given, data.x.shape[1]), np.False_
+        root, no_optimum = given_root(given, data.x.shape[1]), np.array(False)
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(data)]).all()
     return shares, root, _Faults(~finite, ~xp.isfinite(root).all(), no_optimum)
 

@@ -1,7 +1,7 @@
 """A user's statistic on resamples and on jackknife samples: the only part of a bootstrap that compiles."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,11 @@ from jaxvr.samples.blocks import even_blocks, map_blocks
 from jaxvr.samples.coverage import BLOCK
 from jaxvr.tracing import Traced, compiled, trace
 
+Count = TypeVar("Count", int, np.ndarray)
+
 # The jackknife deletes at most this many groups in turn, so its cost is linear in n.
 _GROUPS = 256
-# Rows are drawn from at most this many neighbours.
+# A longer sample is resampled within stretches of this many rows, which fit in a cache.
 _STRETCH = 2**15
 
 
@@ -30,7 +32,7 @@ class Replicates(NamedTuple):
     """For each independent sample, a row for each group that was left out of it."""
 
 
-def group_size(n: Array) -> Array:
+def group_size(n: Count) -> Count:
     """How many rows the jackknife leaves out at a time."""
     return -(-n // _GROUPS)
 
@@ -86,7 +88,7 @@ def _replicates(
         return jnp.concatenate([jnp.asarray(leaf, float_dtype()).ravel() for leaf in outputs])
 
     def taken(sample: list[Array], rows: Array) -> list[Array]:
-        return [leaf.at[rows].get(mode="promise_in_bounds") for leaf in sample]
+        return [jnp.asarray(leaf).at[rows].get(mode="promise_in_bounds") for leaf in sample]
 
     lengths = [len(sample[0]) for sample in samples]
     purposes = ["bootstrap", *(f"bootstrap {place}" for place in range(1, len(samples)))]

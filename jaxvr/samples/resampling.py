@@ -128,7 +128,7 @@ def _estimate(
     stderr = spread(replicates).stdev * (len(replicates) / (len(replicates) - 1)) ** 0.5
 
     tables = [xp.hstack([leaf.reshape(len(leaf), -1) for leaf in sample]) for sample in samples]
-    non_finite: Array = sum((~xp.isfinite(table)).any(axis=1).sum() for table in tables)
+    non_finite = xp.stack([(~xp.isfinite(table)).any(axis=1).sum() for table in tables]).sum()
     finite = (non_finite == 0) & xp.isfinite(xp.vstack([value, replicates, *jackknives])).all(axis=0)
     resolved = stderr > coverage.rounding(value)
     few = (min(lengths) < _LEAST_SAMPLES) | (xp.abs(skewness) > _MOST_SKEWNESS)

@@ -117,7 +117,7 @@ def _tail_shares(p: Any) -> tuple[Any, np.ndarray, float]:
 def _window(n: int, share: float) -> int:
     """How many of the largest losses a resample's tail can reach."""
     size = math.ceil(n * share + 8 * math.sqrt(n * share) + 32)
-    return size if size + 100 < n else n  # the others' count must be large enough to be normal
+    return size if size + 100 < n else n  # the losses left out share one normal count, so must be many
 
 
 @numpy_or_jit(6)
@@ -182,7 +182,7 @@ def _estimate(
     faults = flag(Status.NON_FINITE, ~usable.all()) | flag(Status.BAD_PARAMETER, ~possible)
     flags = xp.where(faults == 0, flags | serial_flags(losses), faults).reshape(share.shape)
 
-    def shaped(array: Array, shift: Array = 0.0) -> Array:
+    def shaped(array: Array, shift: Array | float = 0.0) -> Array:
         return xp.where(faults == 0, array + shift, np.nan).reshape(array.shape[:-1] + share.shape)
 
     diagnostics = Diagnostics(
@@ -216,7 +216,7 @@ def _tail(losses: Array, weights: Array | None, normalize: bool, window: int, ro
 def _excess(losses: Array, quantiles: Array) -> Array:
     """(loss − quantile)⁺, in a row for each quantile. `maximum` would halve the gradient at a tie."""
     gaps = losses - quantiles[:, None]
-    return np.maximum(gaps, 0, out=gaps) if namespace(gaps) is np else gaps * (gaps > 0)
+    return np.maximum(gaps, 0, out=gaps) if isinstance(gaps, np.ndarray) else gaps * (gaps > 0)
 
 
 def _inverted(sample: Tail, level: float, shares: Array, beyond: Array, ess: Array) -> tuple[Array, Array]:

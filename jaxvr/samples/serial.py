@@ -4,19 +4,22 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, branch, namespace, stop_gradient
+from jaxvr._support.linalg import safe_divide
 from jaxvr.results import Status, flag
 from jaxvr.samples.blocks import numpy_or_jit
 from jaxvr.samples.spread import deviations, magnitude
 
-# Fewer rows can pass none of the tests. More add cost, and show no correlation that matters.
+# Fewer rows than the first are never flagged. More than the second would show only harmless correlations.
 _LEAST_ROWS, _MOST_ROWS = 32, 4096
-# Independent rows pass these once in 300,000 and once in 4,000 times, and must pass the other tests too.
+_MOST_SEARCHED_ROWS = 2**16  # for interleaved chains: enough to see a correlation of 0.03
+_LEAST_FADE = 5e-3  # of a correlation. Halton points nearly repeat, and fade by less
+# Thresholds in standard errors. Independent rows exceed them once in 300,000 and once in 4,000 times.
 _ALIKE_Z, _WANDERS_Z = 4.5, 3.5
-# An AR(1) has a ratio of 1 + ρ. At ρ = 0.2 a 95% interval still covers 89%.
+# The mean squared difference at lag 2 over that at lag 1: 1 + ρ for an AR(1). At ρ = 0.2, 95% covers 89%.
 _LEAST_RATIO = 1.2
 # A random walk turns at half of its moves, and independent rows at two thirds.
 _LEAST_TURNS = 0.3
-# Rows far apart show an order that a little noise hides from one row to the next. This many count the turns.
+# Noise can hide that rows are sorted, so the turns are also counted on about this many, evenly spaced.
 _COARSE_ROWS, _LEAST_STRIDE = 64, 8
 
 
@@ -29,6 +32,32 @@ def checked_rows(rows: Array) -> Array:
 def serial_flags(rows: Array) -> Array:
     """For each column, `SERIAL_CORRELATION` or OK."""
     return _flags(stop_gradient(checked_rows(rows.reshape(len(rows), -1))))
+
+
+def deinterleaved(centred: Array, chains: int | None = None) -> Array:
+    """Each column with its chains end to end, if its rows hold one step of every chain in turn.
+
+    With k chains, a row is then more like the kth next than like any nearer one. A repeated pattern is too,
+    so unless k is `chains`, the likeness must also fade from lag k to lag 2k.
+    """
+    xp, rows = namespace(centred), centred[: max(_MOST_SEARCHED_ROWS, 16 * (chains or 0))]
+    most = len(rows) // 8
+    if len(rows) < _LEAST_ROWS:
+        return centred
+    means = lagged_products(rows)[: 2 * most + 1] / (len(rows) - np.arange(2 * most + 1))[:, None]
+    correlations = safe_divide(means, means[0])
+    at = lambda lag: xp.take_along_axis(correlations, lag[None], axis=0)[0]
+    lags, noise = np.arange(1, most + 1)[:, None], _ALIKE_Z / len(rows) ** 0.5
+    period = 1 + xp.argmax(correlations[1 : most + 1], axis=0)
+    nearer = xp.where(lags < period, abs(correlations[1 : most + 1]), 0).max(axis=0)
+    fades = (at(period) > 2 * nearer) & (1 - at(2 * period) > _LEAST_RATIO * (1 - at(period)) + _LEAST_FADE)
+    is_interleaved = (period > 1) & (at(period) > nearer + noise) & ((period == (chains or 0)) | fades)
+
+    def reordered() -> Array:
+        chain = np.arange(len(centred))[:, None] % xp.where(is_interleaved, period, 1)
+        return xp.take_along_axis(centred, xp.argsort(chain, axis=0, stable=True), axis=0)
+
+    return branch(is_interleaved.any(), reordered, lambda: centred)
 
 
 def lagged_products(centred: Array) -> Array:
@@ -46,7 +75,7 @@ def _flags(rows: Array) -> Array:
     if len(rows) < _LEAST_ROWS:
         return flag(Status.SERIAL_CORRELATION, never)
     centred = deviations(rows)
-    centred = centred / magnitude(centred)
+    centred = deinterleaved(centred / magnitude(centred))
     # Measured against the products' own size, two large values that happen to be neighbours prove nothing.
     products = centred[1:] * centred[:-1]
     alike = products.sum(axis=0) > _ALIKE_Z * xp.sqrt((products**2).sum(axis=0))

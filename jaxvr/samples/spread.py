@@ -22,8 +22,9 @@ class Spread(NamedTuple):
 
 def magnitude(values: Array) -> Array:
     """The largest size in each column, or 1 for a column of zeros. Dividing by it makes squares safe."""
-    largest = stop_gradient(abs(values).max(axis=0))
-    return namespace(values).where(largest == 0, 1, largest)
+    xp = namespace(values)
+    largest = stop_gradient(xp.abs(values).max(axis=0))
+    return xp.where(largest == 0, 1, largest)
 
 
 def equal_weights(rows: Array) -> Array:

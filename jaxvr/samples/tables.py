@@ -1,13 +1,14 @@
-"""The door for stored data: arrays that belong together, matched by their labels where they have them."""
+"""Reading stored arrays that belong together, matched by their labels where they have them."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxvr._support.arrays import Array, library_settings, namespace
 from jaxvr._support.data import as_local, as_samples, as_weights, check_same_length, columns_of, is_pandas
-from jaxvr.results import warn
+from jaxvr._support.labels import labels_of, positions
 
 
 def read_rows(data: dict[str, Any], weights: Any = None, least: int = 1, scale: bool = True) -> list[Array]:
@@ -20,15 +21,36 @@ def read_rows(data: dict[str, Any], weights: Any = None, least: int = 1, scale: 
     if weights is not None:
         arrays["weights"] = as_weights("weights", weights, scale)
     check_same_length(**arrays)
-    labelled = [
-        (name, array.index) for name, array in [*data.items(), ("weights", weights)] if _has_index(array)
-    ]
+    indexes = {name: _row_labels(array) for name, array in [*data.items(), ("weights", weights)]}
+    labelled = [(name, index) for name, index in indexes.items() if index is not None]
     for name, labels in labelled[1:]:
         first, wanted = labelled[0]
         if not labels.equals(wanted):
-            arrays[name] = arrays[name][_order(list(labels), list(wanted), f"The rows of {first} and {name}")]
+            arrays[name] = arrays[name][
+                positions(list(labels), list(wanted), f"The rows of {first} and {name}")
+            ]
     weights = None if weights is None else arrays.pop("weights")
     return [*(array if weights is None else _mended(array, weights) for array in arrays.values()), weights]
+
+
+def named_arrays(name: str, data: Any) -> tuple[dict[str, Any], Any]:
+    """The arrays in a dict, each under the name that an error should give it, and the dict's layout.
+
+    Anything else is one array.
+    """
+
+    def plain(node: Any) -> Any:
+        return {key: plain(part) for key, part in node.items()} if isinstance(node, Mapping) else node
+
+    pairs, layout = jax.tree.flatten_with_path(plain(data), lambda node: not isinstance(node, dict))
+    if not pairs:
+        raise ValueError(f"{name} is an empty dict.")
+    return {name + jax.tree_util.keystr(path): array for path, array in pairs}, layout
+
+
+def side_by_side(arrays: list[Array]) -> Array:
+    """One matrix, with a column for each number in a row of any of them."""
+    return namespace(arrays).concatenate([array.reshape(len(array), -1) for array in arrays], axis=1)
 
 
 def by_columns(name: str, value: Any, table: Any, symmetric: bool = False) -> Array:
@@ -36,15 +58,15 @@ def by_columns(name: str, value: Any, table: Any, symmetric: bool = False) -> Ar
 
     A dict, a pandas Series or a data frame has them. The rows of a `symmetric` matrix move too.
     """
-    labels, wanted = _last_labels(value), list(columns_of(table) or ())
+    labels, wanted = labels_of(value).get(-1, []), list(columns_of(table) or ())
     is_dict = isinstance(value, Mapping) and bool(wanted)
     array = as_local(name, list(value.values()) if is_dict else value)
     if len(wanted) < 2 or len(labels) != len(wanted):
         return array
-    order = _order(labels, wanted, f"{name} and the columns of the samples")
+    order = positions(labels, wanted, f"{name} and the columns of the samples")
     if symmetric and array.shape == (len(wanted),) * 2:
         has_own = _has_index(value) and set(value.index) == set(wanted) == set(labels)
-        array = array[_order(list(value.index), wanted, f"The rows of {name}") if has_own else order]
+        array = array[positions(list(value.index), wanted, f"The rows of {name}") if has_own else order]
     return array[..., order]
 
 
@@ -52,7 +74,7 @@ def by_outputs(name: str, array: Array, value: Any, table: Any) -> Array:
     """`array`, read from the frame `value`, with its rows in the order of the columns of `table`."""
     wanted = list(columns_of(table) or ())
     if array.ndim == 2 and _has_index(value) and len(array) == len(wanted) > 1:
-        return array[_order(list(value.index), wanted, f"The rows of {name} and the outputs")]
+        return array[positions(list(value.index), wanted, f"The rows of {name} and the outputs")]
     return array
 
 
@@ -60,23 +82,11 @@ def _has_index(data: Any) -> bool:
     return is_pandas(data) and hasattr(data, "index")
 
 
-def _last_labels(value: Any) -> list[Any]:
-    if isinstance(value, Mapping):
-        return list(value)
-    return list(columns_of(value) or (value.index if _has_index(value) else ()))
-
-
-def _order(labels: list[Any], wanted: list[Any], subject: str) -> Array:
-    """Where each wanted label is."""
-    places = {label: place for place, label in enumerate(labels)}
-    if len(places) == len(labels) and places.keys() == set(wanted):
-        return np.array([places[label] for label in wanted])
-    if labels != wanted:
-        warn(
-            f"{subject} have labels that differ or repeat, so they were matched by position. If that is "
-            "meant, pass plain arrays, as from .to_numpy()."
-        )
-    return np.arange(len(labels))
+def _row_labels(data: Any) -> Any:
+    """The pandas index along the first axis, if there is one."""
+    if hasattr(data, "dims") and hasattr(data, "indexes"):  # an xarray
+        return data.indexes.get(data.dims[0])
+    return data.index if _has_index(data) else None
 
 
 def _mended(array: Array, weights: Array) -> Array:

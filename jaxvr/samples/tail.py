@@ -53,7 +53,7 @@ class Tail(NamedTuple):
     def loss_at(self, rank: Array) -> Array:
         return self.losses[namespace(self).minimum(rank, len(self.losses) - 1)]
 
-    def mean(self, values: Array, share: Array, unit: Array = 1) -> tuple[Array, Array]:
+    def mean(self, values: Array, share: Array, unit: Array | float = 1) -> tuple[Array, Array]:
         """The estimate of E[values] / share, and its standard error, in a unit that keeps squares safe."""
         terms, total = self.weights / share.reshape(-1, 1) / unit * values, self.total()
         counted = self.counts * terms
@@ -74,21 +74,21 @@ def poisson_counts(key_data: Array, resamples: Array, size: int, others: int) ->
     stream = resamples[0].astype(np.uint32)
     if xp is np:  # the same counts, from a program whose shapes never change
         tiles = [_tile(key_data, stream, np.uint32(start // 2), BLOCK) for start in range(0, needed, BLOCK)]
-        flat = np.concatenate([np.asarray(tile) for tile in tiles])
+        flat: Array = np.concatenate([np.asarray(tile) for tile in tiles])
     else:
         flat = _counts(key_data, stream, np.uint32(0), needed)
     drawn = flat[:needed].reshape(len(resamples), -1)
     counts: Array = drawn[:, :size].astype(float)
     rest = others + math.sqrt(others / SPARE_COUNTS) * (drawn[:, size:].astype(float) - 1).sum(axis=1)
-    if xp is np:
+    if isinstance(counts, np.ndarray):
         counts[:, -1] += rest
         return counts
     return counts.at[:, -1].add(rest)
 
 
-def _counts(key_data: Array, stream: Array, start: Array, size: int) -> Array:
+def _counts(key_data: Array, stream: Array, start: Array | np.uint32, size: int) -> Array:
     """At least `size` counts of one stream, two from each counter."""
-    counters = start + jnp.arange(-(-size // 2), dtype=np.uint32)
+    counters = jnp.arange(-(-size // 2), dtype=np.uint32) + start
     count = lambda bits: sum((bits >= np.uint32(2**32 * chance)).astype(np.int32) for chance in _POISSON_CDF)
     bits = materialize(lambda: jnp.stack(threefry(key_data, stream, counters)))
     return jnp.stack([count(bits[0]), count(bits[1])], axis=1).astype(np.int8).ravel()

@@ -8,9 +8,10 @@ from jaxvr._support.arrays import Array, float_dtype, library_settings, namespac
 from jaxvr._support.data import host_offset
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls.correction import ControlCorrection
-from jaxvr.moments.chunks import Chunk, add, add_sums
+from jaxvr.moments.chunks import Chunk, add, linear_part
 from jaxvr.moments.outputs import Outputs
-from jaxvr.moments.summary import Record, summarize
+from jaxvr.moments.record import Record
+from jaxvr.moments.summary import summarize
 from jaxvr.moments.tails import Tail, binning
 from jaxvr.moments.tally import Design, Tally
 from jaxvr.results import Count, Estimate
@@ -56,23 +57,30 @@ def _estimate(
     if weights is not None:
         log_weights = xp.where(weights == 0, -np.inf, xp.log(xp.where(weights == 0, 1, weights)))
     # Each row is a group by itself, so that sorted rows are dealt evenly to the bins and batches.
-    chunk = Chunk(values, log_weights, np.ones((count, 1), bool))
+    chunk = Chunk(values, log_weights)
     empty = Tally.empty(design, binning(design, count, count * count)[0], values.dtype)
     if correction is not None:  # entropy weights are one for each sample
         rows = count if correction.method == "entropy" else _BATCHES_OF_CONTROLS
-        empty = replace(
-            empty, sums=empty.sums._replace(batches=np.zeros((rows, design.columns + 1), values.dtype))
-        )
+        empty = replace(empty, batches=np.zeros((rows, design.columns + 1), values.dtype))
 
     tally = add(jax.tree.map(xp.asarray, empty), lambda: stop_gradient(chunk))
     if xp is not np:  # sum again about the mean, for float32's sake. Only this pass is differentiated
-        anchor = tally.anchor
         if weights is None:
-            anchor = anchor._replace(centre=xp.clip(stop_gradient(values).mean(axis=1), *tally.range()))
-        tally = replace(tally, anchor=anchor, sums=add_sums(empty.sums, chunk, anchor, design), lost=None)
-    is_weighted = xp.asarray(weights is not None)
+            tally = replace(tally, centre=xp.clip(stop_gradient(values).mean(axis=1), *tally.range()))
+        sums, batches = linear_part(chunk, tally)
+        tally = replace(tally, sums=sums, batches=batches, lost=None)
+    is_weighted, baseline = xp.asarray(weights is not None), np.zeros(design.columns, values.dtype)
     record = Record(
-        tally, Tail.of(tally), Count.of(count), correction, np.int32(0), None, is_weighted, outputs, level
+        tally,
+        Tail.of(tally),
+        Count.of(count),
+        baseline,
+        correction,
+        np.int32(0),
+        None,
+        is_weighted,
+        outputs,
+        level,
     )
     return summarize(record).estimate(record)
 

@@ -11,7 +11,7 @@ import jax
 
 from jaxvr._support.checks import check_callable, describe
 from jaxvr.controls import Controls
-from jaxvr.engine.run import estimate
+from jaxvr.engine.estimate import estimate
 from jaxvr.proposals import Proposal
 from jaxvr.results import Estimate, Plan, StatusWarning
 from jaxvr.samplers import Antithetic, Sampler

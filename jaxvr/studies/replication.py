@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxvr._support.arrays import Array
 from jaxvr._support.checks import check_args, check_callable, check_count, check_key, check_mesh
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import is_traced, pytree
@@ -46,7 +46,7 @@ class Study(Result):
     """The share of runs whose interval misses the truth with no flag. It should not exceed 1 − level."""
 
     @property
-    def status(self) -> Array:
+    def status(self) -> Array:  # type: ignore[override]  # `Result` declares a field, and never writes it
         """One code for each run."""
         return self.estimates.status
 

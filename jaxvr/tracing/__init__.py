@@ -1,7 +1,7 @@
 """Users' functions as jaxprs: traced on every call, and compiled once for each thing that they compute."""
 
 from jaxvr.tracing.compiling import compiled
-from jaxvr.tracing.complements import complement
+from jaxvr.tracing.complements import jaxvr_complement as complement
 from jaxvr.tracing.programs import Traced
 from jaxvr.tracing.trace import trace, type_of
 

@@ -21,7 +21,9 @@ _lock = threading.RLock()  # a garbage collection may call `forget` while it is 
 
 # These passes cut a kernel up, for threads or for a tree of partial sums. A chunk is too small to gain.
 _NO_SPLITTING = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter")
-FAST_TO_RUN: Options = (("xla_cpu_prefer_vector_width", 512), _NO_SPLITTING)
+# The library YNNPACK multiplies matrices well, but is slow to reduce the short axes of a typical draw.
+_ONLY_PRODUCTS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
+FAST_TO_RUN: Options = (("xla_cpu_prefer_vector_width", 512), _NO_SPLITTING, _ONLY_PRODUCTS)
 # For programs that see only a few thousand points. XLA's older emitters, where it has them, seldom vectorise.
 FAST_TO_COMPILE: Options = (
     ("xla_cpu_use_fusion_emitters", False),

@@ -2,26 +2,17 @@
 
 import functools
 import hashlib
-import os
 import types
-import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxvr.tracing.ranges import index_limits, is_meant
-from jaxvr.tracing.reading import Equation, Jaxpr, opened
+from jaxvr.tracing.ranges import may_overrun
+from jaxvr.tracing.reading import CUSTOM_DERIVATIVES, Equation, Jaxpr, is_library_function, opened
 
-_RULES = ("custom_jvp_call", "custom_vjp_call")
-_JAX = os.path.join(os.path.dirname(jax.__file__), "_src")
-# Functions from here read nothing that a user can change. Of them, only `piecewise` calls a user's.
-_LIBRARY = (
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-    *(os.path.join(_JAX, name) for name in ("numpy", "scipy", "nn", "random", "prng", "ops", "third_party")),
-)
 _SMALL = 2**16  # bytes of a constant that a compiled program may keep for good
 
 
@@ -35,15 +26,19 @@ class Fingerprint:
         holds_data: Whether a large array or a callback is part of the jaxpr, and not one of its constants.
         bodies: An object from each of the user's loop bodies, branches and inner jitted functions. Two
             traces share one only if JAX took that function from its cache.
-        arrays: Weak references to the user's NumPy arrays, as JAX converted them.
+        cells: The variables that its callbacks close over.
+
+    Args:
+        closed: The trace.
+        earlier_cells: Those of an earlier trace of the same function, if there is one.
     """
 
-    def __init__(self, closed: Jaxpr) -> None:
+    def __init__(self, closed: Jaxpr, earlier_cells: Iterable[types.CellType] | None = None) -> None:
         self.numbers: list[Hashable] = []
         self.has_rules = self.holds_data = False
         self.bodies: list[Any] = []
-        constants = getattr(closed, "consts", ())
-        self.arrays = [weakref.ref(value) for value in constants if isinstance(value, np.ndarray)]
+        self.cells: list[types.CellType] = []
+        self._lasting = None if earlier_cells is None else set(map(id, earlier_cells))
         self.key = self._jaxpr(opened(closed), True)
 
     def _jaxpr(self, jaxpr: Jaxpr, is_users: bool) -> Hashable:
@@ -51,18 +46,17 @@ class Fingerprint:
 
         def atom(old: Any) -> Hashable:
             if isinstance(old, Literal):
-                return old.aval, self._value(old.val, is_users)
+                return old.aval, self._value(old.val)
             return old.aval, numbering.setdefault(old, len(numbering))
 
         def equation(step: Equation) -> Hashable:
             params = step.params
             self.numbers.append(step.primitive)
-            if step.primitive.name in _RULES:
+            if step.primitive.name in CUSTOM_DERIVATIVES:
                 self.has_rules, params = True, {"call_jaxpr": params["call_jaxpr"]}
             operands = tuple(map(atom, step.invars)), tuple(map(atom, step.outvars))
             values = tuple(self._parameter(value, is_users) for value in params.values())
-            may_overrun = bool(index_limits(step)) and not is_meant(step)  # only its source tells
-            return step.primitive, step.ctx, operands, tuple(params), values, may_overrun
+            return step.primitive, step.ctx, operands, tuple(params), values, may_overrun(step)
 
         arguments = tuple(map(atom, jaxpr.constvars)), tuple(map(atom, jaxpr.invars))
         return arguments, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
@@ -72,31 +66,63 @@ class Fingerprint:
             return tuple(self._parameter(part, is_users) for part in value)
         if hasattr(value, "eqns"):
             jaxpr = opened(value)
-            name, _, place = (jaxpr.debug_info.func_src_info or "").partition(" at ")
-            is_users &= not place.startswith(_LIBRARY) or "piecewise" in name
+            is_users &= not is_library_function(jaxpr)
             self.bodies += jaxpr.outvars[:is_users]
-            constants = tuple(self._value(constant, is_users) for constant in getattr(value, "consts", ()))
+            constants = tuple(map(self._value, getattr(value, "consts", ())))
             return constants, self._jaxpr(jaxpr, is_users)
         if hasattr(value, "callback_func"):
             self.holds_data = True
-            return _callable(value.callback_func), value.in_tree
+            return self._callable(value.callback_func), value.in_tree
         if isinstance(value, np.ndarray):
-            return self._value(value, False)
+            return self._value(value)
         try:
             hash(value)
         except TypeError:  # so it equals no other
             return object()
         return value.__class__, value
 
-    def _value(self, value: Any, is_users: bool) -> Hashable:
+    def _value(self, value: Any) -> Hashable:
         if isinstance(value, jax.Array):
             self.holds_data = True
             return id(value)  # immutable, and alive for as long as the program that has this key
-        if is_users and isinstance(value, np.ndarray):
-            self.arrays.append(weakref.ref(value))
         self.holds_data |= np.asarray(value).nbytes > _SMALL
         self.numbers.append(number := contents(value))
         return number
+
+    def _callable(self, function: Any, depth: int = 3) -> Hashable:
+        """Equal for callbacks that are made afresh on each trace, from the same code and the same objects."""
+        code: Hashable
+        parts: list[Any]
+        if isinstance(function, functools.partial):
+            code, parts = (
+                tuple(function.keywords),
+                [function.func, *function.args, *function.keywords.values()],
+            )
+        elif isinstance(function, types.MethodType):
+            code, parts = (), [function.__func__, function.__self__]
+        elif isinstance(function, types.FunctionType) and "<" in function.__qualname__ and depth:
+            self.cells += (cells := function.__closure__ or ())
+            code = (function.__code__, id(function.__globals__))
+            parts = [*map(self._variable, cells), *(function.__defaults__ or ())]
+            parts += (function.__kwdefaults__ or {}).values()
+            if (
+                function.__module__ == "equinox._errors"
+            ):  # Diffrax's checks only raise, from a new list each time
+                is_messages = lambda part: type(part) is list and set(map(type, part)) == {str}
+                return code, tuple(map(tuple, filter(is_messages, parts)))
+        else:
+            return _Identity(function)
+        return code, tuple(self._callable(part, depth - 1) for part in parts)
+
+    def _variable(self, cell: types.CellType) -> Any:
+        """A variable from outside the traced function can be assigned again, so it is known by its cell.
+
+        One of the function's own is new in each trace and final once that ends, so it is known by its value.
+        """
+        try:
+            return cell if self._lasting is None or id(cell) in self._lasting else cell.cell_contents
+        except ValueError:  # it is not assigned yet
+            return cell
 
 
 def unwrapped(constant: Any) -> Any:
@@ -108,26 +134,6 @@ def contents(value: Any) -> bytes:
     """An array's bytes, or a digest of them."""
     data = np.asarray(value).tobytes()
     return data if len(data) <= 32 else hashlib.sha256(data).digest()
-
-
-def _callable(function: Any, depth: int = 3) -> Hashable:
-    """Equal for callbacks that are made afresh on each trace, from the same code and the same objects."""
-    code: Hashable
-    if isinstance(function, functools.partial):
-        code, parts = tuple(function.keywords), [function.func, *function.args, *function.keywords.values()]
-    elif isinstance(function, types.MethodType):
-        code, parts = (), [function.__func__, function.__self__]
-    elif isinstance(function, types.FunctionType) and "<" in function.__qualname__ and depth:
-        cells = [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
-        code = (function.__code__, id(function.__globals__))
-        parts = [*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-        if function.__module__ == "equinox._errors":  # Diffrax's checks only raise, from a new list each time
-            return code, tuple(
-                tuple(part) for part in parts if type(part) is list and set(map(type, part)) == {str}
-            )
-    else:
-        return _Identity(function)
-    return code, tuple(_callable(part, depth - 1) for part in parts)
 
 
 class _Identity:

@@ -1,13 +1,11 @@
-"""Running a simulator with an address beside each of its keys, so that its draws can be replaced.
+"""Running a simulator with each key tagged by its address, so that its draws can be replaced.
 
-The keys themselves stay real, and differ from one run to the next. So whatever is not recognised, such as a
-gamma draw or another library's primitive, still gets the randomness that it would have had.
+The keys themselves stay real, and differ from one run to the next. So whatever is not recognised, such as
+another library's primitive, still gets the randomness that it would have had.
 """
 
-import dataclasses
-import functools
-import os
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -15,219 +13,263 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Var
 
 from jaxvr._support.arrays import Array
+from jaxvr._support.threefry import wrapped
+from jaxvr.tracing.addresses import children
+from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values_of
 from jaxvr.tracing.reading import (
-    CALLS,
-    MOVES,
+    CUSTOM_DERIVATIVES,
     Equation,
     Jaxpr,
+    called,
+    is_library_function,
+    is_of_jax,
+    moved_operands,
     nested_in,
     opened,
     primitive_names,
-    scan_layout,
+    with_parts,
 )
-from jaxvr.tracing.rewriting import bind
 
-Kind = Literal["normal", "uniform", "bits", "other"]
+Kind = Literal["normal", "uniform", "gamma", "bits", "split", "other"]
+"""The last two ask for no numbers: they tell that a key is split or folded, or used in an unknown way."""
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
-_DERIVING = ("random_split", "random_fold_in")
-# These pass keys, or their words, on unchanged. The last two are Equinox's, which Diffrax uses.
-_PASSING = MOVES | {"concatenate", "stack", "select_n", "dynamic_update_slice", "scatter", "pad"}
-_PASSING |= {"random_wrap", "random_unwrap", "random_clone", "stop_gradient", "optimization_barrier"}
-_PASSING |= {"nonbatchable", "select_if_vmap"}
-_INDEXED = {"dynamic_slice": 1, "gather": 1, "dynamic_update_slice": 2}  # operands before the indices
-_FROM_BITS_TO_UNIFORM = ("sub", "bitcast_convert_type", "or", "shift_right_logical", "random_bits")
-
-
-class Keyed(NamedTuple):
-    value: Array
-    address: Array = None  # of the same shape and type
-
-    def or_zeros(self) -> Array:
-        if self.address is not None:
-            return self.address
-        if is_key(self.value):
-            zeros = jnp.zeros_like(jax.random.key_data(self.value))
-            return jax.random.wrap_key_data(zeros, impl=jax.random.key_impl(self.value))
-        return jnp.zeros_like(self.value)
+# These too pass keys, or their words, on unchanged. The last two are Equinox's, which Diffrax uses.
+_PASSING = ("random_wrap", "random_unwrap", "random_clone", "stop_gradient", "optimization_barrier")
+_PASSING_OF_EQUINOX = ("nonbatchable", "select_if_vmap")
+# How JAX turns bits into uniforms on [0, 1). The second is an option of jax 0.12.
+_FROM_BITS_TO_UNIFORM = (
+    ("random_bits", "shift_right_logical", "or", "bitcast_convert_type", "sub"),
+    ("random_bits", "shift_right_logical", "convert_element_type", "mul"),
+)
+_MOST_STEPS = 1024  # of any loop in a prolonged run, whose state may be one that no condition ends
 
 
 class Draw(NamedTuple):
-    """A request for numbers. They have the shape of `words` less its last axis, and then `size` each."""
+    """A request for numbers: `size` of them for each address."""
 
     kind: Kind
-    words: Array
+    words: Array  # of the addresses, along the last axis
     size: int
-    own: Callable[[], Array]  # what the simulator would have drawn
-    like: Any  # the shape and dtype of that
+    own: Callable[[], Any] = lambda: None  # what the simulator would have drawn
+    like: Any = None  # the shape and dtype of that
+    spacing: float = 0.0  # of the grid on which JAX's uniforms lie
+    needs_grid: bool = False  # the simulator relies on that grid
+    alpha: Any = None  # a gamma draw's shape parameter
+    is_log: bool = False  # it is the logarithm of the gamma draw that is wanted
 
 
-@dataclasses.dataclass
-class Walk:
-    """One run. `answer` takes a state and a draw, and returns the next state and the numbers."""
+class KeyInterpreter(Interpreter):
+    """One run of a simulator.
 
-    answer: Callable[[Any, Draw], tuple[Any, Array]]
-    state: Any
-    keeps_rules: bool  # custom derivatives will be used, so their functions cannot be entered
-    is_barred: Callable[[Array], Array] | None = None  # addresses whose descendants get none
-    kinds: set[Kind] = dataclasses.field(default_factory=set)
-    has_lost_a_key: bool = False  # a key may have gone on without its address
-    _has_lost_words: bool = False
-    _follows_words: bool = False
+    Args:
+        answer: Takes the state and a `Draw`, and returns the next state and the numbers.
+        keeps_rules: Custom derivatives will be used, so their functions cannot be entered.
+        is_barred: Tells the addresses whose descendants get none.
+        least_steps: If positive, each `while_loop` that draws is prolonged to this many steps.
+    """
 
-    def run(self, jaxpr: Jaxpr, arguments: Sequence[Keyed]) -> list[Array]:
+    def __init__(
+        self,
+        answer: Callable[[Any, Draw], tuple[Any, Any]],
+        state: Any,
+        keeps_rules: bool,
+        is_barred: Callable[[Array], Array] | None = None,
+        least_steps: Array | None = None,
+    ) -> None:
+        self._answer, self.state, self._keeps_rules, self._is_barred = answer, state, keeps_rules, is_barred
+        self._least_steps = least_steps
+        self.kinds: set[Kind] = set()
+        self.left_out: set[str] = set()  # the functions whose draws cannot become coordinates
+        self._within: str | None = None  # the outermost of JAX's functions that is running
+        self.has_lost_a_key = False  # a key may have gone on without its address
+        self._has_lost_words = self._follows_words = self._needs_grid = False
+
+    def simulate(self, jaxpr: Jaxpr, arguments: Sequence[Tagged]) -> list[Array]:
         names = primitive_names(jaxpr)
         self._follows_words = "random_unwrap" in names
-        outputs = self._run(jaxpr, arguments)
+        outputs = self.run(jaxpr, arguments)
         self.has_lost_a_key |= self._has_lost_words and not names.isdisjoint(("random_wrap", "threefry2x32"))
-        return [output.value for output in outputs]
+        return values_of(outputs)
 
-    def _run(self, jaxpr: Jaxpr, arguments: Sequence[Keyed]) -> list[Keyed]:
-        inner, constants = opened(jaxpr), map(Keyed, getattr(jaxpr, "consts", ()))
-        variables = [*inner.constvars, *inner.invars]
-        known = dict(zip(reversed(variables), reversed([*constants, *arguments]), strict=False))
-        read = lambda atom: Keyed(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
-        steps = list(inner.eqns)
-        while steps:
-            if (chain := _uniform_chain(inner, steps)) and read(chain[0].invars[0]).address is not None:
-                key, equation, steps = read(chain[0].invars[0]), chain[-1], steps[len(chain) :]
-                outputs = [
-                    self._draw("uniform", key, equation, functools.partial(_through, chain, key.value))
-                ]
-            else:
-                equation = steps.pop(0)
-                outputs = self._step(equation, list(map(read, equation.invars)))
-            known.update(zip(equation.outvars, outputs, strict=True))
-        return list(map(read, inner.outvars))
+    def run(
+        self, jaxpr: Jaxpr, arguments: Sequence[Tagged], given: Mapping[Var, Tagged] | None = None
+    ) -> list[Tagged]:
+        inner = opened(jaxpr)
+        if chain := _from_bits_to_uniform(inner):
+            key = arguments[inner.invars.index(chain[0].invars[0]) - len(inner.invars)]
+            if key.tag is not None:
+                rest = [step for step in inner.eqns if not any(step is link for link in chain)]
+                uniforms = {chain[-1].outvars[0]: self._draw("uniform", key, chain)}
+                return super().run(with_parts(jaxpr, eqns=rest), arguments, uniforms)
+        outer = self._needs_grid
+        self._needs_grid = outer or any(map(_scales_to_one_cell, inner.eqns))
+        outputs = super().run(jaxpr, arguments, given)
+        self._needs_grid = outer
+        return outputs
 
-    def _step(self, equation: Equation, operands: list[Keyed]) -> list[Keyed]:
+    def is_affected(self, equation: Equation, operands: list[Tagged]) -> bool:
+        if self._least_steps is not None and "while" in _names_in(equation):
+            return True
+        return super().is_affected(equation, operands)
+
+    def step(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
+        if _is_normal(equation) and operands[0].tag is not None:
+            return [self._draw("normal", operands[0], [equation])]
+        outer = self._within
+        if outer is None and (name := called(equation)) and is_library_function(equation.params["jaxpr"]):
+            self._within = name.strip("_").replace("shuffle", "permutation")
+        outputs = super().step(equation, operands)
+        self._within = outer
+        return outputs
+
+    def rule(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
         name, nested = equation.primitive.name, nested_in(equation)
-        own = lambda: bind(equation, [operand.value for operand in operands])
-        addressed = [operand for operand in operands if operand.address is not None]
-        if not addressed:
-            return list(map(Keyed, own()))
-        if name == "random_bits" or _is_normal(equation):
-            kind: Kind = "bits" if name == "random_bits" else "normal"
-            return [self._draw(kind, operands[0], equation, lambda: own()[0])]
-        if control := {"cond": self._cond, "scan": self._scan, "while": self._while}.get(name):
-            return control(equation, operands)
-        draws = any(name.startswith("random_") for body in nested for name in primitive_names(body))
+        if name == "random_bits" and len(equation.outvars) == 1:
+            return [self._draw("bits", operands[0], [equation])]
+        if name == "random_gamma" and _is_plain_gamma(equation, operands[0]):
+            return [self._gamma(equation, operands)]
         has_floats = any(jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)
-        if name in CALLS or (name in _WITH_RULES and not (self.keeps_rules and has_floats)):
-            return self._run(nested[0], operands)
-        if name in _DERIVING and operands[0].address is not None:
-            return [Keyed(own()[0], self._derived(equation, operands))]
-        if name in _PASSING and (addresses := self._passed(equation, operands)):
-            pairs = zip(own(), addresses, strict=True)
-            return [Keyed(value, address if self._may_be_key(value) else None) for value, address in pairs]
-
-        outputs = own()
-        for operand in addressed:
-            if not is_key(operand.value):
-                self._has_lost_words = True
-                continue
-            self.has_lost_a_key |= draws or any(map(is_key, outputs))
-            self.kinds.add("other")
-            words = jax.random.key_data(operand.address)
-            self.state, _ = self.answer(self.state, Draw("other", words, 1, lambda: None, None))
-        return list(map(Keyed, outputs))
-
-    def _draw(self, kind: Kind, key: Keyed, equation: Equation, own: Callable[[], Array]) -> Keyed:
-        like = equation.outvars[0].aval
-        if like.dtype.itemsize < 4 or not like.size or jax.random.key_impl(key.value) != "threefry2x32":
-            self.kinds.add("bits")
-            return Keyed(own())
-        self.kinds.add(kind)
-        draw = Draw(kind, jax.random.key_data(key.address), like.size // key.value.size, own, like)
-        self.state, numbers = self.answer(self.state, draw)
-        return Keyed(numbers)
-
-    def _derived(self, equation: Equation, operands: list[Keyed]) -> Array:
-        parents = jax.random.key_data(operands[0].address)
-        child = bind(equation, [operands[0].address, *(operand.value for operand in operands[1:])])[0]
-        is_ours, words = parents.any(axis=-1), jax.random.key_data(child)
-        if self.is_barred is not None:
-            is_ours &= ~self.is_barred(parents)
-        is_ours = is_ours.reshape(is_ours.shape + (1,) * (words.ndim - is_ours.ndim))
-        return jax.random.wrap_key_data(jnp.where(is_ours, words, 0), impl=jax.random.key_impl(child))
-
-    def _passed(self, equation: Equation, operands: list[Keyed]) -> list[Array] | None:
-        """The same operation on the addresses. None if it converts words to numbers, or indexes by them."""
-        name = equation.primitive.name
-        is_data = [self._may_be_key(operand.value) for operand in operands]
-        indices = {"scatter": [1], "select_n": [0]}.get(name, range(_INDEXED.get(name, 99), len(operands)))
-        for place in indices:
-            is_data[place] = False
-        pairs = list(zip(operands, is_data, strict=True))
-        if not any(self._may_be_key(out.aval) for out in equation.outvars) or any(
-            operand.address is not None and not data for operand, data in pairs
+        if name in CUSTOM_DERIVATIVES and not (self._keeps_rules and has_floats):
+            return self.run(nested[0], operands)
+        outputs = bind(equation, values_of(operands))
+        if (
+            name in ("random_split", "random_fold_in")
+            and operands[0].tag is not None
+            and _is_threefry(outputs[0])
         ):
+            self.state, _ = self._answer(self.state, Draw("split", jax.random.key_data(operands[0].tag), 1))
+            return [Tagged(outputs[0], self._derived(equation, operands))]
+        if addresses := self._passed(equation, operands):
+            pairs = zip(outputs, addresses, strict=True)
+            return [Tagged(value, address if self._may_be_key(value) else None) for value, address in pairs]
+
+        draws = any(name.startswith("random_") for body in nested for name in primitive_names(body))
+        for value, address in operands:
+            if address is not None and is_key(value):
+                self.has_lost_a_key |= draws or any(map(is_key, outputs))
+                self.kinds.add("other")
+                self.left_out.add(self._within or name)
+                self.state, _ = self._answer(self.state, Draw("other", jax.random.key_data(address), 1))
+            elif address is not None:
+                self._has_lost_words = True
+        return list(map(Tagged, outputs))
+
+    def carried(self, x: Tagged) -> Tagged:
+        return Tagged(x.value, _address_or_zeros(x)) if self._may_be_key(x.value) else x
+
+    def _while(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
+        """Steps past a loop's own end only show where it would draw. Its outputs are those of that end."""
+        if self._least_steps is None:
+            return super()._while(equation, operands)
+        params, names, is_prolonged = equation.params, _names_in(equation), self._least_steps > 0
+        split, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        draws = any(name.startswith("random_") for name in names)
+        # A callback must not be shown a state that the simulator cannot reach.
+        least = self._least_steps if draws and not any("callback" in name for name in names) else 0
+
+        def holds(carry: list[Tagged]) -> Array:
+            return jnp.asarray(self.run(params["cond_jaxpr"], [*operands[:split], *carry])[0].value)
+
+        def chosen(flags: Array, new: list[Tagged], old: list[Tagged]) -> list[Tagged]:
+            return jax.tree.map(lambda a, b: jnp.where(leading(flags, b), a, b), new, old)
+
+        def step(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, is_live, old, end, state = loop
+            outputs = self._run_from(state, params["body_jaxpr"], [*operands[split:first], *old])
+            new = chosen(is_live | (count < least), list(map(self.carried, outputs)), old)
+            return count + 1, is_live & holds(new), new, chosen(is_live, new, end), self.state
+
+        def goes_on(loop: tuple[Any, ...]) -> Array:
+            count, is_live = loop[:2]
+            return (count < least) | (is_live.any() & ~(is_prolonged & (count >= _MOST_STEPS)))
+
+        start = list(map(self.carried, operands[first:]))
+        *_, end, self.state = lax.while_loop(goes_on, step, (0, holds(start), start, start, self.state))
+        return end
+
+    def _draw(self, kind: Kind, key: Tagged, chain: list[Equation]) -> Tagged:
+        """In place of what a chain of equations makes from a key."""
+
+        def own() -> Array:
+            value = key.value
+            for step in chain:
+                (value,) = bind(step, [value, *(literal.val for literal in step.invars[1:])])
+            return value
+
+        like = chain[-1].outvars[0].aval
+        is_unsuited = like.dtype.itemsize < 4 or not like.size or not _is_threefry(key.value)
+        if like.size and (is_unsuited or kind == "bits"):
+            self.left_out.add(self._within or kind)
+        if is_unsuited:
+            self.kinds.add("bits")
+            return Tagged(own())
+        self.kinds.add(kind)
+        draw = Draw(kind, jax.random.key_data(key.tag), like.size // key.value.size, own, like)
+        if kind == "uniform":
+            digits = 8 * like.dtype.itemsize - int(np.asarray(chain[1].invars[1].val))
+            draw = draw._replace(spacing=2.0**-digits, needs_grid=self._needs_grid)
+        self.state, numbers = self._answer(self.state, draw)
+        return Tagged(numbers)
+
+    def _gamma(self, equation: Equation, operands: list[Tagged]) -> Tagged:
+        (key, address), like = operands[0], equation.outvars[0].aval
+        own = lambda: bind(equation, values_of(operands))[0]
+        draw = Draw("gamma", jax.random.key_data(address), like.size // key.size, own, like)
+        draw = draw._replace(alpha=operands[1].value, is_log=equation.params["log_space"])
+        self.kinds.add("gamma")
+        self.state, numbers = self._answer(self.state, draw)
+        return Tagged(numbers)
+
+    def _derived(self, equation: Equation, operands: list[Tagged]) -> Array:
+        """The addresses of the keys that `split` or `fold_in` makes."""
+        parents, shape = jax.random.key_data(operands[0].tag), equation.params.get("shape", ())
+        is_ours = parents.any(axis=-1)
+        if self._is_barred is not None:
+            is_ours &= ~self._is_barred(parents)
+        numbers = (
+            jnp.asarray(operands[1].value)
+            if operands[1:]
+            else jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+        )
+        words = children(jnp.expand_dims(parents, range(-1 - len(shape), -1)), numbers)
+        return wrapped(jnp.where(leading(is_ours, words), words, 0))
+
+    def _passed(self, equation: Equation, operands: list[Tagged]) -> list[Array] | None:
+        """The same operation on the addresses, if it only moves keys or their words."""
+        is_passing = equation.primitive.name in (*_PASSING, *_PASSING_OF_EQUINOX)
+        moved = range(len(operands)) if is_passing else moved_operands(equation)
+        pairs = [(x, place in moved and self._may_be_key(x.value)) for place, x in enumerate(operands)]
+        makes_keys = any(self._may_be_key(out.aval) for out in equation.outvars)
+        if not makes_keys or any(x.tag is not None and not is_moved for x, is_moved in pairs):
             return None
-        return bind(equation, [operand.or_zeros() if data else operand.value for operand, data in pairs])
+        return bind(equation, [_address_or_zeros(x) if is_moved else x.value for x, is_moved in pairs])
 
     def _may_be_key(self, value: Any) -> bool:
         return is_key(value) or (self._follows_words and getattr(value, "dtype", None) == np.uint32)
-
-    def _filled(self, values: Sequence[Keyed]) -> list[Keyed]:
-        """With an address wherever one could arrive, as a loop's carry and a branch's outputs need."""
-        return [Keyed(v.value, v.or_zeros()) if self._may_be_key(v.value) else v for v in values]
-
-    def _from(self, state: Any, body: Jaxpr, operands: Sequence[Keyed]) -> tuple[Any, list[Keyed]]:
-        self.state = state
-        outputs = self._filled(self._run(body, operands))
-        return self.state, outputs
-
-    def _cond(self, equation: Equation, operands: list[Keyed]) -> list[Keyed]:
-        branches = [
-            functools.partial(self._from, self.state, body, operands[1:]) for body in nested_in(equation)
-        ]
-        self.state, outputs = lax.switch(operands[0].value, branches)
-        return outputs
-
-    def _scan(self, equation: Equation, operands: list[Keyed]) -> list[Keyed]:
-        (first, carried), params = scan_layout(equation), equation.params
-
-        def step(carry: tuple[Any, list[Keyed]], row: list[Keyed]) -> tuple[Any, list[Keyed]]:
-            state, outputs = self._from(carry[0], params["jaxpr"], [*operands[:first], *carry[1], *row])
-            return (state, outputs[:carried]), outputs[carried:]
-
-        start, rows = self._filled(operands[first : first + carried]), operands[first + carried :]
-        options = (params[name] for name in ("length", "reverse", "unroll"))
-        (self.state, end), stacked = lax.scan(step, (self.state, start), rows, *options)
-        return [*end, *stacked]
-
-    def _while(self, equation: Equation, operands: list[Keyed]) -> list[Keyed]:
-        """Under the model's own `vmap`, the test has an entry for each member. Finished ones stand still."""
-        params = equation.params
-        split, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-
-        def tested(state: Any, carry: list[Keyed]) -> tuple[Array, Any, list[Keyed]]:
-            state, (goes_on,) = self._from(state, params["cond_jaxpr"], [*operands[:split], *carry])
-            return jnp.asarray(goes_on.value), state, carry
-
-        def step(loop: tuple[Array, Any, list[Keyed]]) -> tuple[Array, Any, list[Keyed]]:
-            goes_on, state, old = loop
-            state, new = self._from(state, params["body_jaxpr"], [*operands[split:first], *old])
-            if goes_on.ndim:
-                leading = lambda like: goes_on.reshape(goes_on.shape + (1,) * (like.ndim - goes_on.ndim))
-                new = jax.tree.map(lambda a, b: jnp.where(leading(b), a, b), new, old)
-            return tested(state, new)
-
-        start = tested(self.state, self._filled(operands[first:]))
-        _, self.state, end = lax.while_loop(lambda loop: jnp.any(loop[0]), step, start)
-        return end
 
 
 def is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _is_of_jax(jaxpr: Jaxpr, name: str) -> bool:
-    function, _, place = (opened(jaxpr).debug_info.func_src_info or "").partition(" at ")
-    return function == name and place.startswith(_JAX)
+def _names_in(equation: Equation) -> set[str]:
+    return {equation.primitive.name}.union(*map(primitive_names, nested_in(equation)))
+
+
+def _is_threefry(key: Array) -> bool:
+    return jax.random.key_impl(key) == "threefry2x32"
+
+
+def _address_or_zeros(x: Tagged) -> Array:
+    if x.tag is not None:
+        return x.tag
+    if is_key(x.value):
+        zeros = jnp.zeros_like(jax.random.key_data(x.value))
+        return jax.random.wrap_key_data(zeros, impl=jax.random.key_impl(x.value))
+    return jnp.zeros_like(x.value)
 
 
 def _is_normal(equation: Equation) -> bool:
@@ -235,17 +277,37 @@ def _is_normal(equation: Equation) -> bool:
     if equation.primitive.name != "jit" or len(equation.invars) != 1:
         return False
     body = equation.params["jaxpr"]
-    return _is_of_jax(body, "_normal_real") and "transpose" not in primitive_names(body)
+    return is_of_jax(body, "_normal_real") and "transpose" not in primitive_names(body)
 
 
-def _uniform_chain(jaxpr: Jaxpr, steps: list[Equation]) -> list[Equation] | None:
-    """The next steps, if with them JAX turns bits into uniforms on [0, 1)."""
-    chain = steps[: len(_FROM_BITS_TO_UNIFORM)]
-    names = tuple(step.primitive.name for step in reversed(chain))
-    return chain if names == _FROM_BITS_TO_UNIFORM and _is_of_jax(jaxpr, "_uniform") else None
+def _is_plain_gamma(equation: Equation, key: Tagged) -> bool:
+    """Whether it has an address, at least 32 bits, and no option that might change its law."""
+    like = equation.outvars[0].aval
+    is_known = set(equation.params) - {"out_sharding"} == {"log_space"} and len(equation.outvars) == 1
+    is_wide = like.size > 0 and like.dtype.itemsize >= 4
+    return is_known and is_wide and key.tag is not None and _is_threefry(key.value)
 
 
-def _through(chain: list[Equation], value: Array) -> Array:
-    for step in chain:
-        (value,) = bind(step, [value, *(literal.val for literal in step.invars[1:])])
-    return value
+def _from_bits_to_uniform(jaxpr: Jaxpr) -> list[Equation] | None:
+    """If this is the body of `jax.random.uniform`, the equations that make uniforms on [0, 1)."""
+    names = tuple(step.primitive.name for step in jaxpr.eqns) if is_of_jax(jaxpr, "_uniform") else ()
+    for chain in _FROM_BITS_TO_UNIFORM if "random_bits" in names else ():
+        place = slice(start := names.index("random_bits"), start + len(chain))
+        if names[place] == chain and jaxpr.eqns[start].invars[0] in jaxpr.invars:
+            return jaxpr.eqns[place]
+    return None
+
+
+def _scales_to_one_cell(equation: Equation) -> bool:
+    """Whether it scales by the spacing of JAX's uniforms.
+
+    With `mode="high"`, `bernoulli` and `gumbel` add a second uniform, so scaled, to fill in the grid of the
+    first. That sum is uniform only if the first does lie on the grid.
+    """
+    name = equation.primitive.name
+    if name not in ("mul", "div") or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+        return False
+    info, power = jnp.finfo(equation.outvars[0].aval.dtype), 1 if name == "mul" else -1
+    literals = (np.asarray(atom.val) for atom in equation.invars if isinstance(atom, jax.extend.core.Literal))
+    spacings = (float(info.eps) ** power, float(info.epsneg) ** power)
+    return any(value.size == 1 and value.item() in spacings for value in literals)

@@ -6,14 +6,14 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from jaxvr._support.arrays import Array
 from jaxvr._support.pytree import pytree, static
 from jaxvr.tracing import reading, rewriting
 from jaxvr.tracing.complements import with_exact_complements
+from jaxvr.tracing.dependence import Dependence, dependence
 from jaxvr.tracing.overruns import with_overrun_flag
-from jaxvr.tracing.reading import Jaxpr
+from jaxvr.tracing.reading import Axes, Jaxpr
 
 T = TypeVar("T")
 
@@ -24,6 +24,7 @@ class Program:
 
     jaxpr: Jaxpr
     returns: Any  # a pytree of shapes and dtypes
+    drawn: int  # how many of its first arguments hold the draw
     _memo: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -35,14 +36,18 @@ class Program:
         return reading.primitive_names(self.jaxpr)
 
     @functools.cached_property
+    def dependence(self) -> Dependence:
+        return dependence(self.jaxpr, self.drawn)
+
+    @property
     def footprint(self) -> tuple[int, int]:
-        """The most numbers in one value, and a rough count of the operations in one call."""
-        return reading.footprint(self.jaxpr)
+        """For each draw: the most numbers in one value, and a rough count of operations."""
+        return self.dependence.width, self.dependence.work
 
     def runnable(self, on_cpu: bool) -> Jaxpr:
-        if not on_cpu or self.primitives.isdisjoint(("cumsum", "cumprod")):
+        if not on_cpu or self.primitives.isdisjoint(("cumsum", "cumprod", "while")):
             return self.jaxpr
-        return self.memo("on a CPU", lambda: rewriting.with_fast_running_sums(self.jaxpr))
+        return self.memo("on a CPU", lambda: rewriting.for_cpu(self.jaxpr))
 
 
 @pytree
@@ -54,16 +59,17 @@ class Traced:
     held: Any = ()  # further arguments, which follow the caller's
 
     @staticmethod
-    def of(closed: Jaxpr, returns: Any) -> "Traced":
-        """With a program of its own, which holds copies of any arrays that are written into it."""
+    def of(closed: Jaxpr, returns: Any, drawn: int | None = None, axes: Axes = ()) -> "Traced":
+        """With a program of its own. The draw is the first `drawn` arguments, or else all of them."""
         # Newer versions of JAX keep the constants in an open jaxpr too.
-        jaxpr = with_exact_complements(reading.opened(closed.replace(consts=[None] * len(closed.consts))))
-        program = Program(rewriting.without_mesh(rewriting.with_arrays(jaxpr, np.array)), returns)
-        return Traced(constants_of(closed), program)
+        jaxpr = rewriting.without_mesh(reading.opened(closed.replace(consts=[None] * len(closed.consts))))
+        jaxpr = rewriting.with_arrays_copied(with_exact_complements(jaxpr, axes))
+        drawn = len(jaxpr.invars) if drawn is None else drawn
+        return Traced(constants_of(closed), Program(jaxpr, returns, drawn))
 
     def __call__(self, *args: Any, on_cpu: bool = False) -> Any:
         """`args` must have the shapes and dtypes that it was traced with."""
-        leaves = jax.core.eval_jaxpr(self.program.runnable(on_cpu), self.constants, *self._leaves(args))
+        leaves = self._evaluate(self.program.runnable(on_cpu), args)
         return jax.tree.unflatten(jax.tree.structure(self.program.returns), leaves)
 
     def checked(self, *args: Any, on_cpu: bool = False) -> tuple[Any, Array | None]:
@@ -72,13 +78,17 @@ class Traced:
         jaxpr = program.memo(("checked", on_cpu), lambda: with_overrun_flag(program.runnable(on_cpu)))
         if jaxpr is None:
             return self(*args, on_cpu=on_cpu), None
-        *leaves, overran = jax.core.eval_jaxpr(jaxpr, self.constants, *self._leaves(args))
+        *leaves, overran = self._evaluate(jaxpr, args)
         return jax.tree.unflatten(jax.tree.structure(program.returns), leaves), overran
 
-    def _leaves(self, args: tuple[Any, ...]) -> list[Array]:
-        return jax.tree.leaves((args, self.held))
+    def _evaluate(self, jaxpr: Jaxpr, args: tuple[Any, ...]) -> list[Array]:
+        run = lambda: jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves((args, self.held)))
+        if "new_ref" not in self.program.primitives:
+            return run()
+        # Before jax 0.12, a write to a Ref needs the axis of `vmap` to be the first. A scan moves it there.
+        return [rows[0] for rows in jax.lax.scan(lambda *_: (None, run()), None, length=1)[1]]
 
 
 def constants_of(closed: Jaxpr) -> list[Array]:
     """Copies, since holding JAX's own would freeze an array for the user's other traces too."""
-    return [np.array(value) if isinstance(value, np.ndarray) else value for value in closed.consts]
+    return list(map(rewriting.copied, closed.consts))

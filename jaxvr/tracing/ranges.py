@@ -1,25 +1,24 @@
 """Which reads of an array may go past its end, as far as the ranges of their indices tell."""
 
 import math
-import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal, Var
 
-from jaxvr.tracing.reading import CALLS, MOVES, Equation, Jaxpr, equations, nested_in, opened, scan_layout
+from jaxvr.tracing.reading import (
+    CALLS,
+    MOVES,
+    Equation,
+    Jaxpr,
+    equations,
+    is_library_code,
+    nested_in,
+    opened,
+    scan_layout,
+)
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_JAX_FUNCTIONS = tuple(
-    os.path.join(_JAX, "_src", name) for name in ("numpy", "scipy", "random", "nn", "third_party")
-)
-_INDEXING = ("indexing.py", "array_methods.py")
-_LIBRARIES = (
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-    *(f"{os.sep}{name}{os.sep}" for name in ("equinox", "lineax", "optimistix")),
-)
 _ARITHMETIC: dict[str, np.ufunc] = {
     "add": np.add,
     "sub": np.subtract,
@@ -44,6 +43,21 @@ def risky_reads(jaxpr: Jaxpr) -> set[int]:
     return found
 
 
+def index_out_of_range(jaxpr: Jaxpr, *, in_branches: bool) -> tuple[int, int] | None:
+    """A constant index past the end of an axis, with that axis's size. JAX would clamp it in silence."""
+    written = {}  # JAX writes x[i] as a slice at select(i < 0, i, i + size)
+    for equation, _ in equations(jaxpr, in_branches=in_branches):
+        name, operands = equation.primitive.name, equation.invars
+        if name == "select_n" and isinstance(operands[1], Literal) and np.ndim(operands[1].val) == 0:
+            written[equation.outvars[0]] = operands[1].val
+        elif name == "dynamic_slice":
+            for start, size in zip(operands[1:], operands[0].aval.shape, strict=False):
+                index = start.val if isinstance(start, Literal) else written.get(start, 0)
+                if not -size <= index < size:
+                    return int(index), size
+    return None
+
+
 def index_limits(equation: Equation) -> list[int]:
     """For a read that clamps in silence, the greatest start that fits on each indexed axis."""
     name, params = equation.primitive.name, equation.params
@@ -59,40 +73,31 @@ def index_limits(equation: Equation) -> list[int]:
 def _has_chosen_mode(gather: Equation) -> bool:
     """`vmap` turns a single index into a gather that clips, which nobody chose."""
     if gather.params["mode"] == lax.GatherScatterMode.CLIP:
-        return all(frame.function_name != "dynamic_slice" for frame in _frames(gather))
+        return "dynamic_slice" not in _callers(gather)
     return gather.params["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
 
-def _frames(equation: Equation) -> list[Any]:
-    """The calls that made it, the innermost first."""
-    return getattr(equation.source_info.traceback, "frames", [])
+def _callers(equation: Equation) -> list[str]:
+    """The names of the functions that made it, as JAX records them in the jaxpr."""
+    return [frame.function_name for frame in getattr(equation.source_info.traceback, "frames", [])]
 
 
-def is_meant(read: Equation) -> bool:
-    """Whether a library made the read, or `.at[].get`, whose mode leaves no other mark on a single index."""
-    frames = _frames(read)
-    for frame in frames:
-        file = frame.file_name
-        if not file.startswith(_JAX):
-            # A solver calls the user's functions at the very end of its interval, too.
-            is_in_solver = any(f"{os.sep}diffrax{os.sep}" in outer.file_name for outer in frames)
-            return is_in_solver or any(library in file for library in _LIBRARIES)
-        if frame.function_name.endswith("Ref.get") or (
-            file.startswith(_JAX_FUNCTIONS) and not file.endswith(_INDEXING)
-        ):
-            return True
-    return False
+def may_overrun(read: Equation) -> bool:
+    """Not if it is `.at[i].get(mode=...)`, which for a single index is otherwise the same as `[i]`."""
+    return bool(index_limits(read)) and not any(name.endswith("Ref.get") for name in _callers(read))
 
 
-def _walk(jaxpr: Jaxpr, arguments: list[Range], found: set[int]) -> list[Range]:
-    """The ranges of the outputs. Risky reads are added to `found`."""
+def _walk(jaxpr: Jaxpr, arguments: list[Range], risky: set[int]) -> list[Range]:
+    """The ranges of the outputs. Reads that may overrun are added to `risky`."""
     inner = opened(jaxpr)
     known = dict(zip(inner.invars, arguments, strict=True))
     for equation in inner.eqns:
         name, operands = equation.primitive.name, [_range_of(atom, known) for atom in equation.invars]
+        # A library knows its own indices, and a solver calls the user's functions at the end of its span.
+        found = set() if is_library_code(equation) else risky
         limits = index_limits(equation)
         for indices, last in zip(operands[1:] * len(limits), limits, strict=False):
-            if (indices.low < 0 or indices.high > last) and not is_meant(equation):
+            if (indices.low < 0 or indices.high > last) and may_overrun(equation):
                 found.add(id(equation))
         outputs = [_result(equation, operands)] * len(equation.outvars)
         if name in CALLS:

@@ -1,14 +1,14 @@
-"""What can be learnt about a function from its jaxpr."""
+"""The structure of a jaxpr, in every supported version of JAX."""
 
-import math
-from collections.abc import Iterator
+import os
+from collections.abc import Hashable, Iterator
 from typing import Any, TypeAlias
 
-import numpy as np
-from jax.extend.core import Literal
+import jax
 
 Jaxpr: TypeAlias = Any  # open or closed: newer versions of JAX have one class for both
 Equation: TypeAlias = Any
+Axes: TypeAlias = tuple[tuple[Hashable, int], ...]  # the names and sizes of mapped axes
 
 MOVES = frozenset(
     {
@@ -28,15 +28,25 @@ MOVES = frozenset(
 )
 """Primitives that only pick and arrange the entries of their first operand."""
 CALLS = ("jit", "closed_call", "remat2", "checkpoint")
-_DRAWING = ("random_bits", "random_gamma")
-_SLOW = 25
-_FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve")
-_ITERATIVE = ("igamma", "igammac", "regularized_incomplete_beta", "zeta", "polygamma", "random_gamma")
-_UNVECTORISED = ("sort", "top_k", "fft", "conv_general_dilated", "erf_inv", "lgamma", "digamma", "pow")
+CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+LIBRARY_SCOPE = "jaxvr_library_code"
+"""The `jax.named_scope` of equations that came from a library's function, once that call is written out."""
+
+_JAX = os.path.join(os.path.dirname(jax.__file__), "_src")
+_LIBRARIES = (
+    os.path.join(os.path.dirname(os.path.dirname(__file__)), "dist"),
+    *(os.path.join(_JAX, name) for name in ("numpy", "scipy", "nn", "random", "prng", "ops", "third_party")),
+)
 
 
 def opened(jaxpr: Jaxpr) -> Jaxpr:
     return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def with_parts(jaxpr: Jaxpr, **parts: Any) -> Jaxpr:
+    """A copy, open or closed as it was, with other equations or variables."""
+    inner = opened(jaxpr)
+    return jaxpr.replace(**parts) if inner is jaxpr else jaxpr.replace(jaxpr=inner.replace(**parts))
 
 
 def nested_in(equation: Equation) -> list[Jaxpr]:
@@ -59,70 +69,22 @@ def primitive_names(jaxpr: Jaxpr) -> frozenset[str]:
     return frozenset(equation.primitive.name for equation, _ in equations(jaxpr))
 
 
-def footprint(jaxpr: Jaxpr) -> tuple[int, int]:
-    """The most numbers in one value, and a rough count of operations."""
-    sizes = [
-        (math.prod(getattr(variable.aval, "shape", ())), repeats * _cost_of_a_number(equation))
-        for equation, repeats in equations(jaxpr)
-        for variable in equation.outvars
-    ]
-    return max((size for size, _ in sizes), default=1), sum(size * repeats for size, repeats in sizes)
+def called(equation: Equation) -> str | None:
+    """The name of the jitted function that an equation calls."""
+    return equation.params["name"] if equation.primitive.name == "jit" else None
 
 
-def _cost_of_a_number(equation: Equation) -> int:
-    """In additions. A factorisation's, and a product's, grows with the side of its matrix."""
-    name = equation.primitive.name
-    if name == "dot_general":
-        (summed, _), _ = equation.params["dimension_numbers"]
-        return max(math.prod(equation.invars[0].aval.shape[axis] for axis in summed) // 16, 1)
-    if name in _FACTORISATIONS:
-        return _SLOW * max(equation.invars[0].aval.shape, default=1)
-    return _SLOW**2 if name in _ITERATIVE else _SLOW if name in _UNVECTORISED else 1
+def moved_operands(equation: Equation) -> list[int]:
+    """The places of the operands whose entries it only picks and arranges. Any others are indices."""
+    name, every = equation.primitive.name, list(range(len(equation.invars)))
+    places = {"dynamic_update_slice": [0, 1], "scatter": [0, 2], "select_n": every[1:]}
+    return every if name in ("concatenate", "pad", "stack") else places.get(name, [0] * (name in MOVES))
 
 
-def dependence(jaxpr: Jaxpr, count: int) -> tuple[tuple[bool, ...], bool]:
-    """Which outputs the first `count` arguments can affect, and whether it draws with a key they cannot."""
-    return _propagate(jaxpr, [index < count for index in range(len(jaxpr.invars))])
-
-
-def _propagate(jaxpr: Jaxpr, arguments: list[bool]) -> tuple[tuple[bool, ...], bool]:
-    jaxpr = opened(jaxpr)
-    reached = {variable for variable, is_reached in zip(jaxpr.invars, arguments, strict=True) if is_reached}
-    among = lambda atoms: [not isinstance(atom, Literal) and atom in reached for atom in atoms]
-    has_fixed_key = False
-    for equation in jaxpr.eqns:
-        outputs, draws = _through(equation, among(equation.invars))
-        reached.update(variable for variable, on in zip(equation.outvars, outputs, strict=True) if on)
-        has_fixed_key |= draws
-    return tuple(among(jaxpr.outvars)), has_fixed_key
-
-
-def _through(equation: Equation, operands: list[bool]) -> tuple[tuple[bool, ...], bool]:
-    """`_propagate` for one equation. Within a loop, what reaches a carry reaches every later step."""
-    name, params, nested = equation.primitive.name, equation.params, nested_in(equation)
-    everything = (any(operands),) * len(equation.outvars)
-    if name == "cond":
-        return everything, any(_propagate(branch, operands[1:])[1] for branch in nested)
-    if name in ("scan", "while"):
-        if name == "while":
-            body, first, carried = params["body_jaxpr"], params["body_nconsts"], len(equation.outvars)
-            tested, operands = operands[: params["cond_nconsts"]], operands[params["cond_nconsts"] :]
-        else:
-            body, (first, carried) = params["jaxpr"], scan_layout(equation)
-        while True:
-            outputs, draws = _propagate(body, operands)
-            carry = [a or b for a, b in zip(operands[first : first + carried], outputs, strict=False)]
-            if carry == operands[first : first + carried]:
-                if name == "while":
-                    return everything, draws or _propagate(params["cond_jaxpr"], [*tested, *carry])[1]
-                return (*carry, *outputs[carried:]), draws
-            operands = [*operands[:first], *carry, *operands[first + carried :]]
-    if len(nested) == 1 and name in (*CALLS, "custom_jvp_call"):
-        return _propagate(nested[0], operands)
-    if name == "random_gamma":  # its second operand is a parameter
-        return everything, not operands[0]
-    names = {name}.union(*map(primitive_names, nested))
-    return everything, not any(operands) and not names.isdisjoint(_DRAWING)
+def is_partitionable(equation: Equation) -> bool:
+    """The setting `jax_threefry_partitionable`, as it was where the equation was made."""
+    with equation.ctx.manager:
+        return jax.config.values["jax_threefry_partitionable"]
 
 
 def scan_layout(equation: Equation) -> tuple[int, int]:
@@ -134,16 +96,27 @@ def scan_layout(equation: Equation) -> tuple[int, int]:
     return len(constants), len(carry)
 
 
-def index_out_of_range(jaxpr: Jaxpr, *, in_branches: bool) -> tuple[int, int] | None:
-    """A constant index past the end of an axis, with that axis's size. JAX would clamp it in silence."""
-    written = {}  # JAX writes x[i] as a slice at select(i < 0, i, i + size)
-    for equation, _ in equations(jaxpr, in_branches=in_branches):
-        name, operands = equation.primitive.name, equation.invars
-        if name == "select_n" and isinstance(operands[1], Literal) and np.ndim(operands[1].val) == 0:
-            written[equation.outvars[0]] = operands[1].val
-        elif name == "dynamic_slice":
-            for start, size in zip(operands[1:], operands[0].aval.shape, strict=False):
-                index = start.val if isinstance(start, Literal) else written.get(start, 0)
-                if not -size <= index < size:
-                    return int(index), size
-    return None
+def origin(jaxpr: Jaxpr) -> tuple[str, str]:
+    """The name of the function that was traced, and where it is defined."""
+    name, _, place = (opened(jaxpr).debug_info.func_src_info or "").partition(" at ")
+    return name, place
+
+
+def is_of_jax(jaxpr: Jaxpr, name: str) -> bool:
+    function, place = origin(jaxpr)
+    return function == name and place.startswith(_JAX)
+
+
+def is_library_function(jaxpr: Jaxpr) -> bool:
+    """Whether it is a numerical function of JAX's or of `jaxvr.dist`, which runs none of the user's code."""
+    name, place = origin(jaxpr)
+    return place.startswith(_LIBRARIES) and "piecewise" not in name
+
+
+def is_library_code(equation: Equation) -> bool:
+    """Whether it calls such a function or a Diffrax solver, or was written out from such a call."""
+    if (name := called(equation)) and (
+        name == "diffeqsolve" or is_library_function(equation.params["jaxpr"])
+    ):
+        return True
+    return LIBRARY_SCOPE in str(equation.source_info.name_stack)

@@ -1,20 +1,25 @@
-"""Edited copies of a jaxpr: with other numbers, faster running sums, or types that suit any mesh."""
+"""Edited copies of a jaxpr that compute the same numbers."""
 
+import copy
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.extend import source_info_util
+from jax import lax
 from jax.extend.core import Literal
 from jax.sharding import NamedSharding
 
-from jaxvr.tracing.reading import Equation, Jaxpr, nested_in, opened
+from jaxvr._support.arrays import Array, library_settings
+from jaxvr._support.threefry import materialize, threefry, wrapped
+from jaxvr.tracing.interpreter import Interpreter, Tagged, values_of
+from jaxvr.tracing.reading import Equation, Jaxpr, called, is_partitionable, nested_in, opened
 
 _RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
+_BLOCK = 16  # XLA's own, on a CPU
 
 
 def _same(value: Any) -> Any:
@@ -49,71 +54,116 @@ def rewritten(
     return jaxpr.replace(jaxpr=inner.replace(**changes), **constants)
 
 
-def with_arrays(jaxpr: Jaxpr, convert: Callable[[np.ndarray], np.ndarray]) -> Jaxpr:
-    """With every NumPy array that is a constant or a literal converted."""
-    constant = lambda value: convert(value) if isinstance(value, np.ndarray) else value
-    atom = lambda old: Literal(constant(old.val), old.aval) if isinstance(old, Literal) else old
-    return rewritten(jaxpr, atom=atom, constant=constant)
+def with_arrays_copied(jaxpr: Jaxpr) -> Jaxpr:
+    """With a copy of every NumPy array that is a constant or a literal, which a later change cannot reach."""
+    # A literal keeps its class, in which JAX records its type.
+    atom = lambda old: Literal(copy.deepcopy(old.val), old.aval) if isinstance(old, Literal) else old
+    return rewritten(jaxpr, atom=atom, constant=copied)
+
+
+def copied(value: Any) -> Any:
+    return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+class _Inliner(Interpreter):
+    def is_affected(self, equation: Equation, operands: list[Tagged]) -> bool:
+        return _closes_over_arrays(equation)
+
+
+def _closes_over_arrays(equation: Equation) -> bool:
+    body = equation.params["jaxpr"] if called(equation) else None
+    return body is not None and (bool(body.consts) or any(map(_closes_over_arrays, body.eqns)))
 
 
 def with_constants_outside(closed: Jaxpr) -> Jaxpr:
     """With each inner `jit` that closed over arrays written out, so that they are constants of the whole."""
-    is_call = lambda step: step.primitive.name == "jit"
-
-    def holds(body: Jaxpr) -> bool:
-        return bool(body.consts) or any(holds(step.params["jaxpr"]) for step in body.eqns if is_call(step))
-
-    def run(body: Jaxpr, arguments: list[Any]) -> list[Any]:
-        inner = opened(body)
-        known = dict(zip([*inner.constvars, *inner.invars], [*body.consts, *arguments], strict=True))
-        read = lambda atoms: [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
-        for step in inner.eqns:
-            if is_call(step) and holds(step.params["jaxpr"]):
-                outputs = run(step.params["jaxpr"], read(step.invars))
-            else:
-                outputs = bind(step, read(step.invars))
-            known.update(zip(step.outvars, outputs, strict=True))
-        return read(inner.outvars)
-
-    if not any(holds(step.params["jaxpr"]) for step in closed.eqns if is_call(step)):
+    if not any(map(_closes_over_arrays, closed.eqns)):
         return closed
-    return jax.make_jaxpr(lambda *arguments: run(closed, list(arguments)))(*closed.in_avals)
+    run = lambda *arguments: values_of(_Inliner().run(closed, list(map(Tagged, arguments))))
+    return jax.make_jaxpr(run)(*closed.in_avals)
 
 
-def bind(equation: Equation, values: Sequence[Array], **changes: Any) -> list[Array]:
-    """Apply an equation to values. What it makes keeps its place in the user's code."""
-    params = equation.primitive.get_bind_params(equation.params | changes)
-    functions, params = params if isinstance(params, tuple) else ((), params)  # a pair in older versions
-    with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
-        outputs = equation.primitive.bind(*functions, *values, **params)
-    return outputs if equation.primitive.multiple_results else [outputs]
+def for_cpu(jaxpr: Jaxpr) -> Jaxpr:
+    """With faster forms of two operations, which give the same bits."""
+    return rewritten(jaxpr, lambda equation: _with_fused_threefry(_with_running_loop(equation)))
 
 
-def with_fast_running_sums(jaxpr: Jaxpr) -> Jaxpr:
-    """Replace `cumsum` and `cumprod` by loops along their axis.
+def _as_call(old: Equation, jitted: Callable[..., Array], **options: Any) -> Equation:
+    """An equation that calls a function on the operands of `old`, in its place."""
+    types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in old.invars]
+    with library_settings(), jax.disable_jit(False):
+        (call,) = jax.make_jaxpr(functools.partial(jitted, **options))(*types).eqns
+    return call.replace(invars=old.invars, outvars=old.outvars)
 
-    On a CPU, XLA's own version costs more than all the rest of a typical path simulation. A loop is
-    vectorised across the draws of a chunk.
+
+def _with_running_loop(old: Equation) -> Equation:
+    """On a CPU, XLA's `cumsum` or `cumprod` costs more than all the rest of a typical path simulation.
+
+    A loop along the axis is vectorised across the draws of a chunk.
+    """
+    name, params = old.primitive.name, old.params
+    if name not in _RUNNING or not (aval := old.invars[0].aval).size or aval.weak_type:
+        return old
+    if aval.dtype.itemsize < 4 or params["reverse"]:  # XLA rounds these in another way
+        return old
+    return _as_call(old, _running, name=name, axis=params["axis"])
+
+
+@functools.partial(jax.jit, static_argnames=("name", "axis"))
+def _running(x: Array, name: str, axis: int) -> Array:
+    """In XLA's order of operations, where rounding errors grow only with the logarithm of the length.
+
+    The first total runs over a block of entries, the second over a block of such blocks, and so on.
+    """
+    (operation, identity), rows = _RUNNING[name], jnp.moveaxis(x, axis, 0)
+    empty = jnp.full(rows.shape[1:], identity, x.dtype)
+    length, index, is_start, starts = len(rows), jnp.arange(len(rows)), jnp.asarray(True), []
+    while length > _BLOCK:
+        starts.append(is_start := is_start & (index % _BLOCK == 0))
+        length, index = (length - 1) // _BLOCK, index // _BLOCK - 1
+
+    def step(carry: list[jax.Array], entry: tuple[Array, Sequence[Array]]) -> tuple[list[jax.Array], Array]:
+        totals, (row, starts) = list(carry), entry
+        for level, is_start in reversed(list(enumerate(starts))):
+            own, above = totals[level : level + 2]
+            totals[level + 1] = jnp.where(is_start, operation(above, own), above)
+            totals[level] = jnp.where(is_start, empty, own)
+        totals[0] = operation(totals[0], row)
+        return totals, functools.reduce(operation, reversed(totals))
+
+    _, running = lax.scan(step, [empty] * (len(starts) + 1), (rows, starts))
+    return jnp.moveaxis(running, 0, axis)
+
+
+def _with_fused_threefry(loop: Equation) -> Equation:
+    """On a CPU, JAX's Threefry is itself a loop, and takes most of the time of a `while_loop` that draws.
+
+    Written out, it is faster to run and slower to compile. So draws outside such a loop are left alone.
     """
 
     def equation(old: Equation) -> Equation:
         name, params = old.primitive.name, old.params
-        if name not in _RUNNING or not (aval := old.invars[0].aval).size or aval.weak_type:
+        is_bits = name == "random_bits" and params["bit_width"] == 32 and len(old.outvars) == 1
+        if not (is_bits or name in ("random_split", "random_fold_in")) or not is_partitionable(old):
             return old
-        loop = functools.partial(_running, name=name, axis=params["axis"], reverse=params["reverse"])
-        (call,) = jax.make_jaxpr(loop)(jax.ShapeDtypeStruct(aval.shape, aval.dtype)).eqns
-        return call.replace(invars=old.invars, outvars=old.outvars)
+        if str(old.invars[0].aval.dtype) != "key<fry>" or not 0 < old.outvars[0].aval.size < 2**32:
+            return old
+        return _as_call(old, _hashed, shape=params.get("shape", ()), is_bits=is_bits)
 
-    return rewritten(jaxpr, equation)
+    if loop.primitive.name != "while":
+        return loop
+    return loop.replace(params=loop.params | {"body_jaxpr": rewritten(loop.params["body_jaxpr"], equation)})
 
 
-@functools.partial(jax.jit, static_argnames=("name", "axis", "reverse"))
-def _running(x: Array, name: str, axis: int, reverse: bool) -> Array:
-    operation, identity = _RUNNING[name]
-    rows = jnp.moveaxis(x, axis, 0)
-    step = lambda total, row: (operation(total, row),) * 2
-    start = jnp.full(rows.shape[1:], identity, x.dtype)
-    return jnp.moveaxis(lax.scan(step, start, rows, reverse=reverse)[1], 0, axis)
+@functools.partial(jax.jit, static_argnames=("shape", "is_bits"))
+def _hashed(key: Array, data: Array | None = None, *, shape: tuple[int, ...], is_bits: bool) -> Array:
+    """`fold_in` hashes its data. `split` and `bits` hash the position of each output."""
+    words = jnp.moveaxis(jax.random.key_data(key), -1, 0).reshape(2, *key.shape, *(1,) * len(shape))
+    counter = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape) if data is None else data
+    pair = lambda: threefry(words, np.zeros((), np.uint32), counter)
+    if is_bits:
+        return jnp.bitwise_xor(*pair())
+    return wrapped(materialize(lambda: jnp.stack(pair(), axis=-1)))
 
 
 def without_mesh(jaxpr: Jaxpr) -> Jaxpr:

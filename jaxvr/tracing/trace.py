@@ -1,7 +1,7 @@
-"""Tracing a user's function as it is now.
+"""Tracing a user's function, as a fresh `jax.jit` of it would.
 
-Nothing tries to guess whether a function has changed. It is traced on every call, and the fingerprint of
-the trace finds what was compiled for it. The exception is a `jax.jit` function, which gets JAX's own rule.
+It is traced on every call, and the fingerprint of the trace finds what was compiled for it. A function that
+is already jitted is traced only when JAX would trace it again.
 """
 
 import contextlib
@@ -21,14 +21,11 @@ from jaxvr._support.checks import describe
 from jaxvr._support.linalg import full_precision
 from jaxvr._support.pytree import is_traced
 from jaxvr.tracing.compiling import forget
-from jaxvr.tracing.conversions import outdated
 from jaxvr.tracing.fingerprint import Fingerprint, contents, unwrapped
 from jaxvr.tracing.programs import Program, Traced, constants_of
-from jaxvr.tracing.reading import Jaxpr, opened
-from jaxvr.tracing.rewriting import with_arrays, with_constants_outside
+from jaxvr.tracing.reading import Axes, Jaxpr, opened
+from jaxvr.tracing.rewriting import with_constants_outside
 from jaxvr.tracing.statics import with_statics_shown
-
-Axes = tuple[tuple[Hashable, int], ...]
 
 CALLERS_ORDER = 2
 """The derivatives that a caller may take of a traced call, as far as they are told apart: `jax.hessian`."""
@@ -54,11 +51,18 @@ def type_of(argument: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0, axes: Axes = ()) -> Traced:
-    """`f`, for arguments with the shapes and dtypes of `args`. `name` is what messages call it.
+def overflows(value: Any) -> bool:
+    """Whether it holds NumPy integers that are too large for JAX's."""
+    if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "iu":
+        return False
+    return bool((value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False) != value).any())
 
-    `order` is how many derivatives the library itself will take. A caller's own `grad` is allowed for.
-    `axes` are the names and sizes of those that it will be mapped over.
+
+def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0, axes: Axes = ()) -> Traced:
+    """`f`, for arguments with the shapes and dtypes of `args`, of which the first is the draw.
+
+    `name` is what messages call it. `order` is how many derivatives the library itself will take; a
+    caller's own `grad` is allowed for. `axes` are those that it will be mapped over.
     """
     leaves, structure = jax.tree.flatten(args)
     types = tuple(map(type_of, leaves))
@@ -75,7 +79,8 @@ def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0, axes: Ax
 @contextlib.contextmanager
 def _tracing_settings() -> Iterator[None]:
     """With no ambient mesh, so that the trace can be replayed on any, and inside `shard_map`."""
-    with full_precision(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    with full_precision(), no_mesh, jax.disable_jit(False):
         yield
 
 
@@ -91,13 +96,15 @@ def trace_once(
 
 
 def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int, axes: Axes = ()) -> Traced:
-    closed, returns, found = _as_it_is_now(name, f, args, axes)
+    closed, returns, found = _trace_twice(name, f, args, axes)
     outputs, structure = jax.tree.flatten(returns)
-    key: Hashable = (found.key, structure, tuple(map(type_of, outputs)))
+    drawn = len(jax.tree.leaves(args[:1]))
+    key: Hashable = (found.key, drawn, structure, tuple(map(type_of, outputs)))
     if found.has_rules:
         key = (key, _rules(closed, max(order, CALLERS_ORDER * is_traced(closed.consts))))
     if (program := _programs.get(key)) is None:
-        new = Traced.of(closed, returns).program
+        with _tracing_settings():
+            new = Traced.of(closed, returns, drawn, axes).program
         with _lock:
             program = _programs.setdefault(key, new)
         if found.holds_data and program is new:
@@ -105,14 +112,15 @@ def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int, 
     return Traced(constants_of(closed), program)
 
 
-def _as_it_is_now(
+def _trace_twice(
     name: str, f: Callable[..., Any], args: tuple[Any, ...], axes: Axes
 ) -> tuple[Jaxpr, Any, Fingerprint]:
-    """Comparing two traces shows what one alone would hide."""
+    """Two traces differ if `f` has randomness of its own, and share the bodies that JAX has cached."""
+    cells: list[Any] = []
 
     def once(uncached: bool = False) -> tuple[Jaxpr, Any, Fingerprint, Hashable]:
         closed, returns = trace_once(f, args, uncached, axes)
-        found = Fingerprint(closed)
+        found = Fingerprint(closed, cells)
         return closed, returns, found, (*found.numbers, *map(_sample_of, closed.consts))
 
     def refuse_if(differs: bool) -> None:
@@ -125,7 +133,7 @@ def _as_it_is_now(
 
     generators = _shared_generators()
     first, numbers = once()[2:]
-    held = [array for reference in first.arrays if (array := reference()) is not None]
+    cells += first.cells
     closed, returns, found, again = once()
     refuse_if(again != numbers)
     # JAX reuses its trace of a module-level loop body or jitted function, with the globals it read then.
@@ -135,13 +143,11 @@ def _as_it_is_now(
         refuse_if(again != numbers and once(uncached=True)[3] != again)
     if _shared_generators() != generators:  # by this function, or by another thread
         refuse_if(any(once(is_cached)[3] != again for _ in range(_TRACES_OF_A_SUSPECT)))
-    final = closed
-    if current := outdated(held):
-        final = with_arrays(closed, lambda array: current.get(id(array), array))
-    if found.holds_data:  # JAX's caches outlive the model, and would keep its arrays with the program
-        with _tracing_settings():
-            final = with_constants_outside(final)
-    return final, returns, found if final is closed else Fingerprint(final)
+    if not found.holds_data:
+        return closed, returns, found
+    with _tracing_settings():  # JAX's caches outlive the model, and would keep its arrays with the program
+        final = with_constants_outside(closed)
+    return final, returns, found if final is closed else Fingerprint(final, cells)
 
 
 def _shared_generators() -> Hashable:

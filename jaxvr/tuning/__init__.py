@@ -1,1 +1,1 @@
-"""Tuners fill the pipeline's slots from pilot draws, which are independent of the final ones."""
+"""One tuner for every estimator: `tuner.py` tells how its stages follow each other."""

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxvr
 from benchmarks.rare_problems import column_inputs, short_column
-from jaxvr import Status, dist
+from jaxvr import dist
 from tests.reference import KEY, assert_near
 
 
@@ -22,16 +22,16 @@ def test_grad_reaches_args_the_threshold_and_the_inputs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "score", [lambda z, c: jnp.floor(z[0] + c), lambda z, c: z[0] + 0.5 * (z[1] > c)], ids=["atoms", "a jump"]
-)
-def test_grad_refuses_where_it_would_be_wrong(score):
-    slope = jax.grad(lambda c: jaxvr.probability(KEY, score, 2, 5000, threshold=2.5, args=(c,)).value)
-    with pytest.raises(ValueError, match="no derivative along each draw"):
-        slope(0.3)
-    assert np.isnan(jax.jit(slope)(0.3))
+def test_a_score_may_have_atoms_and_jumps_that_move():
+    score = lambda z, c: jnp.floor(z[0] + c) + 1.0 * (z[1] > c)
+    result = jaxvr.sensitivities(KEY, score, 2, 20_000, args=(0.3,), threshold=3.5)
+    sf, pdf = stats.norm.sf, stats.norm.pdf
+    slope = sf(0.3) * pdf(2.7) + sf(-0.3) * pdf(3.7) - pdf(0.3) * (sf(2.7) - sf(3.7))
+    assert_near(result.gradient, (slope,))
+    assert result.gradient.stderr[0] < 0.05 * slope
 
 
+@pytest.mark.slow
 def test_the_short_columns_three_derivatives_have_intervals():
     score, inputs = lambda x, b, h, _: short_column(x, b, h), lambda b, h, rho: column_inputs(rho)
     result = jaxvr.sensitivities(KEY, score, inputs, 50_000, args=(8.668, 25.0, 0.5), threshold=0.0)
@@ -41,13 +41,8 @@ def test_the_short_columns_three_derivatives_have_intervals():
 
 
 @pytest.mark.slow
-def test_a_count_of_defaults_needs_the_likelihood_ratio():
-    def run(method):
-        inputs = lambda p: dist.Bernoulli(p, 10)
-        return jaxvr.sensitivities(
-            KEY, lambda x, _: x.sum(), inputs, 30_000, args=(0.05,), threshold=4.5, method=method
-        )
-
-    assert_near(run("likelihood_ratio").gradient, (10 * stats.binom.pmf(4, 9, 0.05),))
-    with pytest.warns(jaxvr.StatusWarning):
-        assert run("pathwise").status & Status.DISCONTINUOUS
+@pytest.mark.parametrize("method", ["boundary", "likelihood_ratio"])
+def test_a_count_of_defaults(method):
+    inputs, count = lambda p: dist.Bernoulli(p, 10), lambda x, _: x.sum()
+    result = jaxvr.sensitivities(KEY, count, inputs, 30_000, args=(0.05,), threshold=4.5, method=method)
+    assert_near(result.gradient, (10 * stats.binom.pmf(4, 9, 0.05),))

@@ -73,12 +73,48 @@ def test_sensitivities_merge():
     np.testing.assert_allclose(merged.gradient.value, mean, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_pathwise_delta_of_a_digital_is_flagged():
-    assert assert_flagged(digital, 2, N, args=ARGS, argnums=0).gradient.value == (0,)
+    assert assert_flagged(digital, 2, N, args=ARGS, argnums=0, method="pathwise").gradient.value == (0,)
 
 
+@pytest.mark.slow
 def test_the_pathwise_gamma_of_a_call_is_flagged():
-    assert_flagged(call, 2, N, args=ARGS, argnums=0, order=2)
+    assert_flagged(call, 2, N, args=ARGS, argnums=0, order=2, method="pathwise")
+
+
+@pytest.mark.slow
+def test_the_gamma_of_a_kink_is_right_and_that_of_a_jump_is_flagged():
+    leaky = lambda z, spot, vol: np.exp(-0.05) * jax.nn.leaky_relu(moneyness(z, spot, vol), 0.5)
+    result = jaxvr.sensitivities(KEY, lambda *args: (call(*args), leaky(*args)), 2, N, args=ARGS, order=2)
+    assert result.ok
+    assert_near(result.gradient, lambda gradient: gradient[0][1], VEGA)
+    assert_near(result.hessian, lambda hessian: hessian[0][0][0], GAMMA)
+    assert_near(result.hessian, lambda hessian: hessian[1][0][0], GAMMA / 2)
+    flagged = assert_flagged(digital, 2, N, args=ARGS, argnums=0, order=2)
+    assert_near(flagged.gradient, lambda gradient: gradient[0], DIGITAL_DELTA)
+
+
+@pytest.mark.slow
+def test_the_deltas_and_gamma_of_a_spread():
+    def spread(z, first, second, rho):
+        shocks = jnp.array([0.2, 0.1]) * jnp.stack([z[0], rho * z[0] + jnp.sqrt(1 - rho**2) * z[1]])
+        finals = jnp.stack([first, second]) * jnp.exp(jnp.array([0.03, 0.045]) + shocks)
+        return np.exp(-0.1) * jnp.maximum(finals[0] - finals[1] - 4, 0)
+
+    result = jaxvr.sensitivities(KEY, spread, 2, N, args=(100.0, 96.0, 0.5), order=2)
+    assert result.ok
+    for place, truth in enumerate((0.512705, -0.447079, -4.193728)):  # Hurd and Zhou (2010)
+        assert_near(result.gradient, lambda gradient, place=place: gradient[place], truth)
+    # For lognormal prices, the derivative in ρ is σ₁σ₂S₁S₂ times the cross gamma.
+    assert_near(result.hessian, lambda hessian: hessian[0][1], -4.193728 / (0.2 * 0.1 * 100 * 96))
+
+
+def test_the_likelihood_ratio_has_a_baseline():
+    inputs = lambda mu: dist.Normal(mu, 1.0)
+    result = jaxvr.sensitivities(KEY, lambda x, _: x + 100, inputs, N, args=(0.0,), method="likelihood_ratio")
+    assert_near(result.gradient, lambda gradient: gradient[0], 1.0)
+    np.testing.assert_allclose(result.gradient.stderr[0], np.sqrt(2 / N), rtol=0.05)  # that of z²
 
 
 @pytest.mark.slow
@@ -87,6 +123,7 @@ def test_conditioning_gives_digital_delta_and_gamma():
     assert_greeks_of_both(jaxvr.sensitivities(KEY, smooth, 2, 2**13, args=ARGS, argnums=0, order=2))
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_gives_digital_delta_and_gamma():
     log_price = lambda spot, vol: dist.Normal(jnp.log(spot) + 0.05 - vol**2 / 2, vol)
 
@@ -98,17 +135,19 @@ def test_the_likelihood_ratio_gives_digital_delta_and_gamma():
     assert_greeks_of_both(jaxvr.sensitivities(KEY, payoffs, log_price, N, **options))
 
 
-def test_a_jump_is_found_far_out_and_at_a_tiny_argument():
+@pytest.mark.slow
+def test_a_jump_is_followed_far_out_and_at_a_tiny_argument(float64):
     tail = lambda z, mu: z[0] + mu > 15 - 15 * (mu < 0)
     for mu, delta in [(1.0, 14.0), (-1e-7, 0.0), (0.0, 15.0)]:
-        with jax.enable_x64(True):
-            assert_flagged(tail, 1, 4096, args=(mu,), proposal=jaxvr.Shift(delta))
+        result = jaxvr.sensitivities(KEY, tail, 1, 4096, args=(mu,), proposal=jaxvr.Shift(delta))
+        assert abs(result.gradient.value[0] - stats.norm.pdf(delta)) < 4 * result.gradient.stderr[0]
+        assert result.gradient.stderr[0] < 0.01 * stats.norm.pdf(delta)
 
 
 @pytest.mark.slow
 def test_a_jump_is_found_under_a_mixture():
     tails = lambda z, width: abs(z[0]) > width
-    assert_flagged(tails, 1, 4096, args=(11.0,), proposal=jaxvr.Mixture([[11.0], [-11.0]]))
+    assert_flagged(tails, 1, 4096, args=(11.0,), method="pathwise", proposal=jaxvr.Mixture([[11.0], [-11.0]]))
 
 
 @pytest.mark.parametrize(
@@ -127,7 +166,7 @@ def test_a_jump_is_found_under_a_mixture():
 @pytest.mark.slow
 def test_the_search_for_jumps_is_right_for_every_key(payoff, jumps):
     f = lambda z, spot, vol: payoff(jaxvr.finance.gbm_path(z, spot, 0.05, vol, 1.0), z)
-    status = lambda key: jaxvr.sensitivities(key, f, 20, 256, args=ARGS).status
+    status = lambda key: jaxvr.sensitivities(key, f, 20, 256, args=ARGS, method="pathwise").status
     is_flagged = jax.lax.map(status, jax.random.split(KEY, 100)) & Status.DISCONTINUOUS != 0
     np.testing.assert_array_equal(is_flagged, jumps)
 
@@ -142,9 +181,9 @@ def test_pathwise_in_a_parameter_of_the_inputs_with_controls_and_a_tolerance():
 
 
 @pytest.mark.slow
-def test_a_discrete_input_needs_the_likelihood_ratio():
+def test_a_discrete_input_by_the_other_methods():
     f, inputs = lambda x, rate: x**2, lambda rate: dist.Poisson(rate)
-    assert_flagged(f, inputs, N, args=(3.0,))
+    assert_flagged(f, inputs, N, args=(3.0,), method="pathwise")
     result = jaxvr.sensitivities(KEY, f, inputs, N, args=(3.0,), method="likelihood_ratio")
     assert_near(result.gradient, lambda gradient: gradient[0], 7.0)
 

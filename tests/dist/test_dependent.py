@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import jaxvr
 from jaxvr import dist
 from jaxvr.dist import GaussianCopula, LogNormal, MultivariateNormal, StudentTCopula
-from tests.reference import KEY, assert_near
+from tests.reference import KEY, assert_near, compilations
 
 COV = np.array([[4.0, -1.2], [-1.2, 1.0]])
 HALF_WIDTH = 0.5 * 3**0.5
@@ -120,3 +120,32 @@ REFUSED = {
 def test_an_impossible_matrix_is_refused_with_its_fault(message):
     with pytest.raises(ValueError, match=message):
         REFUSED[message]()
+
+
+@pytest.mark.parametrize("kind", ["pearson", "spearman"])  # for two values they are the same
+@pytest.mark.parametrize(("p", "wanted"), [(0.05, 0.9), (0.05, 0.5), (0.3, 0.99), (0.5, -0.95), (1e-4, 0.2)])
+def test_two_coins_have_the_correlation_given(p, wanted, kind):
+    r = GaussianCopula([dist.Bernoulli(p)] * 2, wanted, kind=kind).correlation[0, 1]
+    differ = 4 * special.owens_t(stats.norm.ppf(p), np.sqrt((1 - r) / (1 + r)))
+    assert differ == pytest.approx(2 * p * (1 - p) * (1 - wanted), rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("df", [None, 3.0])
+def test_spearman_allows_for_ties_and_kendall_warns_of_them(df):
+    marginals = [dist.Bernoulli(0.3), dist.Categorical([0.6, 0.3, 0.1]), dist.Exponential()]
+    build = lambda kind: StudentTCopula(marginals, 0.5, df, kind=kind) if df else GaussianCopula(marginals, 0.5, kind=kind)
+    draws = np.stack(build("spearman").sample(KEY, (30, 4000)), axis=-1)
+    found = [stats.spearmanr(rows).statistic[np.triu_indices(3, 1)] for rows in draws]
+    assert np.all(abs(np.mean(found, axis=0) - 0.5) < 4.5 * stats.sem(found))
+    with pytest.warns(jaxvr.StatusWarning, match="ties on 58%"):
+        build("kendall")
+
+
+def test_many_marginals_of_one_family_share_a_program():
+    sigmas = np.linspace(0.2, 0.6, 100)
+    with compilations() as programs:
+        found = GaussianCopula([LogNormal(0, sigma) for sigma in sigmas], 0.3, kind="pearson").correlation
+    truth = np.log1p(0.3 * np.sqrt(np.outer(*[np.expm1(sigmas**2)] * 2))) / np.outer(sigmas, sigmas)
+    np.testing.assert_allclose(found, np.where(np.eye(100), 1, truth), atol=1e-6)
+    assert len(programs) <= 1

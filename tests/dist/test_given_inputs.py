@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as nd
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxvr
 from jaxvr import dist
@@ -113,3 +113,29 @@ REFUSED = {
 def test_bad_input(message):
     with pytest.raises((TypeError, ValueError), match=message):
         REFUSED[message]()
+
+
+NARROW = {
+    "flat": (lambda: dist.Truncated(dist.Normal(0, 1e6), 0, 1), lambda x: 1 + 0 * x),
+    "no digit left": (lambda: dist.Truncated(dist.Cauchy(3e9, 1e9), 0, 1), lambda x: 1 + 0 * x),
+    "sloping": (lambda: dist.Truncated(dist.Laplace(-100, 50), 0, 1), lambda x: np.exp(-x / 50)),
+    "normal": (lambda: dist.TruncatedNormal(0, 1, -3e6, 3e3), lambda x: np.exp(-x / 3)),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "flat")) for n in NARROW])
+def test_a_narrow_interval_keeps_its_digits(name):
+    own, density, x = NARROW[name][0](), NARROW[name][1], np.array([1e-6, 0.1, 0.37, 0.9])
+    total = integrate.quad(density, 0, 1)[0]
+    shares = np.array([integrate.quad(density, 0, end)[0] for end in x]) / total
+    np.testing.assert_allclose(own.icdf(shares), x, rtol=2e-5)
+    np.testing.assert_allclose(own.cdf(x), shares, rtol=2e-5)
+    np.testing.assert_allclose(own.log_prob(x), np.log(density(x) / total), atol=2e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [dist.TruncatedNormal, lambda a, b, *rest: dist.Truncated(dist.Normal(*rest), a, b)])
+def test_narrow_and_wide_entries_are_differentiable_together(family):
+    quartiles = lambda high: family(0.0, high, 0.0, jnp.array([1e8, 1.0, 1.0])).icdf(0.25).sum()
+    wide = stats.norm.pdf(1) / 4 / stats.norm.pdf(stats.truncnorm.ppf(0.25, 0, 1))
+    np.testing.assert_allclose(jax.grad(quartiles)(jnp.array([1, 1, np.inf])), [0.25, wide, 0], rtol=1e-4)

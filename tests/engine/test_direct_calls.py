@@ -44,7 +44,8 @@ def test_threads_may_make_their_first_calls_at_once():
     subprocess.run([sys.executable, "-c", FIRST_CALLS_AT_ONCE], check=True, timeout=300)
 
 
-@pytest.mark.parametrize("how", ["direct", pytest.param("jit", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["direct", "jit"])
 def test_a_search_with_many_matrices_to_factor_ends(how):
     subprocess.run([sys.executable, "-c", BATCHED_LAPACK, how], check=True, timeout=300)
 

@@ -64,10 +64,17 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_it_is_called_exactly_n_times(name):
     model = External(fn := Counted(bowl))
     assert RUNS[name](model).n == fn.calls == len(model.calls)
+
+
+def test_a_score_may_be_external_too():
+    score = External(lambda z: z[0] - 3)
+    fit = jaxvr.optimize_is_shift(KEY, lambda z: z[0] > 3, 1, 2000, score=score)
+    assert len(score.calls) + fit.stages * 2000 == fit.n and abs(fit.shift[0] - 3.15) < 0.3
 
 
 def test_a_rotation_is_learnt_from_values_alone():
@@ -184,3 +191,11 @@ def test_draws_take_a_plan_and_a_table_and_outlive_their_process():
         [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ
     ).stdout
     assert printed.strip() == str(jaxvr.draw(KEY, 2, 600, sampler=jaxvr.Sobol()).x[-1].tolist())
+
+
+@pytest.mark.parametrize("n", [9000, 2**16])
+def test_a_tuned_run_pays_for_no_point_twice(n):
+    seen = []
+    model = External(lambda z: seen.append(z.copy()) or np.exp(z.sum(axis=1) / 2), vectorized=True)
+    result = jaxvr.auto_estimate(KEY, model, 3, n)
+    assert len(np.unique(np.vstack(seen), axis=0)) == result.n

@@ -11,7 +11,7 @@ import pytest
 
 import jaxvr
 from jaxvr import Status
-from jaxvr.engine import strides
+from jaxvr.engine import driver
 from jaxvr.engine.progress import ProgressBar
 
 KEY = jax.random.key(0)
@@ -24,15 +24,16 @@ def f(z):
 
 @pytest.fixture(autouse=True)
 def an_update_after_every_chunk(monkeypatch):
-    monkeypatch.setattr(strides, "_WORK_OF_A_FIRST_STRIDE", 0)
-    monkeypatch.setattr(strides, "_SECONDS_OF_A_STRIDE", 0)
-    monkeypatch.setattr(strides, "_WORK_OF_A_LOAD", 0)
-    monkeypatch.setattr(strides, "_core_count", lambda: 1)
+    monkeypatch.setattr(driver, "_WORK_BEFORE_A_PAUSE", 0)
+    monkeypatch.setattr(driver, "_SECONDS_BETWEEN_PAUSES", 0)
+    monkeypatch.setattr(driver, "_WORK_OF_AN_EVALUATION", 0)
+    monkeypatch.setattr(driver, "_core_count", lambda: 1)
 
 
 @pytest.fixture
-def ctrl_c_at_the_third_update(monkeypatch):
-    show, updates = ProgressBar.show, iter(range(2))
+def ctrl_c_at_the_third_update(monkeypatch, request):
+    owner, name = getattr(request, "param", (ProgressBar, "show"))
+    show, updates = getattr(owner, name), iter(range(2))
 
     def show_then_interrupt(*args):
         shown = show(*args)
@@ -40,7 +41,7 @@ def ctrl_c_at_the_third_update(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return shown
 
-    monkeypatch.setattr(ProgressBar, "show", show_then_interrupt)
+    monkeypatch.setattr(owner, name, show_then_interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     yield
     signal.signal(signal.SIGINT, previous)
@@ -106,6 +107,7 @@ def test_an_interrupted_hypercube_still_has_an_honest_interval(ctrl_c_at_the_thi
     assert abs(partial.value - 3) < 4 * partial.stderr
 
 
+@pytest.mark.parametrize("ctrl_c_at_the_third_update", [(driver.Driver, "extend")], indirect=True)
 def test_without_a_bar_ctrl_c_is_not_caught(ctrl_c_at_the_third_update):
     with pytest.raises(KeyboardInterrupt):
         run(2**20, atol=1e-4)

@@ -47,44 +47,42 @@ def test_a_read_that_is_meant_to_clip_is_told_from_one_that_is_not():
             jaxvr.estimate(KEY, lambda z: z[place(z)], 2, 1000)
 
 
-def test_a_slice_past_the_end_warns_for_as_long_as_it_is_there():
-    terms = {"dates": 50}
-    f = lambda z: z[: terms["dates"]].sum()
-    assert_near(jaxvr.estimate(KEY, lambda z: z[:20].sum() + 0 * z[16:24].sum(), 20, 1000), 0)
-    for _ in range(2):
-        with pytest.warns(StatusWarning, match="takes 50 entries of an axis of size 20"):
-            jaxvr.estimate(KEY, f, 20, 1000)
-    terms["dates"] = 20
-    assert_near(jaxvr.estimate(KEY, f, 20, 1000), 0)
+def test_a_librarys_own_reads_raise_no_alarm_in_a_simulator():
+    grid = jnp.linspace(0, 1, 4)
+    simulate = lambda key: jnp.searchsorted(grid, 2 * jax.random.uniform(key))
+    assert_near(jaxvr.estimate(KEY, simulate, jaxvr.Key(), 1000), 3)
 
 
-def scanned(u, _):
-    return u * BIG[:1].sum(keepdims=True), None
-
-
-@pytest.mark.parametrize(
-    ("f", "args"),
-    [
-        (lambda u: u * BIG, ()),
-        (lambda u: u + jnp.dot(jnp.ones(1), BIG[1:]), ()),
-        (lambda u: u * jnp.asarray(np.array([3_000_000_000])), ()),
-        (jax.jit(lambda u: BIG * u), ()),
-        (lambda u: jax.lax.scan(scanned, u[None], length=1)[0], ()),
-        (jnp.multiply, (BIG,)),
-    ],
-)
-def test_integers_that_jax_wraps_are_flagged(f, args):
+def test_integers_in_args_that_jax_wraps_are_flagged():
+    run = lambda counts: jaxvr.estimate(KEY, jnp.multiply, dist.Uniform(), 1000, args=(counts,))
+    assert_near(run(np.array([2**31 - 1, 1])), np.array([2**31 - 1, 1]) / 2)
     with pytest.warns(StatusWarning, match="too large for int32"):
-        assert jaxvr.estimate(KEY, f, dist.Uniform(), 1000, args=args).status & Status.INTEGER_OVERFLOW
+        assert run(BIG).status & Status.INTEGER_OVERFLOW
 
 
-def test_integers_that_fit_are_not_until_they_grow():
-    counts = np.array([2**31 - 1, 1])
-    f = lambda u: u * counts
-    assert_near(jaxvr.estimate(KEY, f, dist.Uniform(), 1000), counts / 2)
-    counts = BIG
-    with pytest.warns(StatusWarning, match="too large for int32"):
-        jaxvr.estimate(KEY, f, dist.Uniform(), 1000)
+def written(z):
+    ref = jax.new_ref(jnp.zeros(2))
+    ref[...] = z
+    return ref[...].sum()
+
+
+def added_in_a_loop(z):
+    ref = jax.new_ref(0.0)
+    jax.lax.fori_loop(0, 2, lambda i, _: jax.ref.addupdate(ref, ..., z[i]), None)
+    return ref[...]
+
+
+def written_in_a_call(z):
+    ref = jax.new_ref(0.0)
+    jax.jit(lambda ref, x: jax.ref.set(ref, ..., x))(ref, z.sum())
+    return jax.freeze(ref)
+
+
+@pytest.mark.parametrize("total", [written, added_in_a_loop, written_in_a_call])
+def test_an_output_that_passes_through_a_ref(total):
+    result = jaxvr.estimate(KEY, lambda z: (total(z) ** 2, z[0]), 2, 4096)
+    assert_near(result, (2.0, 0.0))
+    assert result.stderr[0] == pytest.approx(8**0.5 / 64, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxvr
-from benchmarks.level_problems import PROBLEMS, milstein_call
+from benchmarks.coverage.levels import cell_of
+from benchmarks.level_problems import PROBLEMS, SLOW_PROBLEMS, milstein_call
 from jaxvr import External, Status, dist, multilevel
 from jaxvr.levels.limit import Measured, limit_of
 from tests.reference import CALL, KEY, assert_covers, assert_near, keys
@@ -45,17 +46,58 @@ def test_other_schemes(name):
     assert_holds(multilevel(KEY, model, inputs, atol=2 * atol), truth)
 
 
+def limit_from(sums, variances, largest=None):
+    """Of levels whose means are known exactly, from 1,000 draws each."""
+    rows = zip(
+        np.diff(sums, prepend=0), variances, 3 * variances**0.5 if largest is None else largest, strict=True
+    )
+    fields = [(mean, 1e-9, variance, far, False, 1e3, 15.0, np.int32(0)) for mean, variance, far in rows]
+    return limit_of([Measured(*(np.array([value]) for value in row)) for row in fields], True, 0.95, 1e-16)
+
+
 @settings(max_examples=50, deadline=None, derandomize=True)
 @given(st.floats(0.4, 2.2), st.floats(-0.3, 0.3), st.integers(5, 9))
 def test_the_bias_bound_holds_for_any_rate(rate, second, count):
     sums = 1 - 2.0 ** (-rate * np.arange(count)) * (1 + second * 2.0 ** (-0.5 * np.arange(count)))
-    row = lambda value: np.array([value])
-    levels = [
-        Measured(row(mean), row(1e-9), row(4.0**-number), row(False), row(1e3), row(15.0), row(np.int32(0)))
-        for number, mean in enumerate(np.diff(sums, prepend=0))
-    ]
-    limit = limit_of(levels, True, 0.95, 1e-16)
-    assert abs(limit.value - 1) <= 1.5 * limit.half_width
+    for fall in (2, 2 * rate):  # of the variances
+        limit = limit_from(sums, 2.0 ** (-fall * np.arange(count)))
+        assert abs(limit.value - 1) <= 1.5 * limit.half_width
+
+
+@pytest.mark.parametrize("count", range(4, 12))
+@pytest.mark.parametrize("slow", [-0.5, -0.1, -0.03, 0.03, 0.1])
+def test_the_bias_bound_holds_while_a_slow_term_overtakes_a_fast_one(slow, count):
+    steps = 0.5 ** np.arange(count)
+    limit = limit_from(-steps - slow * steps**0.5, steps**0.5)
+    assert abs(limit.value) <= limit.half_width
+
+
+def test_means_that_do_not_fall_are_flagged():
+    variances = 4.0 ** -np.arange(6)
+    assert limit_from(0.01 * np.arange(6), variances).flags == Status.NOT_CONVERGED
+    assert limit_from(0.01 * (-0.5) ** np.arange(6), variances).flags == Status.OK
+
+
+def test_a_level_that_has_met_no_jump_gets_an_error_for_them():
+    variances = np.array([100, 2, 1.4, 1, 1e-3])
+    limit = limit_from(np.zeros(5), variances, largest=np.array([30, 30, 30, 30, 0.1]))
+    assert limit.errors[-1] == pytest.approx(np.sqrt(2**-0.5 / 1000), rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_barrier_whose_means_change_sign_and_grow():
+    assert SLOW_PROBLEMS["barrier at 85"].truth == pytest.approx(9.94927, abs=1e-5)
+    cell = cell_of("barrier at 85", 10)
+    assert cell.wrong <= 0.2 and cell.flagged <= 0.1  # a right interval misses thrice in 1% of such tests
+
+
+@pytest.mark.slow
+def test_a_bond_whose_bias_falls_too_slowly_for_the_tolerance():
+    model, inputs, truth, atol = SLOW_PROBLEMS["square-root bond"]
+    assert truth == pytest.approx(0.9142, abs=1e-5)
+    with pytest.warns(jaxvr.StatusWarning, match="had not fallen far enough"):
+        result = multilevel(KEY, model, inputs, atol=atol, max_levels=7)
+    assert result.low < truth < result.high
 
 
 def test_a_plan_repeats_the_run_under_jit_and_grad():

@@ -187,7 +187,7 @@ def test_a_tail_is_drawn_with_its_band_and_measures():
     risk = jaxvr.tail_risk(jax.random.key(0), lambda z: z[0], 1, 0.999, 4000)
     ax = plot.tail(risk)
     losses, chances = ax.lines[0].get_data()
-    np.testing.assert_allclose(chances, stats.norm.sf(losses), rtol=0.2)
+    np.testing.assert_array_less(abs(chances - stats.norm.sf(losses)), 4.5 * risk.exceedance.stderr)
     assert [line.get_xdata()[0] for line in ax.lines[1:]] == [
         risk.value_at_risk.value,
         risk.expected_shortfall.value,

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxvr
 from jaxvr import Controls, Status, StatusWarning, dist
+from jaxvr.proposals.tuned import MAP
 from tests.reference import KEY, SAMPLERS, assert_near, keys
 
 normals = lambda key, *shape: jax.random.normal(key, (200, *shape))
@@ -121,17 +122,17 @@ def test_results_stack_whichever_plan_the_pilot_chose(options):
         return jnp.array([jnp.sin(z[0]), edge, jnp.cos(z @ z / 4), abs(z[0]) > 3.5])[which]
 
     results = [jaxvr.auto_estimate(KEY, f, 4, args=(which,), **options) for which in range(4)]
-    assert len({type(result.plan.proposal) for result in results}) >= 3
+    assert len({result.plan.proposal.shares.tobytes() for result in results}) >= 2
     study = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
     assert study.value.tolist() == [float(result) for result in results]
     assert study.plan.proposal.delta.shape == (4, 4) and (study.n <= options["n"]).all()
     assert_near(results[3], 2 * stats.norm.sf(3.5))
 
 
-def test_probabilities_stack_whether_or_not_a_tilt_earned_a_share():
+def test_probabilities_stack_whichever_family_won():
     score = lambda z, which: jnp.where(which, z.min() - 1, z.sum() - 9)
     results = [jaxvr.probability(KEY, score, 5, args=(which,)) for which in (0, 1)]
     study = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
-    assert (study.proposal.tilt_share > 0).tolist() == [False, True]
+    assert study.proposal.shares[1, MAP] > study.proposal.shares[0, MAP]
     again = jaxvr.estimate(KEY, lambda z: score(z, 0) > 0, 5, 20_000, plan=results[0].plan)
     assert_near(again, stats.norm.sf(9 / 5**0.5))

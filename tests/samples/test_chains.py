@@ -10,7 +10,7 @@ from scipy import signal, stats
 import jaxvr
 from jaxvr import Status, StatusWarning, control_variates, sample_mean
 from jaxvr.samples.serial import serial_flags
-from tests.reference import KEY, assert_covers
+from tests.reference import KEY, assert_covers, assert_near
 
 
 def ar1(rho, *shape, seed=0):
@@ -44,6 +44,21 @@ def test_the_effective_size_is_that_of_arviz(rho):
         result = run(y, chains=4)
         assert result.diagnostics.ess == pytest.approx(truth, rel=1e-3)
         assert result.stderr == pytest.approx(y.std(ddof=1) / truth**0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("chains", [None, 4])
+def test_a_dict_gives_a_dict(chains):
+    y = four_chains(0.5 * bool(chains), 5) + np.arange(5)
+    whole, arrays = sample_mean(y, chains=chains), {"b": y[:, 0], "a": y[:, 1:].reshape(-1, 2, 2)}
+    if chains:
+        arrays = {name: array.reshape(4, -1, *array.shape[1:]) for name, array in arrays.items()}
+    result = sample_mean(arrays, chains=chains)
+    for field in ("value", "stderr", "low", "output_status"):
+        found, wanted = getattr(result, field), np.asarray(getattr(whole, field))
+        np.testing.assert_allclose(found["a"], wanted[1:].reshape(2, 2), rtol=1e-5)
+        np.testing.assert_allclose(found["b"], wanted[0], rtol=1e-5)
+    assert result.diagnostics.ess["a"].shape == (2, 2)
+    assert_near(result.transform(lambda mean: mean["a"][1, 1] - mean["b"]), 4)
 
 
 def test_controls_are_judged_as_chains_too():
@@ -125,3 +140,22 @@ def test_a_few_visits_to_a_rare_event_are_flagged_however_long_they_last():
         visits[start : start + 4] = 1
     with pytest.warns(jaxvr.StatusWarning, match="handful"):
         assert jaxvr.sample_mean(visits, chains=4).status == jaxvr.Status.FEW_HITS
+
+
+@pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
+@pytest.mark.parametrize(("rho", "walkers", "chains"), [(0.7, 8, 8), (0.3, 2, 2), (0.95, 4, 4), (0.7, 16, 1)])
+def test_interleaved_chains_get_their_true_error(rho, walkers, chains):
+    y = ar1(rho, 4000 // walkers, walkers, 200).reshape(4000, 200)
+    result = sample_mean(y, chains=chains)
+    assert_covers(result, 0)
+    assert np.mean(np.square(result.stderr)) == pytest.approx((1 + rho) / (1 - rho) / 4000, rel=0.15)
+
+
+def test_interleaved_chains_are_noticed_under_jit_and_when_undeclared():
+    y = ar1(0.7, 500, 8)
+    traced = jax.jit(lambda y: sample_mean(y, chains=8))(y.ravel())
+    assert traced.stderr == pytest.approx(float(sample_mean(y.T.ravel(), chains=8).stderr), rel=1e-3)
+    with pytest.warns(StatusWarning, match="Pass chains="):
+        sample_mean(y.ravel())
+    by_group = np.arange(8) + np.random.default_rng(0).normal(size=(500, 8))  # a pattern, and no chain
+    assert sample_mean(by_group.ravel()).ok and sample_mean(by_group.ravel(), chains=1).ok

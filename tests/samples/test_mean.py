@@ -79,7 +79,8 @@ def test_nan_is_flagged():
     [
         (lambda: sample_mean([]), "y is empty"),
         (lambda: sample_mean([1.0]), "y needs at least 2"),
-        (lambda: sample_mean({"a": [1.0, 2.0]}), "y is a dict"),
+        (lambda: sample_mean({}), "y is an empty dict"),
+        (lambda: sample_mean({"a": [1.0, 2.0], "b": [1.0, 2.0, 3.0]}), r"y\['b'\] has 3"),
         (lambda: sample_mean(["a", "b"]), "y must be a rectangular array"),
         (lambda: sample_mean([1, 2], weights=[1, -1]), "weights must not be negative"),
         (lambda: control_variates(Y, X[1:], [0, 0]), "y has 500, x has 499"),

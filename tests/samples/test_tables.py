@@ -49,7 +49,7 @@ def test_a_row_of_zero_weight_counts_for_nothing(tool):
     np.testing.assert_allclose(jax.jit(tool)(y, w), tool(y, w), rtol=1e-4)
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table, pa.record_batch])
 def test_means_and_coefficients_follow_the_columns(frame):
     x, beta = frame(TABLE.to_dict("list")), pd.Series({"c": 0.9, "a": 1.2, "b": 1.0})
     truth = Y.mean() - (TABLE.mean() - MEAN) @ beta

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 from jaxvr import StatusWarning
@@ -21,7 +22,7 @@ COLUMNS = {
     "arrow": pa.array,
     "chunked": lambda values: pa.chunked_array([values]),
 }
-FRAMES = [lambda columns: pd.DataFrame(columns).convert_dtypes(), pl.DataFrame, pa.table]
+FRAMES = [lambda columns: pd.DataFrame(columns).convert_dtypes(), pl.DataFrame, pa.table, pa.record_batch]
 DAY = datetime.datetime(1970, 1, 2)
 
 
@@ -58,3 +59,28 @@ def test_times_are_ticks_of_a_named_unit(column, time):
 def test_what_is_not_real_is_refused(data):
     with pytest.raises(TypeError, match="y must be a rectangular array of real numbers"):
         as_floats("y", data)
+
+
+ENCODED = pa.array([1, None, 3, 100]).dictionary_encode()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        ENCODED,
+        pa.chunked_array([ENCODED[:2], ENCODED[2:]]),
+        pa.table({"a": ENCODED}),
+        pa.record_batch({"a": ENCODED}),
+        pa.table({"a": ENCODED}).to_pandas(types_mapper=pd.ArrowDtype),
+        pd.Series([1, None, 3, 100], dtype="category"),
+        pc.run_end_encode(pa.array([1, None, 3, 100])),
+    ],
+)
+def test_an_encoded_column_keeps_its_nulls(data):
+    np.testing.assert_array_equal(as_floats("y", data).ravel(), [1, np.nan, 3, 100])
+
+
+@pytest.mark.parametrize("frame", [*FRAMES, lambda columns: pd.DataFrame(columns)["rate"]])
+def test_the_error_for_text_names_its_column(frame):
+    with pytest.raises(TypeError, match=r"column 'rate'.*1\.2%"):
+        as_floats("y", frame({"a": [1.0], "rate": ["1.2%"]}))

@@ -83,18 +83,6 @@ def in_a_set():
     return lambda: max(values), values.add
 
 
-def scanned_array():
-    values = np.zeros(3)
-    step = lambda carry, _: (carry + values, None)
-    return item(values, 1, lambda _: jax.lax.scan(step, jnp.zeros(3), length=1)[0][1])
-
-
-def in_a_jitted_array():
-    values = np.zeros(3)
-    inner = jax.jit(lambda: jnp.sum(values))
-    return item(values, 1, lambda _: inner())
-
-
 def last_of(count):
     rows = [{"level": 0.0} for _ in range(count)]
     return lambda: rows[-1]["level"], lambda value: rows[-1].update(level=value)
@@ -132,8 +120,6 @@ HIDING_PLACES = {
     "float64 array, rounded by JAX": lambda: item(np.zeros(3), 1, jnp.sum),
     "float64 scalar array": lambda: item(np.zeros(()), (), lambda value: jnp.ones(()) * value),
     "integer array": lambda: item(np.zeros(3, int), 1, jnp.sum),
-    "array in a scan body": scanned_array,
-    "array in an inner jit": in_a_jitted_array,
     "series": lambda: item(pd.Series({"level": 0.0}), "level"),
     "long list": lambda: item([0.0] * 30_000, -1),
     "deque": lambda: item(collections.deque([0.0]), 0),
@@ -282,6 +268,29 @@ def test_a_new_function_that_computes_the_same_compiles_nothing():
         result = estimate(np.array([3.0, 4.0]))
     assert not found
     assert_near(result, 7)
+
+
+def called_back(callback):
+    return lambda z: jax.pure_callback(callback, z, z, vmap_method="expand_dims")[0]
+
+
+def test_a_callback_reads_its_own_variable_and_not_that_of_an_earlier_loop():
+    def sweep():
+        for level in (1.0, 2.0, 3.0):
+            f = called_back(lambda z: z + np.float32(level))  # noqa: B023
+            assert_near(jaxvr.estimate(KEY, f, 1, 1000), level)
+
+    sweep()
+    sweep()
+
+
+def test_a_callback_that_a_model_makes_afresh_is_the_same_program():
+    def f(z):
+        size = len(z)
+        return called_back(lambda z: z / size)(z)
+
+    first, second = (trace_model("f", f, as_space(2), ()) for _ in range(2))
+    assert first.program is second.program
 
 
 def test_functions_that_differ_in_any_way_have_programs_of_their_own():

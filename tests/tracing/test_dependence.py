@@ -2,10 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax import lax, random
 
-from jaxvr.tracing.reading import dependence
+from jaxvr.inputs import as_space
+from jaxvr.tracing.dependence import dependence
+from tests.reference import trace_model
 
 
 def in_scan(key, z):
@@ -41,11 +44,30 @@ def with_a_drawn_parameter(key, z):
     "model", [in_scan, over_keys, in_while, in_test_of_while, in_cond, with_a_drawn_parameter]
 )
 def test_a_key_is_fixed_unless_the_draw_reaches_it(model):
-    read = lambda f: dependence(jax.make_jaxpr(f)(jnp.zeros(3)).jaxpr, 1)
+    read = lambda f: dependence(jax.make_jaxpr(f)(jnp.zeros(3)).jaxpr, 1)[:2]
     assert read(lambda z: model(random.key(0), z)) == ((True,), True)
     assert read(lambda z: model(random.key(z[2].view(jnp.int32)), z)) == ((True,), False)
 
 
 def test_what_reaches_a_carry_reaches_later_steps():
     f = lambda z: lax.fori_loop(0, 3, lambda _, s: (s[1], z[0], s[2] + 1), (0.0, 0.0, 0.0))
-    assert dependence(jax.make_jaxpr(f)(jnp.zeros(3)).jaxpr, 1) == ((True, True, False), False)
+    assert dependence(jax.make_jaxpr(f)(jnp.zeros(3)).jaxpr, 1)[:2] == ((True, True, False), False)
+
+
+A = np.ones((1000, 1000), np.float32)
+
+
+@pytest.mark.parametrize(
+    ("f", "args"),
+    [
+        (lambda z: jnp.asarray(A).T @ z, ()),
+        (lambda z, a: jnp.exp(a.T) @ z, (A,)),
+        (jax.jit(lambda z: jnp.outer(A[0], A[1]) @ z), ()),
+        (lambda z, a: lax.scan(lambda z, _: (a.T @ z, None), z, length=1)[0], (A,)),
+    ],
+)
+def test_a_value_that_ignores_the_draw_is_not_counted(f, args):
+    footprint = lambda f, args: trace_model("f", f, as_space(1000), args).program.footprint
+    (width, work), (_, plain) = footprint(f, args), footprint(lambda z: A @ z, ())
+    assert width == 1000 and plain <= work < 1.1 * plain
+    assert footprint(lambda z: (A * z).sum(axis=1), ())[0] == A.size

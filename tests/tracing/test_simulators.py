@@ -11,6 +11,8 @@ from scipy import stats
 
 import jaxvr
 from jaxvr import Key, Status
+from jaxvr.engine.model import models_of
+from jaxvr.inputs import as_space
 from tests.reference import ASIAN, DISCOUNT, KEY, SAMPLERS, assert_near, compilations, keys
 
 FIXED = random.key(5)
@@ -40,6 +42,7 @@ def taken(result):
 def test_an_asian_call_gets_the_variance_of_its_normals():
     result = jaxvr.auto_estimate(KEY, asian, Key(), 2**16)
     assert_near(result, ASIAN)
+    assert result.diagnostics.draws_left_out == ()
     assert taken(result) == 50 and result.variance_ratio > 30_000
     other = keys(1)[0]
     with compilations() as found:
@@ -103,7 +106,9 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("gamma" in name)) for name in LAWS]
+)
 def test_the_law_is_the_simulators_own(name):
     simulate, truth = LAWS[name]
     assert_near(jaxvr.estimate(KEY, simulate, Key(), 2**15, sampler=jaxvr.Sobol()), truth)
@@ -117,7 +122,19 @@ def test_a_draw_that_shares_its_key_with_a_gamma_stays_dependent_on_it():
     plain = np.asarray(jax.jit(jax.vmap(simulate))(keys(2**16)))
     result = jaxvr.estimate(KEY, simulate, Key(), 2**15)
     assert_near(result, plain.mean(), 4 * stats.sem(plain))
-    assert taken(result) == 0
+    assert taken(result) == 0 and "gamma" in result.diagnostics.draws_left_out[0]
+
+
+@pytest.mark.slow
+def test_two_gammas_from_one_key_stay_with_jax():
+    crosses = lambda key: random.gamma(key, 0.9) > random.gamma(key, 1.1)  # by inversion, it never would
+    assert models_of({"f": crosses}, as_space(Key()), (), 0, False, None)[0].taken == 0
+
+
+def test_draws_that_are_left_out_are_named():
+    with pytest.warns(jaxvr.StatusWarning, match="cannot guide .* randint"):
+        result = jaxvr.estimate(KEY, lambda key: random.randint(key, (), 0, 3) > 9, Key(), 64)
+    assert result.diagnostics.draws_left_out == ("the draws of randint",)
 
 
 @pytest.mark.parametrize("name", ["antithetic", "matched", "stratified", "latin", "rotated"])
@@ -152,12 +169,11 @@ def test_a_control_sees_the_same_draws():
 
 @pytest.mark.slow
 def test_a_jump_is_flagged_even_in_a_draw_that_was_not_taken_over():
-    smooth = lambda key, c: (c * random.gamma(key, 2.0)) ** 2
+    own = lambda key: random.gamma(key, 2.0) + 0 * random.normal(key)  # a shared key is left to JAX
+    smooth = lambda key, c: (c * own(key)) ** 2
     assert_near(jaxvr.sensitivities(KEY, smooth, Key(), 4096, args=(1.0,)).gradient, (12.0,))
     with pytest.warns(jaxvr.StatusWarning):
-        result = jaxvr.sensitivities(
-            KEY, lambda key, c: c + (random.gamma(key, 2.0) > c), Key(), 4096, args=(2.0,)
-        )
+        result = jaxvr.sensitivities(KEY, lambda key, c: c + (own(key) > c), Key(), 4096, args=(2.0,))
     assert result.status & Status.DISCONTINUOUS
 
 
@@ -178,11 +194,35 @@ def test_a_plan_serves_arguments_that_change_the_length_of_a_loop():
     assert_near(jax.jit(run)(1.0), np.e)
 
 
+def test_for_a_derivative_the_later_steps_of_a_loop_get_coordinates():
+    space, (model,) = models_of({"f": count_until}, as_space(Key()), (), 0, True, None)
+    assert space.taken == 32
+    # Each uniform is 1 / 30.5, so the 31st passes the total.
+    assert model(jnp.full(space.dim, stats.norm.ppf(1 / 30.5))) == 31
+
+
+@pytest.mark.slow
+def test_a_loop_is_prolonged_even_into_states_that_would_never_end():
+    def simulate(key):
+        def step(state):
+            key, own = random.split(state[0])
+            wait = lax.while_loop(lambda t: t < 1, lambda t: t + (state[1] >= 0), 0.0)  # endless below 0
+            return key, state[1] - random.bernoulli(own, 0.8), state[2] + 1 + 0 * wait
+
+        return lax.while_loop(lambda state: state[1] != 0, step, (key, 2, 0.0))[2]
+
+    both = lambda key, c: c * jax.vmap(simulate)(random.split(key)).prod()
+    result = jax.jit(lambda c: jaxvr.estimate(KEY, both, Key(), 4096, args=(c,)))(1.0)
+    assert_near(result, 2.5**2)
+    assert taken(result) >= 32
+
+
 def test_only_the_first_of_a_million_draws_are_taken_over():
     simulate = lambda key: 1000 * random.normal(key, (10**6,)).mean() + 2
     result = jaxvr.estimate(KEY, simulate, Key(), 32)
     assert_near(result, 2.0)
     assert taken(result) == 4096 and result.stderr > 0.1
+    assert result.diagnostics.draws_left_out == ("any draw after the first 4,096",)
 
 
 @pytest.mark.slow

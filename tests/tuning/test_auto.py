@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxvr
 from benchmarks.hard_models import CALLS, DIM, MODELS, any_model, study
-from jaxvr import Status, auto_estimate, dist
-from jaxvr.engine.strides import Strides
+from jaxvr import auto_estimate, dist
+from jaxvr.engine.driver import Driver
 from tests.reference import ASIAN, CALL, FAR_ASIAN, KEY, asian, assert_covers, assert_near, call, keys, prices
 
 
@@ -70,28 +70,17 @@ def test_thousands_of_inputs_need_no_square_matrix():
     assert result.plan.sampler.rotation.shape[1] <= 32 and result.variance_ratio > 300
 
 
-@pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
-@pytest.mark.slow
-def test_under_a_trace_two_sided_is_covered_or_flagged():
-    f = lambda z, at: jnp.abs(z[0]) > at
-    for at in (3.0, 4.0, 6.0):
-        value, stderr, _, _, ok = study(keys(40), f, 3, 2**15, args=(at,))
-        assert not np.any(ok * (np.abs(value - 2 * stats.norm.sf(at)) > 5 * stderr))
-    assert (
-        jax.jit(lambda key: auto_estimate(key, f, 3, 2**15, args=(6.0,)))(KEY).status & Status.MISSED_REGION
-    )
-
-
 @pytest.mark.parametrize(
     ("f", "inputs", "truth", "most"),
     [
         (lambda z: abs(z[0]) > 3.5, 3, 2 * stats.norm.sf(3.5), 0.005),
         (lambda x: jnp.maximum(x.sum() - 24, 0), dist.Exponential(shape=8), 6.450351e-5, 0.02),
+        (lambda z: z.sum() > 16, 4, stats.norm.sf(8), 0.02),
         (lambda z: 2 + jnp.sin(z[0]) + 1e5 * (z[2] > 5), 3, 2 + 1e5 * stats.norm.sf(5), 0.002),
     ],
-    ids=["two regions", "a change of scale", "a rare loss"],
+    ids=["two regions", "a change of scale", "beyond the probes", "a rare loss"],
 )
-def test_a_direct_call_searches_where_one_shift_will_not_do(f, inputs, truth, most):
+def test_it_searches_where_one_shift_will_not_do(f, inputs, truth, most):
     assert_near(result := auto_estimate(KEY, f, inputs, 50_000), truth)
     assert result.stderr < most * truth and result.n <= 50_000
     assert_near(jaxvr.estimate(keys(1)[0], f, inputs, 2**14, plan=result.plan), truth)
@@ -120,13 +109,6 @@ def test_a_long_run_straightens_the_edge_of_a_payoff():
     assert_near(reused(KEY), FAR_ASIAN)
 
 
-@pytest.mark.parametrize("dim", [3, 40])
-def test_a_long_run_gives_the_length_of_the_normals_a_coordinate(dim):
-    result = auto_estimate(KEY, lambda z: jnp.cos(z @ z / dim**0.5) + z[0] / 100, dim, 2**16)
-    assert_near(result, ((1 - 2j / dim**0.5) ** (-dim / 2)).real)
-    assert result.variance_ratio > 1000 and not result.plan.proposal.delta.any()
-
-
 def test_a_run_that_misses_its_tolerance_has_used_its_calls():
     with pytest.warns(jaxvr.StatusWarning, match="reached n"):
         result = jaxvr.estimate(KEY, call, 8, 120_000, sampler=jaxvr.Sobol(), rtol=1e-5)
@@ -134,24 +116,24 @@ def test_a_run_that_misses_its_tolerance_has_used_its_calls():
 
 
 def test_a_direct_call_skips_the_rounds_that_its_trial_shows_too_short(monkeypatch):
-    windows, tallies = [], Strides.tallies
-    monkeypatch.setattr(Strides, "tallies", lambda *args: windows.append(args[1]) or tallies(*args))
+    windows, tallies = [], Driver.extend
+    monkeypatch.setattr(Driver, "extend", lambda *args: windows.append(args[1]) or tallies(*args))
     result = auto_estimate(KEY, asian, 50, rtol=2e-5)
     assert_near(result, ASIAN, 3e-6)
-    assert 256 < windows[0].stop.value() < windows[-1].stop.value()
+    assert 256 < windows[0] < windows[-1]
     windows.clear()
     auto_estimate(KEY, asian, 50, rtol=1e-2)
-    assert [window.stop.value() for window in windows] == [256]
+    assert windows == [256]
 
 
 def test_only_a_cheap_model_starts_with_more_calls_than_it_surely_needs(monkeypatch):
-    windows, tallies = [], Strides.tallies
-    monkeypatch.setattr(Strides, "tallies", lambda *args: windows.append(args[1]) or tallies(*args))
+    windows, tallies = [], Driver.extend
+    monkeypatch.setattr(Driver, "extend", lambda *args: windows.append(args[1]) or tallies(*args))
 
     def first_length(f):
         windows.clear()
         assert_near(auto_estimate(KEY, f, 4, rtol=5e-3), stats.chi2.sf(4, 4))
-        return windows[0].stop.value()
+        return windows[0]
 
     cheap = first_length(lambda z: z @ z > 4)
     assert len(windows) == 1

@@ -38,7 +38,8 @@ def test_both_of_two_narrow_modes_count():
 
 def test_minus_infinity_is_allowed_unless_it_is_everywhere():
     f = lambda z, at: jnp.where(z[0] > at, -500.0, -jnp.inf)
-    assert_near(auto_estimate(KEY, f, 2, 20_000, args=(3.0,), log=True), stats.norm.logsf(3) - 500, 1e-4)
+    for key in (KEY, *keys(10)):  # on some, every scramble counts the same hits
+        assert_near(auto_estimate(key, f, 2, 20_000, args=(3.0,), log=True), stats.norm.logsf(3) - 500, 1e-4)
     with pytest.warns(jaxvr.StatusWarning):
         result = auto_estimate(KEY, f, 2, 20_000, args=(np.inf,), log=True)
     assert result.status & Status.NO_HITS and result.value == -np.inf

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxvr
 from jaxvr import Status
+from jaxvr.proposals.tuned import SHIFT
 from tests.reference import KEY, assert_near, keys
 
 DEPTHS = {
@@ -33,9 +34,11 @@ def test_a_calm_bulk_does_not_hide_a_rare_loss(name, at, loss):
 
 @pytest.mark.slow
 def test_an_unseen_loss_is_named_and_widens_the_interval():
-    f = lambda z: 2 + jnp.sin(z[0]) + 1e5 * (z[2] > 5)
-    result = jax.jit(lambda key: jaxvr.auto_estimate(key, f, 3, 2**16))(KEY)  # which has no second search
-    assert result.status & Status.MISSED_REGION and result.high > 2 + 1e5 * stats.norm.sf(5)
+    f = lambda z: (
+        2 + jnp.sin(z[0]) + 1e5 * (z[2] > 5) * (jnp.arange(40) == 0)
+    )  # too few outputs to search for
+    result = jax.jit(lambda key: jaxvr.auto_estimate(key, f, 3, 2**16))(KEY)
+    assert result.status & Status.MISSED_REGION and result.high[0] > 2 + 1e5 * stats.norm.sf(5)
 
 
 def test_a_solver_that_fails_far_out_raises_no_alarm():
@@ -62,6 +65,6 @@ def test_one_rare_loss_in_a_large_table_is_searched_for_only_under_a_tolerance()
     f = lambda z: 2 + jnp.sin(z[0]) + 1e4 * (z[2] > 4.7) * (jnp.arange(40) == 0)
     truth = 2 + 1e4 * stats.norm.sf(4.7)
     fixed, stopped = (jaxvr.auto_estimate(KEY, f, 3, 2**16, rtol=rtol) for rtol in (None, 1e-3))
-    assert isinstance(fixed.plan.proposal, jaxvr.Shift) and isinstance(stopped.plan.proposal, jaxvr.Mixture)
+    assert fixed.plan.proposal.shares[SHIFT] == 1 > stopped.plan.proposal.shares[SHIFT]
     assert fixed.output_status[0] and not fixed.output_status[1:].any()
     assert stopped.ok and abs(stopped.value[0] - truth) < 4.5 * stopped.stderr[0]

@@ -40,6 +40,7 @@ def test_a_score_reaches_ten_sigma_in_float32():
     np.testing.assert_allclose(result.stderr, 7.619853e-24 * np.sqrt(11.73 / 100_000), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_any_optimiser_under_jit_and_vmap_over_args():
     run = lambda at: optimize_is_shift(KEY, above, 1, args=(at,), optimizer=optax.adam(0.05))
     np.testing.assert_allclose(

@@ -8,8 +8,9 @@ from scipy import stats
 
 import jaxvr
 from benchmarks.tail_problems import AT_RISK, LEVELS, SHORTFALLS, lognormal_sum
+from benchmarks.tuner_problems import TAILS
 from jaxvr import Status, dist, tail_risk
-from jaxvr.tuning import exceedances
+from jaxvr.estimators import exceedances
 from tests.reference import KEY, assert_covers, assert_near, keys
 
 first = jax.jit(lambda z: z[0])
@@ -94,6 +95,13 @@ def test_under_jit_and_vmap_the_gradient_gives_risk_contributions():
     found = jax.jit(jax.vmap(jax.jacrev(measures, 1), (0, None)))(keys(8), jnp.array([3.0, 4.0]))
     truth = np.outer([stats.norm.ppf(0.999), normal_shortfall(0.999)], [0.6, 0.8])
     assert np.all(abs(found.mean(axis=0) - truth) < 4.5 * stats.sem(found) + 0.003 * truth)
+
+
+def test_a_rare_jump_counts_in_the_shortfall():
+    loss, inputs, shortfall, at_risk = TAILS["a rare jump"]
+    for risk in (tail_risk(key, loss, inputs, 0.99) for key in keys(4)):
+        assert_near(risk.expected_shortfall, shortfall)
+        assert_near(risk.value_at_risk, at_risk)
 
 
 def test_a_shortfall_that_may_be_infinite_is_flagged():

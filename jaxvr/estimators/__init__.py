@@ -1,0 +1,1 @@
+"""The public estimators that tune themselves, each in the file of its name."""

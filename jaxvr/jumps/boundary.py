@@ -1,0 +1,135 @@
+"""The boundary term of each draw, as a zero whose derivative in the parameters is that term."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvr._support.arrays import Array, float_dtype, library_settings
+from jaxvr._support.threefry import for_purpose, materialize, threefry
+from jaxvr.dist.base import chance_below
+from jaxvr.jumps import neighbours
+from jaxvr.jumps.integrand import Integrand
+from jaxvr.jumps.lines import PILOT_PAIRS, Directions, Lines, Parameters
+from jaxvr.jumps.search import halvings
+from jaxvr.samplers import Block
+from jaxvr.samplers.iid import random_normals
+from jaxvr.tracing.flow import has_derivative
+from jaxvr.tracing.margins import Margins
+
+_UNIFORMS = 6  # for each draw
+_WIDEST_PAIR = 3.0  # deviations, so that some of the pilot's pairs straddle a rare boundary
+
+
+class Boundary:
+    """It is false if the integrand has no jump that moves. It lives within one trace."""
+
+    def __init__(self, integrand_at: Callable[[Parameters], Integrand], parameters: Parameters) -> None:
+        integrand, zero = integrand_at(parameters), np.zeros((), float_dtype())
+        point = np.zeros(integrand.space.dim, float_dtype())
+        point_moves = has_derivative(lambda at: integrand_at(at).component(zero).place(point), parameters)
+        margins = Margins(
+            lambda point, log_weight, counts, *at: integrand_at(list(at)).at(point, log_weight, counts),
+            *(point, zero, point, *parameters),
+            parameters=range(2, 2 + len(parameters)),
+            point_moves=point_moves,
+        )
+        self._integrand_at, self._lines = integrand_at, Lines(integrand_at, margins, point_moves)
+        self._may_be_blind = bool(integrand.space.seeds and margins.moving)
+
+        def moves(place: int) -> bool:
+            dist_at = lambda at: neighbours.with_neighbours(integrand_at(at))[place]
+            chances = lambda at: chance_below(dist_at(at), jnp.zeros(dist_at(at).shape))
+            return has_derivative(chances, parameters)
+
+        self._discrete = list(filter(moves, neighbours.with_neighbours(integrand)))
+
+    def __bool__(self) -> bool:
+        return self.calls > 0
+
+    @property
+    def needs_forward_mode(self) -> bool:
+        return bool(self._lines.margins.jumping) and self._lines.margins.needs_forward_mode
+
+    @property
+    def calls(self) -> int:
+        """Roughly, the calls of the model that one draw's term is worth. It is 0 if there is no term."""
+        of_lines = (halvings() + 28) * bool(self._lines.margins.jumping) + 4 * self._may_be_blind
+        return of_lines + 8 * len(self._discrete)
+
+    def directions(self, parameters: Parameters, key_data: Array) -> Directions | None:
+        """For the lines of a run, from a few draws of their own."""
+        if not self._lines.margins.jumping:
+            return None
+        parameters = lax.stop_gradient(parameters)
+        dim = self._integrand_at(parameters).space.dim
+        block = Block(for_purpose(key_data, "directions"), 0, 0, PILOT_PAIRS, 2 * dim)
+        widths = np.linspace(1, _WIDEST_PAIR, PILOT_PAIRS, dtype=np.float32)
+        pairs = (random_normals(block) * widths).T.reshape(PILOT_PAIRS, 2, dim)
+        return lax.stop_gradient(self._lines.directions(parameters, pairs, uniforms_for(block, 1).T))
+
+    def term(
+        self,
+        parameters: Parameters,
+        directions: Directions | None,
+        z: Array,
+        uniforms: Array,
+        given: Any = (),
+    ) -> tuple[Array, Array]:
+        """For one draw: a zero for each summand, and whether the draw met a true jump.
+
+        Its second derivative is NaN at such a jump, in the parameters or in anything else that is `given`.
+        """
+        fixed, parts = self._integrand_at(lax.stop_gradient(parameters)), []
+        own = z[fixed.proposal._extra :]  # a line chooses its component afresh
+        if directions is not None:
+            parts.append(self._lines.term(parameters, directions, own, uniforms))
+        dists = neighbours.with_neighbours(self._integrand_at(parameters))
+        parts += [neighbours.term(fixed, place, dists[place], z, uniforms) for place in self._discrete]
+        floats = [x for x in jax.tree.leaves((parameters, given)) if jnp.result_type(x).kind == "f"]
+        witness = sum(map(jnp.sum, floats), jnp.zeros((), z.dtype))
+        if self._may_be_blind:  # the NaN must reach every parameter
+            is_blind = self._lines.is_blind(parameters, own, uniforms)
+            parts.append((jnp.where(is_blind, np.nan, 0)[None, None], witness[None], is_blind))
+        jumps = jnp.stack([has_jump for *_, has_jump in parts]).any()
+        terms = (
+            _slopes(lax.stop_gradient(factors), margins, witness, jumps) for factors, margins, _ in parts
+        )
+        return sum(terms, jnp.zeros((), z.dtype)), jumps
+
+
+def _zeros_from(*parts: Array) -> Array:
+    """They read every part, since `vmap` fails on a rule whose tangent is batched and whose value is not."""
+    return jnp.where(False, sum(parts), 0)
+
+
+@jax.custom_jvp
+def _slopes(coefficients: Array, margins: Array, witness: Array, jumps: Array) -> Array:
+    return _zeros_from(coefficients[:, 0], margins[0], witness, jumps).astype(coefficients.dtype)
+
+
+@_slopes.defjvp
+@library_settings()
+def _slopes_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    coefficients, _, witness, jumps = primals
+    slopes = jnp.where(coefficients != 0, coefficients * tangents[1][None], 0).sum(axis=1)
+    return _slopes(*primals), slopes * _one(witness, jumps).astype(slopes.dtype)
+
+
+@jax.custom_jvp
+def _one(witness: Array, jumps: Array) -> Array:
+    return 1 + _zeros_from(witness, jumps)
+
+
+_one.defjvps(lambda tangent, one, _, jumps: tangent * jnp.where(jumps, np.nan, 0).astype(one.dtype), None)
+
+
+def uniforms_for(block: Block, calls_per_index: int) -> Array:
+    """The further random numbers of each draw in a chunk, as columns."""
+    pairs = _UNIFORMS // 2 * calls_per_index
+    rows = block.rows(pairs) + jnp.uint32(block.stream) * np.uint32(pairs)
+    words = lambda: jnp.stack(threefry(for_purpose(block.key_data, "jumps"), block.indices(), rows))
+    return ((materialize(words) >> 9).astype(float_dtype()).reshape(_UNIFORMS, -1) + 0.5) * 2.0**-23

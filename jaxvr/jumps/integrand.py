@@ -1,0 +1,63 @@
+"""What a run sums, at one value of its parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvr._support.arrays import Array, flattened
+from jaxvr.inputs import InputSpace
+from jaxvr.proposals import Proposal
+from jaxvr.proposals.base import Component
+
+
+class Integrand(NamedTuple):
+    """A draw is a vector z of standard normals. The proposal moves it to a point, which gives the inputs."""
+
+    space: InputSpace
+    proposal: Proposal
+    summands: Callable[[Any, Array], Array]  # of the inputs and a log weight: a vector, weighted
+    needs_weight: bool = False  # without it, a summand may overflow
+
+    def component(self, uniform: Array) -> Component:
+        return self.proposal._component(uniform)
+
+    def at(self, point: Array, log_weight: Array, counts: Array) -> Array:
+        """The summands. `log_weight` is that of the move to the point, and `counts` are from `counts_at`."""
+        x, own, is_inside = self.proposal._inputs(point, self.space)
+        parts, given = self.space.structure.flatten_up_to(x), self.space.split(counts)
+        entries = zip(self._are_held(), given, parts, strict=True)
+        x = self.space.structure.unflatten(count if is_held else part for is_held, count, part in entries)
+        return jnp.where(is_inside, self.summands(x, log_weight + own), 0)
+
+    def split(self, log_weight: Array) -> tuple[Array, Array]:
+        """A log weight for `at`, and a factor for the jumps, which weighting a large value would round."""
+        zero = jnp.zeros_like(log_weight)
+        return (log_weight, zero + 1) if self.needs_weight else (zero, jnp.exp(log_weight))
+
+    def with_seeds_of(self, z: Array, point: Array) -> Array:
+        """A simulator's seeds are only hashed, so they must not change along a line."""
+        return jnp.where(self.is_seed(), z, point) if self.space.seeds else point
+
+    def counts_at(self, point: Array) -> Array:
+        """The inputs that are held, at their coordinates. A count is costly, so a line finds it once."""
+        parts = zip(
+            self._are_held(), self.space.dists, map(jnp.asarray, self.space.split(point)), strict=True
+        )
+        return flattened(
+            [dist._from_normal(part) if is_held and dist else part for is_held, dist, part in parts]
+        )
+
+    def axes(self) -> np.ndarray:
+        """The coordinates along which a line may move."""
+        is_held = np.repeat(self._are_held(), [math.prod(shape) for shape in self.space.shapes])
+        return np.flatnonzero(~(is_held | self.is_seed()))
+
+    def _are_held(self) -> list[bool]:
+        is_count = lambda dist: dist is not None and dist._has_neighbours and dist._is_whole
+        return [self.proposal._is_elementwise and is_count(dist) for dist in self.proposal._kept(self.space)]
+
+    def is_seed(self) -> np.ndarray:
+        return np.isin(np.arange(self.space.dim), self.space.seeds)

@@ -1,0 +1,62 @@
+"""The boundary term of a discrete input, from trying the value next to the one drawn. It needs no search.
+
+With F the distribution function, the derivative of E f is −Σₖ ∂F(k)/∂θ · (f(k + 1) − f(k)). A draw of k or
+of k + 1 estimates term k.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvr._support.arrays import Array
+from jaxvr._support.linalg import safe_divide
+from jaxvr._support.threefry import materialize
+from jaxvr.dist.base import Distribution, chance_below
+from jaxvr.jumps.integrand import Integrand
+from jaxvr.proposals import Proposal
+
+_MOST_TRIED = 16  # of an input's entries in one draw, so that the cost does not grow with their number
+
+
+def with_neighbours(integrand: Integrand) -> dict[int, Distribution]:
+    """The discrete inputs that are drawn from their own distributions, by their places."""
+    dists = enumerate(integrand.proposal._kept(integrand.space))
+    return {place: dist for place, dist in dists if dist is not None and dist._has_neighbours}
+
+
+def term(
+    integrand: Integrand, place: int, moving: Distribution, z: Array, uniforms: Array
+) -> tuple[Array, Array, Array]:
+    """As for a line. `moving` is the input at this place, with the parameters' derivatives."""
+    space, dist = integrand.space, lax.stop_gradient(moving)
+    draw = lambda: jax.tree.map(lambda rows: rows[..., 0], integrand.proposal._draw(z[:, None], space))
+    x, log_weight = materialize(draw)
+    parts, (log_weight, weight) = space.structure.flatten_up_to(x), integrand.split(log_weight)
+    drawn = parts[place]
+    size, tried = drawn.size, min(drawn.size, _MOST_TRIED)
+
+    lower, upper = dist._neighbours(drawn)
+    has_lower, has_upper = lower < drawn, upper > drawn
+    coin = jnp.floor(uniforms[0] * np.float32(2.0 ** (1 + np.arange(size) % tried))) % 2 == 1
+    is_up = has_upper & (coin.reshape(drawn.shape) | ~has_lower)
+    other, sides = jnp.where(is_up, upper, lower), 1 + (has_lower & has_upper)
+    other = materialize(lambda: other)
+    masses = jnp.exp(jax.vmap(dist.log_prob)(jnp.stack([drawn, other]))).reshape(2, size)
+    factors = jnp.ravel(jnp.where(is_up, -sides, sides)) * (weight * size / tried)
+
+    def summands(entries: Array) -> Array:
+        changed = space.structure.unflatten([*parts[:place], entries, *parts[place + 1 :]])
+        return integrand.summands(changed, log_weight)
+
+    tried_at = lambda entry: summands(jnp.where(np.arange(size).reshape(drawn.shape) == entry, other, drawn))
+    cuts, entries = jnp.ravel(chance_below(moving, jnp.minimum(drawn, other))), np.arange(tried)
+    if tried < size:
+        entries = (entries + (uniforms[1] * size).astype(np.int32)) % size
+        factors, cuts, masses = factors[entries], cuts[entries], masses[:, entries]
+    own, others = summands(drawn)[:, None], jax.vmap(tried_at, out_axes=1)(entries)
+    # The two values share their term by their masses. A proposal draws where the summand is large, so there
+    # the shares follow that too.
+    ratios = 1 if type(integrand.proposal) is Proposal else safe_divide(jnp.abs(others), jnp.abs(own), np.inf)
+    mass = masses[0] + jnp.where(masses[1] > 0, masses[1] * ratios, 0)
+    return (others - own) * safe_divide(factors, mass), cuts, jnp.any(others != own)

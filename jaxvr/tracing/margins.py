@@ -1,0 +1,221 @@
+"""Reading a function's decisions as it runs: at one point, or at two nearby points that share one branch."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvr._support.arrays import Array, float_dtype
+from jaxvr._support.linalg import matmul
+from jaxvr.tracing.addresses import mixed
+from jaxvr.tracing.decisions import Decision, decisions_in, own_tracebacks
+from jaxvr.tracing.flow import Flow, Link
+from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values_of
+from jaxvr.tracing.reading import Equation, equations, nested_in, primitive_names
+from jaxvr.tracing.rewriting import rewritten
+
+Decisions = dict[int, Decision]  # by the id of the equation
+_GUESSED_REPEATS = 32  # of a `while_loop`
+_MOST_FOR_A_PRODUCT = 256  # entries. For so few, XLA's `cumsum` is far slower
+
+
+class Flips(NamedTuple):
+    """The decisions that differ between two points. Two of them are kept, in the rows of each table."""
+
+    total: Array
+    margins: Array  # with a column for each point
+    sizes: Array  # of what is compared, for its rounding error. NaN where the margin is not known
+
+
+class Margins:
+    """`function(point, *rest)`, with its decisions. `parameters` are the places in `rest` that move.
+
+    If `point_moves`, they move the point too.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Array],
+        point: Any,
+        *rest: Any,
+        parameters: Sequence[int] = (),
+        point_moves: bool = False,
+    ) -> None:
+        with own_tracebacks():
+            self._jaxpr = rewritten(jax.make_jaxpr(function)(point, *rest))
+        flow = Flow(self._jaxpr)
+        drawn, *others = flow.arguments
+        sources = [others[place] for place in parameters] + [drawn] * point_moves
+        moved, slid = flow.after(sources, Link.SMOOTH), flow.after([drawn], Link.SMOOTH)
+        random, live = flow.after([drawn], Link.HELD), flow.before(flow.outputs, Link.DISCRETE)
+        reads = lambda equation, nodes: not nodes.isdisjoint(flow.operands(equation))
+        self.crossable: Decisions = {}  # whose margins vary smoothly with the point
+        self.moving: Decisions = {}  # whose margins are random, and vary smoothly with the parameters
+        for equation, decision in decisions_in(self._jaxpr):
+            results = flow.results(equation)[equation.primitive.name == "top_k" :]
+            if live.isdisjoint(results) or not reads(equation, random):
+                continue
+            if decision is None:
+                if reads(equation, moved):
+                    raise _refusal(equation.primitive.name)
+                continue
+            if reads(equation, slid):
+                self.crossable[id(equation)] = decision
+            if reads(equation, moved):
+                self.moving[id(equation)] = decision
+        self.jumping = {place: decision for place, decision in self.moving.items() if place in self.crossable}
+        if self.jumping and "new_ref" in primitive_names(self._jaxpr):
+            raise _refusal("new_ref")
+        steps = list(equations(self._jaxpr))
+        loops = [step for step, _ in steps if step.primitive.name == "while"]
+        # Reverse mode cannot pass a `while_loop`.
+        self.needs_forward_mode = any(reads(loop, slid | moved) for loop in loops if flow.has(loop))
+        sizes = (repeats * step.outvars[0].aval.size for step, repeats in steps if id(step) in self.crossable)
+        self.count = sum(sizes) + _GUESSED_REPEATS * bool(loops)  # of the crossable margins
+
+    def with_signature(self, decisions: Decisions, point: Array, *rest: Array) -> tuple[Array, Array]:
+        """The value, and a hash of the choices that these decisions made."""
+        interpreter = _Signature(decisions)
+        (output,) = interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
+        return output.value, interpreter.state
+
+    def across(
+        self, decisions: Decisions, ends: Array, taken: Array | float, *rest: Array
+    ) -> tuple[Array, Flips]:
+        """The values at two `ends` on one branch: it takes the second's side at the first `taken` flips.
+
+        So 0 gives the first end's branch, and infinity the second's. The last flip that it takes is kept,
+        and the next.
+        """
+        interpreter = _Across(decisions, taken)
+        (output,) = interpreter.run(self._jaxpr, [Tagged(ends[0], (ends[1],)), *map(Tagged, rest)])
+        return jnp.stack(_each(output, 1)), interpreter.state
+
+    def is_blind(self, point: Array, nearby: Array, redrawn: Array, rest: Any, nudged: Any) -> Array:
+        """Whether some margin stays the same at a `nearby` point, yet not if `redrawn` or `nudged`."""
+        interpreter = _Blind(self.moving | self.crossable)
+        others = [Tagged(own, (own, own, new)) for own, new in zip(rest, nudged, strict=True)]
+        interpreter.run(self._jaxpr, [Tagged(point, (nearby, redrawn, point)), *others])
+        return interpreter.state
+
+
+def _refusal(name: str) -> TypeError:
+    return TypeError(
+        f"The model may jump at its use of {name}, which moves with the parameters, and jaxvr cannot find "
+        "where. Write that step with comparisons, or give it a jax.custom_jvp. If the model is continuous, "
+        'pass pathwise=True, or method="pathwise" to sensitivities.'
+    )
+
+
+class _Reader(Interpreter):
+    """It enters only the calls, branches and loops that hold one of its decisions."""
+
+    def __init__(self, decisions: Decisions) -> None:
+        self._decisions = decisions
+
+    def _holds(self, equation: Equation) -> bool:
+        inner = (step for body in nested_in(equation) for step, _ in equations(body))
+        return any(id(step) in self._decisions for step in inner)
+
+    def is_affected(self, equation: Equation, operands: list[Tagged]) -> bool:
+        return True
+
+    def step(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
+        if decision := self._decisions.get(id(equation)):
+            return self.decide(decision, operands)
+        return (super().step if self._holds(equation) else self.rule)(equation, operands)
+
+    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
+        raise NotImplementedError
+
+
+class _Signature(_Reader):
+    state: Any = np.uint32(0)
+
+    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
+        choice = jnp.ravel(decision.choice(values_of(operands)))
+        if jnp.issubdtype(choice.dtype, jnp.floating):
+            bits = lax.bitcast_convert_type(choice.astype(np.float32), np.uint32)
+            choice = bits ^ (bits >> 16)
+        factors = mixed(np.arange(1, len(choice) + 1, dtype=np.uint32)) | 1
+        total = jnp.sum(choice.astype(np.uint32) * factors, dtype=np.uint32)
+        self.state = (self.state + total) * np.uint32(0x9E3779B1) + np.uint32(1)
+        return self.rule(decision.equation, operands)
+
+
+def _each(x: Tagged, others: int) -> list[Array]:
+    return [x.value, *(x.tag or [x.value] * others)]
+
+
+class _Lockstep(_Reader):
+    """A tag holds the value at some other points. All of them make the same choices."""
+
+    others = 1
+
+    def _at_each(self, operands: list[Tagged]) -> list[tuple[Array, ...]]:
+        return list(zip(*(_each(x, self.others) for x in operands), strict=True))
+
+    def rule(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
+        if all(x.tag is None for x in operands):
+            return super().rule(equation, operands)
+        return _tagged([bind(equation, values) for values in self._at_each(operands)])
+
+    def carried(self, x: Tagged) -> Tagged:
+        return Tagged(x.value, tuple(_each(x, self.others)[1:]))
+
+    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
+        each = self._at_each(operands)
+        choice = self.choose(decision, each)
+        outputs = [decision.outputs(values, choice) for values in each]
+        return [Tagged(choice)] if outputs[0] is None else _tagged(outputs)
+
+    def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
+        raise NotImplementedError
+
+
+def _tagged(each: Sequence[Any]) -> list[Tagged]:
+    return [Tagged(first, tuple(others)) for first, *others in zip(*each, strict=True)]
+
+
+class _Across(_Lockstep):
+    def __init__(self, decisions: Decisions, taken: Array | float) -> None:
+        super().__init__(decisions)
+        self._taken, zeros = taken, functools.partial(jnp.zeros, dtype=float_dtype())
+        self.state = Flips(zeros(()), zeros((2, 2)), zeros(2))
+
+    def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
+        one, other = map(decision.choice, each)
+        flips, (count, margins, sizes) = decision.differs(one, other), self.state
+        counted = jnp.ravel(flips).astype(count.dtype)
+        self.state = Flips(count + counted.sum(), margins, sizes)
+        if isinstance(self._taken, float):
+            return other if self._taken else one
+        is_short = len(counted) <= _MOST_FOR_A_PRODUCT
+        running = matmul(np.tri(len(counted), dtype=np.float32), counted) if is_short else counted.cumsum()
+        numbers = count + running.reshape(flips.shape)
+
+        def kept(values: Array) -> Array:
+            is_kept = (flips & (numbers == self._taken + row) for row in (0, 1))
+            return jnp.stack([jnp.sum(jnp.where(own, values, 0)) for own in is_kept]).astype(count.dtype)
+
+        sides = [decision.sides(values, one, other) for values in each]
+        margins += jnp.stack([kept(left - right) for left, right in sides], axis=1)
+        sizes += kept(lax.stop_gradient(jnp.abs(sides[0][0])) + (0 if decision.is_known else np.nan))
+        self.state = self.state._replace(margins=margins, sizes=sizes)
+        return jnp.where(leading(flips & (numbers <= self._taken), one), other, one)
+
+
+class _Blind(_Lockstep):
+    others = 3
+    state: Any = np.False_
+
+    def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
+        choice, other = decision.choice(each[0]), decision.choice(each[2])
+        own, nearby, redrawn, nudged = (jnp.subtract(*decision.sides(x, choice, other)) for x in each)
+        is_blind = (own == nearby) & (own != redrawn) & (own != nudged) & jnp.isfinite(own)
+        self.state = self.state | (jnp.any(is_blind) & decision.is_known)
+        return choice
