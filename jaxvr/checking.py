@@ -36,6 +36,9 @@ def check_model(f: Callable[..., Any], inputs: Any, *, args: tuple[Any, ...] = (
     An `External` is called on 2 draws. A vectorized one is called on about 450, and refused if a draw's value
     depends on the other draws of its batch.
 
+    That last check is skipped if the model has noise of its own or takes a `Key()`. Slices and NumPy arrays
+    cannot be checked while a profiler is running.
+
     >>> import jaxvr
     >>> jaxvr.check_model(lambda z: z[:20].sum(), 20)
     """

@@ -30,6 +30,25 @@ class Key:
     Its normal, uniform and gamma draws become coordinates, to which every sampler and proposal applies. Any
     other draw stays pseudo-random, and `diagnostics.draws_left_out` names it. The law does not change.
 
+    A reused key gives the same number, and a key may depend on data. These draws stay pseudo-random:
+
+    - integers, permutations, raw bits and 16-bit floats;
+    - a gamma draw whose key has a second use, and any other draw from that key or its descendants;
+    - draws after the first 4,096, or after the first 256 if traced `args` decide the length of a loop and no
+      plan or proposal fixes their number;
+    - draws in a branch, or a step of a loop, that a few trial runs did not reach;
+    - every draw, if a key is rebuilt by arithmetic on its words, or `jax_threefry_partitionable` is off;
+    - every draw, if a key enters a custom derivative while `args` are traced or differentiated.
+
+    A gamma draw is inverted by iteration, so it is differentiable in its shape. That adds seconds of
+    compilation, and is slower than JAX's sampler for a very large shape.
+
+    The normal, gamma, exponential, Gumbel, logistic, Laplace, Cauchy, Pareto, Weibull and truncated normal
+    have their true tails, which go further than JAX's. So do `-log(1 - u)`, `ndtri(u)` and `icdf(u)`, if the
+    uniform u has only been indexed, shifted or scaled. After any other step, such as a power or a loop's
+    carry, 1 − u moves in steps of 2⁻²³ in float32, so use float64 for an event rarer than about 1e-5 that
+    depends on it. A draw with `mode="high"` stays on JAX's grid.
+
     >>> import jax, jaxvr
     >>> simulate = lambda key: jax.random.exponential(key, (3,)).sum()
     >>> result = jaxvr.auto_estimate(jax.random.key(0), simulate, jaxvr.Key(), rtol=1e-4)

@@ -28,6 +28,10 @@ class Controls:
 
     `mean` is shaped like the output of `fn`. `coefficients` is shaped like a result's
     `diagnostics.controls.coefficients`, or like `mean` if every output shares them.
+
+    The interval includes the error of a fitted β. With Sobol points, β is fitted to the scrambles' means, so
+    it cancels the error that those points leave. `estimate` stores no draws, so its entropy weights apply to
+    batches of them.
     """
 
     fn: Callable[..., Any] = static()

@@ -71,6 +71,9 @@ def poisson_arrivals(
 
     The rate is taken as linear on each of `cells` equal parts of the horizon. Put jumps at their edges.
 
+    A spike narrower than a cell is blurred. A rate that is negative or not finite is flagged, and gives NaN
+    times.
+
     >>> arrivals = poisson_arrivals([1.0, 3.0, 5.0, 8.0], lambda t: 2 * t, 3.5)
     >>> [round(t, 3) for t in arrivals.times.tolist()], arrivals.arrived.tolist()
     ([1.0, 2.0, 3.0, 3.5], [True, True, True, False])

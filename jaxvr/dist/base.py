@@ -44,6 +44,11 @@ class Distribution:
 
     The parameters are the leaves of a pytree, so they can be traced, batched and differentiated. Impossible
     parameters are refused where they are concrete, and give NaN where they are traced.
+
+    A `scale` or `sigma` of 0, or `low == high`, makes an entry constant: its `log_prob` is 0, and a proposal
+    leaves it alone. Parameters with labels, such as a Series or a dict, are paired by label in the order of
+    the first. So is a method's argument, unless the distribution has passed through `jit`, which drops the
+    labels.
     """
 
     # A family lists its parameters in `_domains`, and defines `_from_tail`, `_cdf` and `_log_prob`.

@@ -19,6 +19,8 @@ from jaxvr.dist.special import log1p_square, log_at_zero, log_peak, log_ratio, p
 class Gamma(Distribution):
     """The gamma distribution, with density proportional to x^(a − 1) · exp(−rate · x) and mean a / rate.
 
+    For `a` far below 1, a quantile's relative error is a few times the machine epsilon divided by `a`.
+
     >>> round(float(Gamma(3, rate=2).icdf(0.5)), 4)
     1.337
     """
@@ -72,7 +74,10 @@ class Gamma(Distribution):
 
 @pytree
 class Beta(Distribution):
-    """The beta distribution, with density proportional to x^(a − 1) · (1 − x)^(b − 1) on (0, 1)."""
+    """The beta distribution, with density proportional to x^(a − 1) · (1 − x)^(b − 1) on (0, 1).
+
+    For `a` or `b` far below 1, quantiles lose accuracy as those of `Gamma` do.
+    """
 
     a: Parameter
     b: Parameter

@@ -81,6 +81,9 @@ def rejection_sample(
     p / (exp(log_bound) · proposal). The search ends after `max_trials` candidates, by default 1,000 for each
     draw and at least 100,000, or as soon as the density is NaN.
 
+    Slots that were not filled hold NaN, and the result is flagged. A candidate that breaks the bound is
+    flagged `BOUND_TOO_LOW`, but a bound that fails only where no candidate landed cannot be detected.
+
     >>> from jaxvr.dist import Laplace
     >>> normal = rejection_sample(jax.random.key(0), lambda x: -x * x / 2, Laplace(), 0.5 + jnp.log(2), 10**5)
     >>> round(float(normal.acceptance_rate), 2)

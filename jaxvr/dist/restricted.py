@@ -26,6 +26,8 @@ _MOST_ERROR = 0.01  # of that probability, past which the interval is refused
 class Truncated(Distribution):
     """`base`, given that it lies between `low` and `high`, both included. Either may be infinite.
 
+    An interval whose probability cannot be computed to within 1% is refused.
+
     >>> from jaxvr.dist import Exponential
     >>> round(float(Truncated(Exponential(), 30).icdf(0.5)), 3)
     30.693

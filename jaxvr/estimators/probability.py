@@ -120,6 +120,8 @@ def probability(
     `jax.grad` of its `.value` reaches `args`, `threshold` and the inputs' parameters. For intervals on those
     derivatives, use `sensitivities(..., threshold=threshold)`.
 
+    The search is done in full even with `rtol`. The result lists at most 16 `failure_points`.
+
     Args:
         key: A JAX PRNG key.
         score: One number for one draw, which grows toward the event. Its gradient is used where it exists.

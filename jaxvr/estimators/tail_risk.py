@@ -83,6 +83,10 @@ def tail_risk(
     It searches for the tail as `probability` does, and estimates on fresh draws in bounded memory.
     `jax.grad` of either measure's `.value` gives the contributions to risk.
 
+    Those gradients are pathwise, so they miss a jump in the loss. The quantile is interpolated between the
+    result's `losses`, and is exact at an atom. Pass `p` as Python or NumPy numbers, which keep float64's
+    digits.
+
     Args:
         p: A level such as 0.999, or several, which share `n` equally. It must be known before tracing.
         n: Calls of `loss`, with the search's: at least 4,000 a level, and 50,000 by default. With `rtol` it

@@ -56,6 +56,10 @@ def multilevel(
 
     It chooses the levels and the draws on each. The interval includes an estimate of the remaining bias.
 
+    Each level compiles a program. Where the levels' means fall at an order of ½, 1 or 2, the value may be
+    extrapolated by Richardson's rule. For a list, a pilot calls each model 512 times, or 32 if any is
+    `External`.
+
     Args:
         f: A model that reads its number of steps from the first axis of its normals. Or a list of models on
             the same inputs, from the cheapest to the one wanted; those that do not pay are left out.

@@ -46,6 +46,10 @@ def kde(
     a length h for all dimensions or for each, or a matrix that plays the part of h². The bias is of order
     h²: peaks are flattened, and mass leaks past a boundary.
 
+    The "box" kernel has no useful gradient. Non-finite data gives NaN and a warning. A bandwidth that is not
+    positive, or that cannot be chosen because the samples are constant or collinear, raises an error, or
+    gives NaN under tracing.
+
     >>> kde([0.0, 1.0, 1.5, 4.0], [1.0, 9.0], kernel="box", bandwidth=2.0).tolist()
     [0.1875, 0.0]
     """
@@ -61,6 +65,9 @@ def nadaraya_watson(
     h at the data's edge. `y` may have further axes. A point that no sample's kernel reaches gives NaN and a
     warning. The other arguments are those of `kde`.
 
+    A Gaussian kernel reaches about 10 bandwidths in float32, and 35 in float64. Beyond the data but within
+    that reach, the result is close to the nearest sample's `y`.
+
     >>> nadaraya_watson([0, 1, 5], [2, 4, 8], [0.5, 5.5], kernel="box", bandwidth=1.0).tolist()
     [3.0, 8.0]
     """
@@ -74,6 +81,9 @@ def kernel_bandwidth(
 
     "rule" is the samples' covariance times M^(−2/(d+4)), which suits one smooth hump. "cv" is the multiple
     of that with the least leave-one-out squared error. Choose once, then pass the matrix as `bandwidth`.
+
+    "cv" tries lengths from 1/32 to 4 times the rule's, on at most 4,096 samples. If repeated values leave it
+    with no minimum, it warns and uses the rule.
 
     >>> round(float(kernel_bandwidth([-1.0, 1.0] * 16)[0, 0]), 3)
     0.258

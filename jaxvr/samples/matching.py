@@ -52,6 +52,8 @@ def match_moments(x: Any, mean: Any, *, cov: Any = None, multiplicative: bool = 
     It helps a nearly linear model as a control variate would, at a bias of order 1/n. Matched samples are
     not independent, so take the error from independent batches.
 
+    Impossible targets and singular samples raise an error, or give NaN under tracing.
+
     >>> match_moments([1.0, 2.0, 6.0], 6.0, multiplicative=True).tolist()
     [2.0, 4.0, 12.0]
     """

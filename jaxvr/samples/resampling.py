@@ -56,6 +56,10 @@ def bootstrap(
     `method` is "bca", "percentile" or "basic". Each interval is widened for a small or skewed sample, and
     flagged where a few samples decide the statistic.
 
+    Do not use "basic" for a quantile, where a 95% interval covers about 90% with no flag. `value_at_risk` is
+    also much faster for quantiles, because it sorts only once. An output that is the same in every resample,
+    such as the diagonal of a correlation matrix, is flagged `NO_VARIATION`, so leave it out.
+
     >>> import jax, jax.numpy as jnp
     >>> x = jax.random.exponential(jax.random.key(0), (500,))
     >>> result = bootstrap(jax.random.key(1), jnp.std, x)

@@ -44,6 +44,9 @@ def value_at_risk(
     weights known only up to a constant; under a shift into the tail that is far less accurate.
     `normalize=False` skips the check of their mean, for a proposal that covers only the tail.
 
+    `DEGENERATE_WEIGHTS` means that the tail has too few effective samples, that all the weights together fall
+    short of 1 − p, or that a few of them dominate the sum that normalises them.
+
     >>> import jax, jax.numpy as jnp
     >>> float(value_at_risk(jax.random.key(0), jnp.arange(1, 1001), 0.95).value)
     950.0

@@ -48,6 +48,9 @@ def first_passage(
     costs variance, and is flagged where that shows; but no run can rule out a route that none of its paths
     took. It has no derivative.
 
+    `step` may be evaluated on the last state of a path that has ended, and its result dropped. A `start`
+    above the threshold gives exactly 1.
+
     Args:
         key: A JAX PRNG key.
         step: `step(key, state, *args)` returns the next state. The state must hold all that the future

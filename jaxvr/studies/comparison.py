@@ -98,6 +98,9 @@ def compare(
     Each method runs at least twice, so that its time leaves out compiling. For the same reason `compare`
     does not run under `jit`.
 
+    Where plain draws seldom hit a rare event, their variance is taken from the most precise method on the
+    same model.
+
     >>> import jax, jaxvr
     >>> methods = {"antithetic": jaxvr.Antithetic()}
     >>> table = compare(jax.random.key(0), lambda z: (z[0] + 2) ** 2, 1, 100_000, methods=methods)
