@@ -71,6 +71,7 @@ class Driver:
         self._most_evaluations = max(
             _FEW_EVALUATIONS, on_cpu * (work / design.columns / _WORK_OF_A_NUMBER_IN_NUMPY) ** 2
         )
+        work += 0 if problem.pieces is None else (int(problem.pieces.calls) - 1) * problem.work
         work += sum(map(np.size, jax.tree.leaves(plan))) // 4  # its matrices multiply each point
         self._work_of_a_chunk = sweep.size * design.calls_per_index * work
         is_known = not problem.has_unknown_work and not problem.is_hosted

@@ -124,4 +124,4 @@ def as_plan(sampler: Any, proposal: Any, plan: Any) -> Plan:
         raise TypeError(
             f"proposal must be a proposal such as jaxvr.Shift(delta), not {describe(proposal)}.{hint}"
         )
-    return Plan(sampler, proposal, None if plan is None else plan.baseline)
+    return Plan(sampler, proposal) if plan is None else plan

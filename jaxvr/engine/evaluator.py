@@ -84,7 +84,7 @@ def is_drawn_in_numpy(sweep: Sweep, chunks: int) -> bool:
     is_mixture = isinstance(sweep.proposal, Mixture) and isinstance(sweep.sampler, Sobol)
     is_short = chunks * sweep.size <= min(_MOST_HOST_DRAWS, _MOST_HOST_VALUES // sweep.design.columns)
     is_narrow = sweep.problem.space.dim <= _MOST_HOST_DIMENSION
-    return is_mixture and is_short and is_narrow and sweep.problem.boundary is None
+    return is_mixture and is_short and is_narrow and sweep.problem.boundary is sweep.problem.pieces is None
 
 
 def chunks_at_once(sweep: Sweep, in_numpy: bool = False) -> int:
@@ -177,6 +177,9 @@ def values_and_gradients(
 ) -> tuple[Array, Array | None]:
     """At columns of normals: the outputs and controls; and if `wanted`, the gradient of Σ factor · output."""
     space, on_cpu = problem.space, problem.platform == "cpu"
+    if problem.pieces is not None:
+        whole = replace(problem, pieces=None)
+        return problem.along_lines(points, lambda z: values_and_gradients(whole, proposal, z, None))
 
     def outputs(points: jax.Array) -> tuple[Array, Any]:
         x = each_point(space.from_normal, points) if proposal is None else proposal._draw(points, space)[0]

@@ -1,17 +1,18 @@
 """What is being estimated: inputs, model and controls, checked and traced."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, rounded, stop_gradient
+from jaxvr._support.arrays import Array, float_dtype, library_settings, rounded, stop_gradient
 from jaxvr._support.checks import check_key, check_mesh, describe
 from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr._support.threefry import key_data_of
+from jaxvr.conditioning.pieces import Pieces
 from jaxvr.controls import Controls
 from jaxvr.dist.foreign import is_distribution
 from jaxvr.engine.devices import platform_of
@@ -24,6 +25,9 @@ from jaxvr.moments.tally import Tally
 from jaxvr.proposals import Proposal
 from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
+from jaxvr.tracing.margins import Margins
+
+T = TypeVar("T")
 
 WORK_OF_A_NUMBER = 10  # rough operations to draw an input, or to tally an output
 _UNDERCOUNT = 25
@@ -44,6 +48,7 @@ class Problem:
     is_pathwise: bool = static(default=False)  # a derivative of the run leaves the boundary term out
     # For outputs that are derivatives: a pytree that gives a draw's boundary terms (`derivatives/terms.py`).
     boundary: Any = None
+    pieces: Pieces | None = None  # if given, a draw's values are averages along a line
 
     @staticmethod
     def of(
@@ -153,6 +158,30 @@ class Problem:
         )
         marks = jax.tree.leaves(overran)
         return jnp.concatenate(values), jnp.stack(marks).any() if marks else None
+
+    def margins(self) -> Callable[[Array], Array]:
+        """The extremes of the model's margins, as a function of one draw's normals."""
+        function = lambda point: self.model(self.space.from_normal(point), self.platform == "cpu")
+        margins = Margins(function, np.zeros(self.space.dim, float_dtype()))
+        return (lambda point: point[:0]) if margins.needs_forward_mode else margins.extremes
+
+    def margin_count(self) -> int:
+        def count() -> int:
+            if self.model.program.primitives.isdisjoint(("gt", "ge", "lt", "le")):
+                return 0
+            with library_settings():
+                return jax.eval_shape(lambda own: own.margins()(jnp.zeros(own.space.dim)), self).size
+
+        if self.is_hosted or "new_ref" in self.model.program.primitives:
+            return 0
+        return self.model.program.memo(("margins", self.platform, jax.tree.structure(self.space)), count)
+
+    def along_lines(self, z: Array, evaluate: Callable[[Array], T]) -> T:
+        """`evaluate` at columns of normals, averaged over the pieces if there are any."""
+        if self.pieces is None:
+            return evaluate(z)
+        margins = self.margins()
+        return self.pieces.average(z, lambda points: each_point(margins, points), evaluate)
 
     def integrand(self, proposal: Proposal | None, tally: Tally | None = None) -> Integrand:
         """Self-normalised weights need the centre and the offset of a `tally`."""

@@ -45,7 +45,9 @@ def _replay(axes: tuple[str, ...], most: int, primals: Any, tangents: Any) -> tu
     tally = _with_scales_for_zeros(replayable(axes, most, *primals), axes)
     fixed, row = lax.stop_gradient(tally), math.isqrt(most - 1) + 1
     zeros = jax.tree.map(jnp.zeros_like, (fixed.sums, fixed.batches))
-    rebuilt, leaves, directions = moving_leaves(sweep, tangents[0])
+    # The boundary term stands for every jump, so none is integrated out as well.
+    whole = lambda sweep: replace(sweep, problem=replace(sweep.problem, pieces=None))
+    rebuilt, leaves, directions = moving_leaves(whole(sweep), whole(tangents[0]))
     chunk_at, needs_forward_mode = _with_boundary(rebuilt, leaves, fixed)
 
     def total(term: Callable[[Array], Any], over: Array) -> Any:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxvr._support.arrays import Array, finite_or_zero, float_dtype, namespace, select, stop_gradient
+from jaxvr._support.arrays import Array, finite_or_zero, float_dtype, namespace, rounded, select, stop_gradient, to_host
 from jaxvr._support.pytree import is_traced, pytree, replace, static
+from jaxvr.conditioning.pieces import Pieces
 from jaxvr.controls import Controls
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.schedule import (
@@ -18,6 +19,7 @@ from jaxvr.engine.schedule import (
     after_a_tuner,
     fitting_chunk_size,
     floor_power_of_two,
+    for_dearer_draws,
     lengths,
     usual_chunk_size,
 )
@@ -81,6 +83,12 @@ class Run:
         sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
         streams, first, last = lengths(request, sampler, problem.control_count * is_fitted, parts)
         used, longest = after_a_tuner(request.n, spent, streams, first, last, sampler._may_stop_anywhere)
+        if (pieces := _pieces(problem, plan)) is not None:
+            fewer = for_dearer_draws(pieces.calls, used, longest, streams, first, last)
+            is_used = (pieces.count > 0) & (fewer[1] >= min(first, ROUND_MULTIPLE))
+            used, longest = select(is_used, fewer, (used, longest))
+            pieces = replace(pieces, count=pieces.count * is_used, rounding=pieces.rounding * is_used)
+            problem = replace(problem, pieces=pieces if is_traced(is_used) or is_used else None)
         is_weighted = plan.proposal is not None or problem.log_offset is not None
         weighting: Literal["none", "ratio", "self"] = "ratio" if is_weighted else "none"
         design = Design(
@@ -121,12 +129,16 @@ class Run:
         # A callback gets no padding, so only the last round may end within a chunk.
         return min(size, ROUND_MULTIPLE) if problem.has_callback and self.first < self.last else size
 
+    def first_length(self) -> Count:
+        length = Count.of(self.first_round)
+        return length if self.problem.pieces is None else select(self.longest < length, self.longest, length)
+
     def sweep(self) -> Sweep:
         """Of the first round, and not yet prepared."""
         problem, proposal, size = self.problem, self.proposal, self.size()
         sampler = self.sampler._bind(problem.space, 0 if proposal is None else proposal._extra)
         proposal = None if proposal is None else proposal._bind(problem.space)
-        start, stop = Count.of(0), Count.of(self.first_round)
+        start, stop = Count.of(0), self.first_length()
         remainder = self.last % size if problem.has_callback else 0
         bins, group = binning(self.design, self.first, self.last)
         return Sweep(
@@ -167,13 +179,16 @@ class Run:
         )
 
         def close(tally: Tally, length: Count) -> Round:
-            calls = length * (sweep.streams * design.calls_per_index) + self.spent
+            calls = length * (sweep.streams * design.calls_per_index)
+            calls = (calls if problem.pieces is None else calls * problem.pieces.calls) + self.spent
             return self._closed(record_of(tally, Tail.of(tally), calls), length)
 
         return close
 
     def _closed(self, record: Record, length: Count) -> Round:
         summary = summarize(record)
+        if self.problem.pieces is not None:
+            summary = summary.no_finer_than(self.problem.pieces.rounding)
         summary = summary if self.review is None else self.review(summary, record)
         xp, last = namespace(summary.value), self.longest
         if self.tolerance is None:
@@ -185,6 +200,15 @@ class Run:
         target = Count.of(ROUND_MULTIPLE * multiples)
         next_length = select(growth == 1, length, select(target < last, target, last))
         return Round(summary._replace(flags=flags).estimate(record), length, next_length, shortfall)
+
+
+def _pieces(problem: Problem, plan: Plan) -> Pieces | None:
+    """A plan's, if they fit the problem."""
+    if (pieces := plan.pieces) is None or len(pieces.rounding) != problem.model.outputs.size:
+        return None
+    if problem.has_callback or problem.boundary is not None or not problem.margin_count():
+        return None
+    return stop_gradient(pieces) if is_traced(pieces) else rounded(to_host(pieces))
 
 
 def _baseline(problem: Problem, baseline: Array | None, design: Design) -> Array | None:

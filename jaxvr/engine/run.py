@@ -65,7 +65,7 @@ def run(
 def _run_directly(run: Run, shows_progress: bool) -> Estimate:
     with Driver(run) as driver, ProgressBar(run) if shows_progress else contextlib.nullcontext() as bar:
         try:
-            length, next_length = 0, run.first_round
+            length, next_length = 0, int(run.first_length().value())
             while length < next_length:
                 latest = driver.extend(next_length, None if bar is None else bar.show)
                 length, next_length = next_length, int(latest.next_length.value())

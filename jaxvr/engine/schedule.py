@@ -137,6 +137,20 @@ def after_a_tuner(
     return streams, xp.maximum(xp.where(excess > 0, last // 4, last), first)
 
 
+def for_dearer_draws(calls: Array, streams: Array, length: Array, most: int, first: int, last: int) -> Any:
+    """The streams and the length that the same budget buys, if each draw takes so many `calls`.
+
+    A fixed run keeps a power of two in each of at `most` so many streams.
+    """
+    xp = namespace(calls, streams, length)
+    if first < last:
+        return streams, length // calls // ROUND_MULTIPLE * ROUND_MULTIPLE
+    factors = 2 ** np.arange(8, dtype=np.int32)
+    enough = xp.minimum(streams, _LEAST_STREAMS * 3 // 4)
+    factor = xp.asarray(factors)[xp.argmax(streams * factors // calls >= enough)]
+    return xp.minimum(streams * factor // calls, most), length // factor
+
+
 def usual_chunk_size(width: int, columns: int, platform: str) -> int:
     """For a model whose largest value has `width` numbers for each draw, and a tally of so many columns."""
     width = max(width, columns)

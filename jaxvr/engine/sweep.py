@@ -61,6 +61,8 @@ class Sweep:
 
     def evaluate(self, number: Array, normals: Array | None = None) -> Chunk:
         """The user's functions at a chunk's points. `normals` are those points, if they are already made."""
+        if self.problem.pieces is not None:
+            return self._along_lines(self.block(number))
         if normals is None:
             x, log_weights = self._draws(self.block(number))
         else:
@@ -94,7 +96,7 @@ class Sweep:
             logs = chunk.values - problem.log_offset + (0 if chunk.log_weights is None else chunk.log_weights)
             ones = namespace(logs).where(logs == logs, 1, np.nan).astype(logs.dtype)
             return chunk._replace(values=ones, log_weights=logs[0], perturbations=None)
-        if problem.baseline is not None:
+        if problem.baseline is not None and problem.pieces is None:  # each piece has had it taken off
             return chunk._replace(values=chunk.values - problem.baseline[:, None])
         return chunk
 
@@ -136,6 +138,18 @@ class Sweep:
             tails = tails_from_bits(self.sampler._bits(block, self.prepared))
             return each_point(lambda point: space.from_tails(point, normal_from_tail), tails), None
         return each_point(space.from_normal, self.sampler._normals(block, self.prepared)), None
+
+    def _along_lines(self, block: Block) -> Chunk:
+        problem = self.problem
+        centre = 0 if problem.baseline is None else problem.baseline[:, None]
+
+        def at(z: Array) -> Chunk:
+            x, log_weights = (self.proposal or Proposal())._draw(z, problem.space)
+            chunk = _at(problem, x)._replace(log_weights=None if self.proposal is None else log_weights)
+            return chunk._replace(values=chunk.values - centre, spread=(chunk.values - centre) ** 2)
+
+        chunk = problem.along_lines(jnp.asarray(self.sampler._normals(block, self.prepared)), at)
+        return chunk._replace(spread=jnp.maximum(finite_or_zero(chunk.spread - chunk.values**2), 0))
 
     def _without_padding(self, x: Any) -> Chunk:
         calls = self.design.calls_per_index

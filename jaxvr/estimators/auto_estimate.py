@@ -72,7 +72,7 @@ def auto_estimate(
     if problem.space.dim > MAX_SOBOL_DIMENSION or request.n < _LEAST_FOR_A_PILOT:
         plan = Plan(LatinHypercube() if problem.space.dim > MAX_SOBOL_DIMENSION else Sobol(), None)
         return replace(run(problem, request, plan, controls), plan=plan)._warn()
-    tuning = tuned(problem, Mean.of(problem.model.outputs.size), request, most_spent=0.5)
+    tuning = tuned(problem, Mean.of(problem.model.outputs.size), request, may_integrate=True, most_spent=0.5)
     return run_tuned(problem, request, tuning, controls=controls)._warn()
 
 

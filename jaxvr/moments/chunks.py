@@ -32,6 +32,7 @@ class Chunk(NamedTuple):
     overran: Array | None = None  # (draws,): whether the model read past the end of an array
     perturbations: Array | None = None  # how far the inputs' rounding errors may have moved `values`
     boundary: Array | None = None  # (columns, draws): terms of a derivative, which are already weighted
+    spread: Array | None = None  # the variance that was integrated out of `values`
     used: Array | None = None  # (groups, indices in each): False for the padding at either end of a round
     bins: Array | None = None  # of each group
     batches: Array | None = None  # of each group, or one for all
@@ -113,6 +114,8 @@ def _masked(chunk: Chunk, log_offset: Array, design: Design) -> tuple[Chunk, Arr
 
     values = columns(chunk.values, 1)
     perturbations = None if chunk.perturbations is None else columns(chunk.perturbations, 0)
+    if chunk.spread is not None:
+        chunk = chunk._replace(spread=columns(chunk.spread, 0))
     if chunk.boundary is not None:
         is_used = _laid_out(used.reshape(1, -1))
         chunk = chunk._replace(boundary=_where(is_used, _laid_out(chunk.boundary, partners), 0))
@@ -222,6 +225,8 @@ def _terms(chunk: Chunk, weights: Array | None, tally: Tally) -> tuple[dict[str,
         terms["overruns"] = counted(_laid_out(chunk.overran[None], calls) & (weighted(used) > 0))
     if chunk.perturbations is not None:
         terms["perturbation"] = weighted(chunk.perturbations)
+    if chunk.spread is not None:
+        terms["spread"] = chunk.spread * unit
     return terms, scaled, mass
 
 

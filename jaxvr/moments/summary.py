@@ -31,6 +31,11 @@ class Summary(NamedTuple):
     rounding: Array  # the half-width below which more draws cannot help
     diagnostics: Diagnostics
 
+    def no_finer_than(self, rounding: Array) -> "Summary":
+        xp = namespace(self, rounding)
+        low, high = xp.minimum(self.low, self.value - rounding), xp.maximum(self.high, self.value + rounding)
+        return self._replace(low=low, high=high, rounding=xp.maximum(self.rounding, rounding))
+
     def estimate(self, record: Record) -> Estimate:
         shaped, fit = record.outputs.unflatten, self.diagnostics.controls
         if fit is not None:
@@ -87,8 +92,8 @@ def summarize(record: Record) -> Summary:
         is_non_finite |= (totals.non_finite[0] > 0) & ~is_non_finite.any()  # in a control, or a weight
     flags = xp.where(is_non_finite, np.int32(Status.NON_FINITE), flags) | record.status
 
-    plain = plain * safe_divide(calls, calls - 1) / record.calls.as_float()
-    ratio = safe_divide(plain, variance * scale, xp.where(plain > 0, np.inf, 1))
+    plain = (plain + totals.spread[own] / totals.indices[0]) * safe_divide(calls, calls - 1)
+    ratio = safe_divide(plain / record.calls.as_float(), variance * scale, xp.where(plain > 0, np.inf, 1))
     dof = means.dof + xp.zeros_like(scale)
     diagnostics = Diagnostics(totals.non_finite[0], totals.hits[own], dof, ess, tail_index, means.fit)
     return Summary(value, stderr, low, high, flags, ratio, means.rounding, diagnostics)

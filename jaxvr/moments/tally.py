@@ -74,6 +74,7 @@ class Totals(NamedTuple):
     undecided: Array  # Σ w, where an event's indicator is NaN
     overruns: Array  # draws at which the model read past the end of an array
     perturbation: Array  # Σ of the changes in y when the inputs move by their rounding error
+    spread: Array  # Σ of the variance that was integrated out of f, over the scale
     indices: Array
     mass: Array  # Σ m
     mass_square: Array  # Σ m²
@@ -88,7 +89,7 @@ def _for_each_total(**powers: int) -> np.ndarray:
 
 
 # The power of 1/scale in each total, and that of a common factor in self-normalised weights.
-_SCALE_POWERS = _for_each_total(square=2, cube=3, plain_square=1, raw_square=2, deviation_mass=1)
+_SCALE_POWERS = _for_each_total(square=2, cube=3, plain_square=1, raw_square=2, spread=1, deviation_mass=1)
 _WEIGHT_POWERS = _for_each_total(
     deviation=1, magnitude=1, perturbation=1, mass=1, mass_square=2, deviation_mass=1
 )

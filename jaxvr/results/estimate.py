@@ -72,6 +72,9 @@ class Plan:
     baseline: Array | None = None
     """A number b for each flattened output and then each control. The run averages b + w·(f − b), which is
     unbiased for any b, and spares a constant part of f the noise of the weights w."""
+    pieces: Any = dataclasses.field(default=None, kw_only=True)
+    """Where the model's jumps are integrated out: `pieces.count` of them on a line through each draw, for
+    `pieces.calls` calls. None if the model compares no numbers."""
 
 
 @pytree

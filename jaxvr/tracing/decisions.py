@@ -72,7 +72,7 @@ class Decision:
         return None
 
 
-class _Comparison(Decision):
+class Comparison(Decision):
     def sides(self, values: Sequence[Array], one: Array, other: Array) -> tuple[Array, Array]:
         return values[0], values[1]
 
@@ -214,7 +214,7 @@ def _decision(equation: Equation) -> Decision | None:
         return None
     if name in _COMPARISONS:
         is_infinite = any(isinstance(atom, Literal) and np.isinf(atom.val).all() for atom in operands)
-        return (_Finiteness if is_infinite or operands[0] is operands[1] else _Comparison)(equation)
+        return (_Finiteness if is_infinite or operands[0] is operands[1] else Comparison)(equation)
     is_cast = name == "convert_element_type" and not is_inexact(equation.outvars[0])
     is_sign = called(equation) and is_of_jax(params["jaxpr"], "signbit")
     if is_cast or is_sign or name in ("sign", "floor", "ceil", "round"):

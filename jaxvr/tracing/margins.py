@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Literal
 
 from jaxvr._support.arrays import Array, float_dtype
 from jaxvr._support.linalg import matmul
 from jaxvr.tracing.addresses import mixed
-from jaxvr.tracing.decisions import Decision, decisions_in, own_tracebacks
+from jaxvr.tracing.decisions import Comparison, Decision, decisions_in, own_tracebacks
 from jaxvr.tracing.flow import Flow, Link
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values_of
 from jaxvr.tracing.reading import Equation, equations, nested_in, primitive_names
@@ -75,6 +76,7 @@ class Margins:
         # Reverse mode cannot pass a `while_loop`.
         self.needs_forward_mode = any(reads(loop, slid | moved) for loop in loops if flow.has(loop))
         sizes = (repeats * step.outvars[0].aval.size for step, repeats in steps if id(step) in self.crossable)
+        self._families = _families(self.crossable, {id(step): repeats for step, repeats in steps})
         self.count = sum(sizes) + _GUESSED_REPEATS * bool(loops)  # of the crossable margins
 
     def with_signature(self, decisions: Decisions, point: Array, *rest: Array) -> tuple[Array, Array]:
@@ -95,12 +97,33 @@ class Margins:
         (output,) = interpreter.run(self._jaxpr, [Tagged(ends[0], (ends[1],)), *map(Tagged, rest)])
         return jnp.stack(_each(output, 1)), interpreter.state
 
+    def extremes(self, point: Array, *rest: Array) -> Array:
+        """The greatest margin in each family of comparisons, and the least if it has several.
+
+        Those say whether any of the family holds, and whether all do, as for a barrier with many dates.
+        """
+        interpreter = _Extremes(self.crossable, self._families)
+        interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
+        return jnp.array(interpreter.state, float_dtype())
+
     def is_blind(self, point: Array, nearby: Array, redrawn: Array, rest: Any, nudged: Any) -> Array:
         """Whether some margin stays the same at a `nearby` point, yet not if `redrawn` or `nudged`."""
         interpreter = _Blind(self.moving | self.crossable)
         others = [Tagged(own, (own, own, new)) for own, new in zip(rest, nudged, strict=True)]
         interpreter.run(self._jaxpr, [Tagged(point, (nearby, redrawn, point)), *others])
         return interpreter.state
+
+
+def _families(decisions: Decisions, repeats: dict[int, int]) -> list[tuple[list[int], int]]:
+    """For each extreme, the comparisons that it is of, and its sign. A family compares with one bound."""
+    families: dict[Any, list[int]] = {}
+    for place, decision in decisions.items():
+        if isinstance(decision, Comparison):
+            bound, name = decision.equation.invars[1], decision.equation.primitive.name
+            key = np.asarray(bound.val).tobytes() if isinstance(bound, Literal) else bound
+            families.setdefault((name, key), []).append(place)
+    size = lambda place: repeats[place] * decisions[place].equation.outvars[0].aval.size
+    return [(own, sign) for own in families.values() for sign in (1, -1)[: sum(map(size, own))]]
 
 
 def _refusal(name: str) -> TypeError:
@@ -144,6 +167,20 @@ class _Signature(_Reader):
         factors = mixed(np.arange(1, len(choice) + 1, dtype=np.uint32)) | 1
         total = jnp.sum(choice.astype(np.uint32) * factors, dtype=np.uint32)
         self.state = (self.state + total) * np.uint32(0x9E3779B1) + np.uint32(1)
+        return self.rule(decision.equation, operands)
+
+
+class _Extremes(_Reader):
+    def __init__(self, decisions: Decisions, families: list[tuple[list[int], int]]) -> None:
+        super().__init__({place: decisions[place] for own, _ in families for place in own})
+        self._families, self.state = families, [jnp.full((), -np.inf, float_dtype())] * len(families)
+
+    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
+        margins = jnp.subtract(*values_of(operands)).astype(float_dtype())
+        self.state = [
+            jnp.maximum(old, jnp.max(sign * margins, initial=-np.inf)) if id(decision.equation) in own else old
+            for (own, sign), old in zip(self._families, self.state, strict=True)
+        ]
         return self.rule(decision.equation, operands)
 
 

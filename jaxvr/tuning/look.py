@@ -115,6 +115,15 @@ def look(pilot: Pilot, target: Target, plain: Draws, count: int) -> Look:
     return Look(last.starts, last.values, draws._replace(log_weights=-xp.log(densities)), last.reach)
 
 
+def probes_along(pilot: Pilot, direction: Array, count: int) -> Draws:
+    """To either side, in turn."""
+    xp, noise = pilot.xp, pilot.coarse_normals(0, count, "along")
+    shares = (np.arange(count) + 1000 * abs(noise[0, 0]) % 1) / count
+    points = _stepped(noise, xp.outer(direction, 1.0 - 2 * (np.arange(count) % 2)), shares)
+    steps = _NEAREST + (_FARTHEST - _NEAREST) * shares
+    return Draws(points, pilot.values(points), -xp.log(count * _density(steps[None]) / 2))
+
+
 def best_of_each(draws: Draws, target: Target, count: int) -> Draws:
     """The draw with the highest score, in each of `count` groups."""
     xp, total = namespace(draws), len(draws.log_weights)

@@ -21,7 +21,7 @@ from jaxvr.moments.summary import Summary
 from jaxvr.results import Estimate, Plan
 from jaxvr.samplers import Sobol, Stratified
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
-from jaxvr.tuning import check, surrogate
+from jaxvr.tuning import boundaries, check, surrogate
 from jaxvr.tuning.budget import MEMORY, Budget
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.targets import Event, Mean, Target
@@ -31,7 +31,7 @@ _MOST_FORESEEN = 2**16  # calls in a first round, as a short trial shows that th
 _MARGIN = 6  # on the likely calls: both errors are noisy, and a round is cut down to a power of two
 
 
-def tuned(problem: Problem, target: Target, request: Request, **sizes: float) -> Tuning:
+def tuned(problem: Problem, target: Target, request: Request, may_integrate: bool = False, **sizes: float) -> Tuning:
     """`sizes` replace fields of the usual `Budget`."""
     dim, has_tolerance = problem.space.dim, request.tolerance is not None
     problem = (
@@ -43,7 +43,10 @@ def tuned(problem: Problem, target: Target, request: Request, **sizes: float) ->
     budget = Budget.of(request.n, dim, pilot.has_gradient, has_tolerance, target.is_smooth)
     budget = budget._replace(races=budget.races or (isinstance(target, Mean) and budget.trial >= 16))
     budget = budget._replace(**sizes)  # type: ignore[arg-type]
-    return tune(tuner, budget, pilot, target, request.tolerance, points=MEMORY * budget.draws)
+    tuning = tune(tuner, budget, pilot, target, request.tolerance, points=MEMORY * budget.draws)
+    if may_integrate and boundaries.may_gain(pilot, budget):
+        return tune(boundaries.with_pieces, budget, pilot, tuning)
+    return tuning
 
 
 def pilot_for(problem: Problem, chunk: int | None) -> Pilot:
@@ -58,7 +61,8 @@ def plan_of(tuning: Tuning, space: InputSpace) -> Plan:
     baseline = target.baseline if isinstance(target, Mean) else None
     if space.dim > MAX_SOBOL_DIMENSION:
         return rounded(Plan(replace(Stratified([1.0]), direction=tuning.rotation[:, 0]), proposal, baseline))
-    return rounded(Plan(replace(Sobol(), rotation=tuning.rotation), proposal, baseline))
+    sampler = replace(Sobol(), rotation=tuning.rotation)
+    return rounded(Plan(sampler, proposal, baseline, pieces=tuning.pieces))
 
 
 def run_tuned(

@@ -78,13 +78,14 @@ class Parts(NamedTuple):
     mixture: Tuned
 
 
-def plain_draws(pilot: Pilot, budget: Budget) -> Draws:
+def plain_draws(pilot: Pilot, budget: Budget, rotation: Rotation | None = None) -> Draws:
     """The trial of plain Sobol points, scramble after scramble."""
     if pilot.dim > MAX_SOBOL_DIMENSION:
         z = pilot.normals(0, budget.trial_calls, purpose="trial")
     else:
         key_data, streams = for_purpose(pilot.key_data, "trial"), np.arange(SCRAMBLES)[:, None, None]
         z = coarse_sobol_normals(Block(key_data, streams, 0, budget.trial, pilot.dim)).astype(float)
+    z = z if rotation is None else rotation.apply(z)
     return Draws(z, pilot.values(z), pilot.xp.full(budget.trial_calls, -np.log(budget.trial_calls).item()))
 
 

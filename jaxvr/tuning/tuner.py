@@ -17,6 +17,7 @@ import numpy as np
 from jaxvr._support.arrays import Array, branch, namespace, repeat_while, select, top_indices
 from jaxvr._support.linalg import matmul, normalized, squared_lengths, unit
 from jaxvr._support.pytree import replace
+from jaxvr.conditioning.pieces import Pieces
 from jaxvr.proposals.tuned import Tuned
 from jaxvr.results import Status, flag
 from jaxvr.tuning import race
@@ -72,6 +73,7 @@ class Tuning(NamedTuple):
     is_rare: Array
     calls: Array
     status: Array
+    pieces: Pieces | None = None
 
 
 class _Attempt(NamedTuple):
