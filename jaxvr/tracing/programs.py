@@ -45,7 +45,7 @@ class Program:
         return self.dependence.width, self.dependence.work
 
     def runnable(self, on_cpu: bool) -> Jaxpr:
-        if not on_cpu or self.primitives.isdisjoint(("cumsum", "cumprod", "while")):
+        if not on_cpu or self.primitives.isdisjoint(rewriting.REWRITTEN_FOR_CPU):
             return self.jaxpr
         return self.memo("on a CPU", lambda: rewriting.for_cpu(self.jaxpr))
 

@@ -10,15 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var, jaxpr_as_fun
 from jax.sharding import NamedSharding
 
 from jaxvr._support.arrays import Array, library_settings
 from jaxvr._support.threefry import materialize, threefry, wrapped
 from jaxvr.tracing.interpreter import Interpreter, Tagged, values_of
-from jaxvr.tracing.reading import Equation, Jaxpr, called, is_partitionable, nested_in, opened
+from jaxvr.tracing.reading import Equation, Jaxpr, called, is_partitionable, nested_in, opened, scan_layout
 
 _RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
+_EXTREMES = ("reduce_max", "reduce_min")
+_MOST_APART = 4  # entries of a scanned vector
+REWRITTEN_FOR_CPU = (*_RUNNING, *_EXTREMES, "scan", "while")
 _BLOCK = 16  # XLA's own, on a CPU
 
 
@@ -31,13 +34,17 @@ def rewritten(
     equation: Callable[[Equation], Equation] = _same,
     atom: Callable[[Any], Any] = _same,
     constant: Callable[[Any], Any] = _same,
+    equations: Callable[[list[Equation]], list[Equation]] = _same,
 ) -> Jaxpr:
-    """A copy in which each equation, variable or literal, and constant at any depth has been mapped."""
+    """A copy in which each equation, variable or literal, constant and list of equations has been mapped.
+
+    That holds at any depth.
+    """
 
     def parameter(value: Any) -> Any:
         if isinstance(value, tuple):
             return getattr(value, "_make", tuple)(map(parameter, value))
-        return rewritten(value, equation, atom, constant) if hasattr(value, "eqns") else value
+        return rewritten(value, equation, atom, constant, equations) if hasattr(value, "eqns") else value
 
     def atoms(owner: Any, *names: str) -> dict[str, list[Any]]:
         return {name: list(map(atom, getattr(owner, name))) for name in names}
@@ -47,7 +54,9 @@ def rewritten(
         return equation(old.replace(params=params or old.params, **atoms(old, "invars", "outvars")))
 
     inner = opened(jaxpr)
-    changes = atoms(inner, "constvars", "invars", "outvars") | {"eqns": list(map(step, inner.eqns))}
+    changes = atoms(inner, "constvars", "invars", "outvars") | {
+        "eqns": equations(list(map(step, inner.eqns)))
+    }
     constants = {"consts": list(map(constant, jaxpr.consts))} if hasattr(jaxpr, "consts") else {}
     if inner is jaxpr:
         return jaxpr.replace(**changes, **constants)
@@ -84,16 +93,90 @@ def with_constants_outside(closed: Jaxpr) -> Jaxpr:
 
 
 def for_cpu(jaxpr: Jaxpr) -> Jaxpr:
-    """With faster forms of two operations, which give the same bits."""
+    """With faster forms of some operations, which give the same numbers."""
+    jaxpr = rewritten(jaxpr, _with_rows_apart, equations=_with_extremes_first)
     return rewritten(jaxpr, lambda equation: _with_fused_threefry(_with_running_loop(equation)))
 
 
 def _as_call(old: Equation, jitted: Callable[..., Array], **options: Any) -> Equation:
     """An equation that calls a function on the operands of `old`, in its place."""
-    types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in old.invars]
+    types = [
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in (v.aval for v in old.invars)
+    ]
     with library_settings(), jax.disable_jit(False):
         (call,) = jax.make_jaxpr(functools.partial(jitted, **options))(*types).eqns
     return call.replace(invars=old.invars, outvars=old.outvars)
+
+
+def _with_rows_apart(old: Equation) -> Equation:
+    """A scan over short vectors, such as a step's two shocks, becomes a scan over each of their entries.
+
+    `vmap` puts the draws on a scan's second axis. With a further axis after it, every input is transposed.
+    """
+    if old.primitive.name != "scan" or (body := old.params["jaxpr"]).effects:
+        return old
+    first, count = scan_layout(old)
+    is_split = [_is_short_rows(atom.aval) for atom in old.invars[first + count :]]
+    if not any(is_split):
+        return old
+
+    def scanned(*operands: jax.Array) -> list[Array]:
+        def step(carry: list[Array], rows: list[Any]) -> tuple[list[Array], list[Array]]:
+            rows = [jnp.stack(row) if split else row for row, split in zip(rows, is_split, strict=True)]
+            outputs = jaxpr_as_fun(body)(*operands[:first], *carry, *rows)
+            return outputs[:count], outputs[count:]
+
+        pairs = zip(operands[first + count :], is_split, strict=True)
+        tables = [jnp.unstack(table, axis=1) if split else table for table, split in pairs]
+        options = (old.params[name] for name in ("length", "reverse", "unroll"))
+        end, stacked = lax.scan(step, list(operands[first : first + count]), tables, *options)
+        return [*end, *stacked]
+
+    return _as_call(old, jax.jit(scanned))
+
+
+def _is_short_rows(aval: Any) -> bool:
+    is_float = jnp.issubdtype(aval.dtype, jnp.floating) and not aval.weak_type
+    return is_float and aval.ndim == 2 and 1 < aval.shape[1] <= _MOST_APART
+
+
+def _with_extremes_first(equations: list[Equation]) -> list[Equation]:
+    """max g(x) becomes g(max x) for an increasing g: the highest price on a path then takes one `exp`."""
+    makers: dict[Any, Equation] = {}
+
+    def hoisted(extreme: Equation) -> list[Equation]:
+        (operand,), (result,) = extreme.invars, extreme.outvars
+        maker = None if isinstance(operand, Literal) else makers.get(operand)
+        if maker is None or (inner := _increasing_in(maker)) is None:
+            return [extreme]
+        reduced = Var(result.aval)
+        last = maker.replace(
+            invars=[reduced if atom is inner else atom for atom in maker.invars], outvars=[result]
+        )
+        return [*hoisted(extreme.replace(invars=[inner], outvars=[reduced])), last]
+
+    new = []
+    for old in equations:
+        new += hoisted(old) if old.primitive.name in _EXTREMES else [old]
+        makers.update(dict.fromkeys(old.outvars, old))
+    return new
+
+
+def _increasing_in(equation: Equation) -> Any:
+    """x, if the equation is exp x or a positive constant times x. Otherwise None."""
+    name, variables = (
+        equation.primitive.name,
+        [atom for atom in equation.invars if not isinstance(atom, Literal)],
+    )
+    if name not in ("exp", "mul") or len(variables) != 1:
+        return None
+    before, after = variables[0].aval, equation.outvars[0].aval
+    if (before.shape, before.dtype) != (after.shape, after.dtype) or not after.size:
+        return None
+    if not jnp.issubdtype(after.dtype, jnp.floating) or before.weak_type != after.weak_type:
+        return None
+    factors = [atom.val for atom in equation.invars if isinstance(atom, Literal)]
+    return variables[0] if all(np.ndim(factor) == 0 and 0 < factor < np.inf for factor in factors) else None
 
 
 def _with_running_loop(old: Equation) -> Equation:

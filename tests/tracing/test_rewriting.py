@@ -46,6 +46,45 @@ def test_a_running_sum_keeps_infinities_and_slopes():
     np.testing.assert_allclose(slopes, jax.jit(jax.grad(f))(rows[2]), atol=1e-4)
 
 
+def assert_same_slopes(f, row):
+    traced = trace("f", f, row)
+    slopes = jax.jit(jax.grad(lambda z: traced(z, on_cpu=True)))(row)
+    np.testing.assert_allclose(slopes, jax.jit(jax.grad(f))(row), rtol=1e-5)
+
+
+@pytest.mark.parametrize("factor", [2.5, -2.5, 0.0, np.inf])
+def test_extremes_of_exponentials_keep_their_values(factor):
+    rows = Z.copy()
+    rows[0, 1], rows[1, 2], rows[2, 3], rows[3] = np.nan, np.inf, -np.inf, -200
+
+    def f(z):
+        path = factor * jnp.exp(z)
+        return (
+            path.max(),
+            path.min(),
+            path[-1],
+            (jnp.exp(z.reshape(2, 3)) * factor).max(axis=1),
+            (z * z).max(),
+        )
+
+    jax.tree.map(np.testing.assert_array_equal, *both(f, rows))
+    assert_same_slopes(lambda z: (2.5 * jnp.exp(z)).max() - jnp.exp(z).min(), Z[0])
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_scan_over_short_vectors_keeps_its_values_and_slopes(reverse):
+    def f(z):
+        def step(carry, row):
+            shocks, count, pair = row
+            return (carry[0] + 1, jnp.maximum(carry[1], shocks[0]) - shocks[1] + z[0]), pair[::-1] + count
+
+        rows = (z.reshape(3, 2), jnp.arange(3), np.float32([[1, 2], [3, 4], [5, 6]]))
+        return lax.scan(step, (0, 0.0), rows, reverse=reverse)
+
+    jax.tree.map(np.testing.assert_array_equal, *both(f, Z))
+    assert_same_slopes(lambda z: f(z)[0][1], Z[0])
+
+
 def test_the_interval_of_a_long_sum_holds_its_value():
     f = lambda z: jnp.cumsum(jnp.full(10_000, 1e-4) + 0 * z)[-1] + 1e-5 * z[0]
     assert_near(jaxvr.estimate(KEY, f, 1, 256), 1, 1e-6)
