@@ -21,6 +21,7 @@ Array: TypeAlias = jax.Array | np.ndarray
 ArrayLike: TypeAlias = Array | np.generic | float
 """Also a single number."""
 _HOST = (np.ndarray, np.generic, float, int)
+_CACHED = 2**16  # numbers in a block of rows
 _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
 
 
@@ -172,5 +173,19 @@ def softmax(logs: Array, axis: int = 0) -> Array:
 
 
 def finite_or_zero(x: Array) -> Array:
+    """It may return `x` itself."""
     xp = namespace(x)
-    return xp.where(xp.isfinite(x), x, 0)
+    is_finite = xp.isfinite(x)
+    return x if xp is np and np.ndim(x) and is_finite.all() else xp.where(is_finite, x, 0)
+
+
+def row_blocks(table: Array) -> list[slice]:
+    """Slices of its rows, within which NumPy's temporaries stay in the cache. XLA fuses, and takes all."""
+    step = max(_CACHED // max(table.shape[1], 1), 1) if namespace(table) is np else len(table)
+    return [slice(start, min(start + step, len(table))) for start in range(0, len(table), step)]
+
+
+def by_rows(function: Callable[[slice], T], table: Array) -> T:
+    """`function` of each of the `row_blocks`, joined along the first axis."""
+    first, *rest = map(function, row_blocks(table))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), first, *rest) if rest else first

@@ -84,6 +84,8 @@ def unit(vectors: Array, axis: int | None = 0) -> Array:
 
 def squared_lengths(points: Array) -> Array:
     """Of each column."""
+    if namespace(points) is np and np.ndim(points) == 2:  # with no temporary
+        return np.einsum("ij,ij->j", points, points)
     return namespace(points).sum(points**2, axis=0)
 
 

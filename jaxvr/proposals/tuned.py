@@ -129,7 +129,10 @@ class Tuned(Mixture):
 
     def _log_weights(self, points: Array) -> Array:
         """log p/q at `points`, wherever they came from."""
-        return -namespace(self, points).logaddexp(*self._log_ratios(points))
+        xp = namespace(self, points)
+        if xp is np and self.shares[SHIFT] == 1 and not self.shares[MAP:].any():
+            return self.shift._log_weights(points)
+        return -xp.logaddexp(*self._log_ratios(points))
 
     def _log_ratios(self, points: Array) -> tuple[Array, Array]:
         """log q/p, in two parts: that of the shift and the normals, and that of the map."""

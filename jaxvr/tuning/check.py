@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, namespace
+from jaxvr._support.arrays import Array, by_rows, namespace
 from jaxvr._support.linalg import matmul, normalized, safe_divide, squared_lengths
 from jaxvr.engine.stopping import wanted_half_width
 from jaxvr.moments.record import Record
@@ -45,6 +45,9 @@ class Evidence(NamedTuple):
         middle, reach = ((highest + sign * lowest)[:, None] / 2 for sign in (1, -1))
         return xp.maximum(xp.abs(self.parts - middle * self.chances) - reach * self.chances, 0)
 
+    def rows(self, rows: slice) -> "Evidence":
+        return self._replace(parts=self.parts[rows])
+
 
 def log_heights(target: Target, last: Draws, chains: Chains, log_ratios: Array) -> Array:
     """The log of a proposal's weighted value at each chain, over the mean; or −∞.
@@ -76,18 +79,26 @@ def review(
     """
     xp, outputs, (lowest, highest) = namespace(summary), len(summary.value), record.tally.range()
     margin, calls = _MARGIN * (highest - lowest), record.tally.totals.indices[0]
-    excess = evidence.beyond(lowest - margin, highest + margin)
-    fit, own = summary.diagnostics.controls, excess[:outputs]
-    if fit is not None:  # a control that goes out of its range there takes that much along
-        own = xp.maximum(own - matmul(abs(fit.coefficients), excess[outputs:]), 0)
-    # One lucky draw with a large weight must not claim more probability than the run could have missed.
-    expected = calls * matmul((own > 0).astype(own.dtype), evidence.chances)
-    is_judged = summary.flags & int(Status.NO_HITS | Status.NON_FINITE) == 0
-    shares = is_judged * xp.minimum(safe_divide(_UNMET_DRAWS, expected, 1), 1)
-    is_above = evidence.parts[:outputs] > highest[:outputs, None] * evidence.chances
-    below, above = (
-        xp.where(is_judged, shares * xp.sum(own * side, axis=1), 0) for side in (~is_above, is_above)
+    fit, is_judged = (
+        summary.diagnostics.controls,
+        summary.flags & int(Status.NO_HITS | Status.NON_FINITE) == 0,
     )
+    beyond = lambda rows: evidence.rows(rows).beyond((lowest - margin)[rows], (highest + margin)[rows])
+    of_controls = None if fit is None else beyond(slice(outputs, None))
+
+    def unmet(rows: slice) -> tuple[Array, ...]:
+        own = beyond(rows)
+        if (
+            fit is not None and of_controls is not None
+        ):  # a control that leaves its range takes that much along
+            own = xp.maximum(own - matmul(abs(fit.coefficients[rows]), of_controls), 0)
+        # One lucky draw with a large weight must not claim more probability than the run could have missed.
+        expected = calls * matmul((own > 0).astype(own.dtype), evidence.chances)
+        shares = xp.minimum(safe_divide(_UNMET_DRAWS, expected, 1), 1)
+        is_above = evidence.parts[rows] > highest[rows, None] * evidence.chances
+        return tuple(shares * xp.sum(own * side, axis=1) for side in (~is_above, is_above))
+
+    below, above = (xp.where(is_judged, side, 0) for side in by_rows(unmet, evidence.parts[:outputs]))
 
     wanted = _SHARE_OF_TOLERANCE * wanted_half_width(summary, tolerance)
     is_missed = below + above > xp.maximum((summary.high - summary.low) / 2, wanted)

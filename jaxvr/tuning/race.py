@@ -1,10 +1,11 @@
 """Racing candidate plans on a few small scrambles. All share them, so that luck favours none."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, assign, branch, float_dtype, namespace, repeat_while, select
+from jaxvr._support.arrays import Array, assign, branch, by_rows, float_dtype, namespace, repeat_while, select
 from jaxvr._support.linalg import einsum, matmul, normalized, safe_divide
 from jaxvr._support.pytree import replace
 from jaxvr._support.threefry import for_purpose
@@ -119,13 +120,18 @@ def race(
     xp, outputs = pilot.xp, len(old.plain.sizes)
     found = target.terms(evidence.values, evidence.log_weights)
 
+    turned = lambda rotation: Rotation.of(rotation, pilot.dim).apply(plain.points)
+    shared = functools.cache(lambda: turned(parts.rotation))  # most candidates have this rotation
+
     def try_next(state: tuple[Array, Standings]) -> tuple[Array, Standings]:
         waiting, (best, reference) = state
         number = xp.argmax(waiting)
         rotation, proposal = candidate(number, parts, old.best)
 
         def drawn() -> tuple[Array, Array, Array]:
-            points, log_weights = proposal._move(Rotation.of(rotation, pilot.dim).apply(plain.points))
+            points, log_weights = proposal._move(
+                shared() if xp is np and ROTATES[number] else turned(rotation)
+            )
             return pilot.values(points), log_weights, proposal._log_weights(evidence.points)
 
         as_drawn = lambda: (plain.values, 0 * plain.log_weights, xp.zeros_like(evidence.log_weights))
@@ -160,37 +166,70 @@ def _asked(
 def _trial(terms: Array, weights: Array | None, outputs: int, evidence: Evidence, calls: int) -> Trial:
     """`terms` have a row for each output and control. With their `weights`, the baseline may move."""
     xp, length = namespace(terms), terms.shape[1] // SCRAMBLES
-    magnitudes = xp.abs(terms)
-    sizes = xp.maximum(magnitudes.mean(axis=1), xp.abs(evidence.parts).sum(axis=1) / 2)
-    units, lowest, highest = safe_divide(1, sizes), terms.min(axis=1), terms.max(axis=1)
-    excess = (evidence.beyond(2 * lowest - highest, 2 * highest - lowest) * units[:, None])[:outputs]
-    # A part that the run is too short to meet is a bias, and costs only its square.
-    unseen = matmul(excess**2, 1 / xp.maximum(evidence.chances, 1e-30))
-    unseen = xp.minimum(unseen, float(calls) * excess.sum(axis=1) ** 2)
-
-    centred = _centred(terms) * units[:, None]
-    errors, offsets = _by_scramble(centred), 0 * sizes
-    if weights is not None:  # they have mean 1, and so are a control, which is used if it gains beyond doubt
-        control = _centred(weights[None])
-        slopes = safe_divide(matmul(centred, control[0]), (control**2).sum())
-        controlled = errors - slopes[:, None] * _by_scramble(control)
+    control = None if weights is None else _centred(weights[None])
+    rows = by_rows(lambda own: _Rows.of(terms[own], control, evidence.rows(own), calls), terms)
+    sizes, errors, offsets = rows.sizes, rows.errors, 0 * rows.sizes
+    units = safe_divide(1, sizes)
+    if control is not None:  # weights have mean 1, and so are a control, used if it gains beyond doubt
+        controlled = errors - rows.slopes[:, None] * _by_scramble(control)
         gains = _squares(controlled) < _squares(errors) / 4
-        errors, offsets = xp.where(gains[:, None], controlled, errors), slopes * gains
+        errors, offsets = xp.where(gains[:, None], controlled, errors), rows.slopes * gains
     variances = _squares(errors[:outputs])
     if len(terms) > outputs:
+        centred = _centred(terms) * units[:, None]
         covariance = matmul(centred[outputs:], centred[outputs:].T)
         inverse = pseudo_inverse(covariance, xp.diag(covariance) > 0)[0]
         slopes = matmul(matmul(centred[:outputs], centred[outputs:].T), inverse)
         variances = xp.minimum(variances, _squares(errors[:outputs] - matmul(slopes, errors[outputs:])))
 
     # Scrambles can agree by counting the same number of hits, and cannot agree beyond rounding.
-    least_hit = xp.min(xp.where(magnitudes > 0, magnitudes, np.inf), axis=1)
-    jumps = xp.where((magnitudes.min(axis=1) == 0) & (least_hit < np.inf), least_hit * units, 0)[:outputs]
-    floor = (jumps / length) ** 2 / 6 + np.finfo(float_dtype()).eps.item() ** 2
+    floor = (rows.jumps[:outputs] / length) ** 2 / 6 + np.finfo(float_dtype()).eps.item() ** 2
     variances = length * xp.maximum(variances * SCRAMBLES / (SCRAMBLES - 1), floor)
     # Sobol points go on gaining over independent ones, about as fast as they have so far.
-    gain = xp.minimum(safe_divide(variances, _squares(centred[:outputs]), 1), 1)
-    return Trial(sizes[:outputs], variances, variances * xp.sqrt(gain), unseen, offsets * sizes)
+    gain = xp.minimum(safe_divide(variances, rows.squares[:outputs], 1), 1)
+    return Trial(
+        sizes[:outputs], variances, variances * xp.sqrt(gain), rows.unseen[:outputs], offsets * sizes
+    )
+
+
+class _Rows(NamedTuple):
+    """What a trial needs of each row of terms by itself. All the rest are in units of `sizes`."""
+
+    sizes: Array
+    unseen: Array
+    errors: Array  # of each scramble's mean
+    slopes: Array  # on the centred weights
+    squares: Array  # the variance of one term
+    jumps: Array  # the least magnitude but 0, if 0 occurs
+
+    @staticmethod
+    def of(terms: Array, control: Array | None, evidence: Evidence, calls: int) -> "_Rows":
+        xp = namespace(terms)
+        magnitudes = xp.abs(terms)
+        sizes = xp.maximum(magnitudes.mean(axis=1), xp.abs(evidence.parts).sum(axis=1) / 2)
+        units, lowest, highest = safe_divide(1, sizes), terms.min(axis=1), terms.max(axis=1)
+        excess = evidence.beyond(2 * lowest - highest, 2 * highest - lowest) * units[:, None]
+        # A part that the run is too short to meet is a bias, and costs only its square.
+        unseen = matmul(excess**2, 1 / xp.maximum(evidence.chances, 1e-30))
+        unseen = xp.minimum(unseen, float(calls) * excess.sum(axis=1) ** 2)
+
+        centred = _centred(terms)
+        centred *= units[:, None]
+        slopes = (
+            0 * sizes if control is None else safe_divide(matmul(centred, control[0]), (control**2).sum())
+        )
+        least_hit = _least_positive(magnitudes)
+        jumps = xp.where((magnitudes.min(axis=1) == 0) & (least_hit < np.inf), least_hit * units, 0)
+        return _Rows(sizes, unseen, _by_scramble(centred), slopes, _squares(centred), jumps)
+
+
+def _least_positive(magnitudes: Array) -> Array:
+    """In each row, or ∞. NumPy's `where` is slow, but floats are ordered as their bits, where 0 − 1 wraps."""
+    xp = namespace(magnitudes)
+    if xp is not np or magnitudes.dtype != np.float64:
+        return xp.min(xp.where(magnitudes > 0, magnitudes, np.inf), axis=1)
+    least = ((magnitudes.view(np.uint64) - 1).min(axis=1) + 1).view(np.float64)
+    return np.where(least > 0, least, np.inf)
 
 
 def _by_scramble(rows: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, finite_or_zero, float_dtype, logsumexp, namespace
+from jaxvr._support.arrays import Array, by_rows, finite_or_zero, float_dtype, logsumexp, namespace
 from jaxvr._support.linalg import matmul, safe_divide
 from jaxvr._support.pytree import pytree, replace, static
 
@@ -90,26 +90,32 @@ class Mean(Target):
         if len(self.low) == 1:
             return self
         xp = namespace(values)
-        masses = matmul(self._excess(values), xp.exp(log_weights))
+        weights = xp.exp(log_weights)
+        masses = by_rows(lambda rows: matmul(self._excess(values, rows), weights), values[: len(self.low)])
         return replace(self, units=xp.where((masses > 0) & self.is_uneven, masses, self.units))
 
     def scores(self, values: Array) -> Array:
-        xp, excess = namespace(values), self._excess(values)
-        if len(excess) == 1:
-            return xp.log(excess[0])
-        return xp.log(xp.minimum(xp.max(excess / self.units[:, None], axis=0), np.finfo(float_dtype()).max))
+        xp = namespace(values)
+        if len(self.low) == 1:
+            return xp.log(self._excess(values, slice(1))[0])
+        largest = lambda rows: xp.max(self._excess(values, rows) / self.units[rows, None], axis=0)[None]
+        excess = by_rows(largest, values[: len(self.low)]).max(axis=0)
+        return xp.log(xp.minimum(excess, np.finfo(float_dtype()).max))
 
     def terms(self, values: Array, log_weights: Array) -> Array:
-        return finite_or_zero((values - self.baseline[:, None]) * namespace(values).exp(log_weights))
+        terms = values - self.baseline[:, None]
+        terms *= namespace(values).exp(log_weights)  # in place, for NumPy
+        return finite_or_zero(terms)
 
     def gradient_factors(self, signs: Array) -> Array:
         """Random signs cover every output with one gradient a point."""
         return signs * (self.units.min() / self.units)[:, None]
 
-    def _excess(self, values: Array) -> Array:
+    def _excess(self, values: Array, rows: slice) -> Array:
         """An overflow or a solver's failure far out does not count."""
-        own = values[: len(self.low)]
-        return finite_or_zero(abs(own - namespace(own).clip(own, self.low[:, None], self.high[:, None])))
+        own = values[rows]
+        nearest = namespace(own).clip(own, self.low[rows, None], self.high[rows, None])
+        return finite_or_zero(abs(own - nearest))
 
 
 @pytree

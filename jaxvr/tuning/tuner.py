@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, branch, namespace, repeat_while, select, top_indices
+from jaxvr._support.arrays import Array, branch, by_rows, namespace, repeat_while, select, top_indices
 from jaxvr._support.linalg import matmul, normalized, squared_lengths, unit
 from jaxvr._support.pytree import replace
 from jaxvr.conditioning.pieces import Pieces
@@ -37,6 +37,7 @@ from jaxvr.tuning.targets import UNEVEN, Mean, Target, effective_share
 _RARE = 0.05  # the effective share of plain draws, below which they have little to say
 _MOST_SPENT = 1 / 3  # of the calls, unless the target is rare. Plain draws then lose under a quarter in error
 _FEW_OUTPUTS = 0.05  # a fixed run keeps its calls for the many outputs, and flags the few
+_MANY_OUTPUTS = 256
 _LEAST_SHIFT = 0.2
 _LEAST_EFFECTIVE_DRAWS = 5
 _POINTS_KEPT = 1024
@@ -94,10 +95,16 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
     target, probes = target.after_look(*seen.draws[1:]), seen.draws.part(slice(PROBE_STAGES * count))
     pilot = pilot.within(seen.reach) if target.is_bounded else pilot
 
-    terms = xp.abs(target.terms(*seen.draws[1:]))
+    terms = target.terms(*seen.draws[1:])
     outputs = len(terms) - pilot.problem.control_count
-    sizes = normalized(normalized(terms[:outputs]).sum(axis=0))  # what each draw adds to the outputs together
-    is_rare = xp.all(effective_share(terms[:outputs, len(probes.log_weights) :]) < _RARE)
+
+    def weighed(rows: slice) -> tuple[Array, Array]:
+        own = xp.abs(terms[rows])
+        return normalized(own).sum(axis=0)[None], effective_share(own[:, len(probes.log_weights) :])
+
+    sizes, shares = by_rows(weighed, terms[:outputs])
+    sizes = normalized(sizes.sum(axis=0))  # what each draw adds to the outputs together
+    is_rare = xp.all(shares < _RARE)
     is_rare &= target.is_uneven.all() if isinstance(target, Mean) else True
     limit = float(budget.calls) * xp.where(is_rare, budget.most_spent, _MOST_SPENT)
     blank, trial_calls = _no_search(pilot, budget, target), budget.races * budget.trial_calls
@@ -140,13 +147,13 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
 
         if budget.races:
             entrants = _entrants(budget, parts, searches, is_rare, old.standings.best)
-            evidence = probes.joined(search.last)
+            evidence = _evidence(probes, search)
             standings = race.race(
                 pilot, budget, search.target, plain, evidence, parts, entrants, old.standings, tolerance
             )
             calls += trial_calls * entrants[1:].sum()
         else:
-            is_uneven = effective_share(terms[0, -budget.trial_calls :]) < UNEVEN
+            is_uneven = effective_share(abs(terms[0, -budget.trial_calls :])) < UNEVEN
             number = xp.where(searches & is_uneven, race.ROTATED_MIXTURE, 0)
             rotation, proposal = race.candidate(number, parts, old.standings.best)
             standings = old.standings._replace(
@@ -158,7 +165,12 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
             # Search where few draws make the mean, where what the trial never saw makes the error, or where
             # only the wide draws saw anything.
             trial = standings.best.trial
-            is_poor = (target.is_uneven & (trial.variances >= 1)) | (trial.unseen > trial.variances)
+            is_slow = target.is_uneven & (trial.variances >= 1)
+            if tolerance is None and outputs > _MANY_OUTPUTS:
+                # A mixture must beat plain points on every output, which it will not if most are easy. With
+                # so many outputs, finding that out takes longer than the run.
+                is_slow &= is_slow.mean() > 0.5
+            is_poor = is_slow | (trial.unseen > trial.variances)
             is_poor |= (trial.sizes == 0) & target.terms(seen.values, xp.zeros(count))[:outputs].any(axis=1)
             least = count * budget.steps + 3 * budget.draws + _AFTER_A_SEARCH.sum() * trial_calls
             goes_on = (is_poor.mean() > (_FEW_OUTPUTS if tolerance is None else 0)) & (calls + least < limit)
@@ -178,7 +190,7 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
     )
     (best, _), shift, search, _, calls, *_ = repeat_while(lambda state: ~state.is_over, attempt, first)
 
-    evidence = probes.joined(search.last)
+    evidence = _evidence(probes, search)
     log_ratios = best.proposal._log_weights(xp.hstack([evidence.points, search.chains.points]))
     heaviest = select(
         is_rare, log_heights(search.target, search.last, search.chains, log_ratios[-count:]).max(), -np.inf
@@ -201,6 +213,12 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
 
 
 _AFTER_A_SEARCH = (race.SHIFTS == 1) | (race.MIXES > 0) | (race.KEEPS > 0)
+
+
+def _evidence(probes: Draws, search: Search) -> Draws:
+    """The pilot's weighted draws. NumPy needs no fixed shape, so it leaves out a blank search's."""
+    is_blank = namespace(probes, search.calls) is np and not search.calls
+    return probes if is_blank else probes.joined(search.last)
 
 
 def _entrants(budget: Budget, parts: race.Parts, searches: Array, is_rare: Array, best: race.Entry) -> Array:
