@@ -30,9 +30,13 @@ def matmul(a: Array, b: Array) -> Array:
     pieces = [slice(start, start + step) for start in range(0, longest, step)]
     if longest == inner:
         return functools.reduce(np.add, (a[:, piece] @ b[piece] for piece in pieces))
-    if longest == rows:
-        return np.vstack([a[piece] @ b for piece in pieces])
-    return np.hstack([a @ b[:, piece] for piece in pieces])
+    product = np.empty((rows, columns), np.result_type(a, b))
+    for piece in pieces:
+        if longest == rows:
+            np.matmul(a[piece], b, out=product[piece])
+        else:
+            np.matmul(a, b[:, piece], out=product[:, piece])
+    return product
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:

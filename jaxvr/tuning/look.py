@@ -150,9 +150,8 @@ def _density(lengths: Array) -> Array:
     xp, is_step = namespace(lengths), (lengths >= _NEAREST) & (lengths <= _FARTHEST)
     constant = math.sqrt(2 * math.pi) / (_FARTHEST - _NEAREST) / len(lengths)
     if xp is np:  # few are steps
-        return constant * np.bincount(
-            is_step.nonzero()[1], np.exp(lengths[is_step] ** 2 / 2), lengths.shape[1]
-        )
+        places, count = np.flatnonzero(is_step), lengths.shape[1]
+        return constant * np.bincount(places % count, np.exp(lengths.take(places) ** 2 / 2), count)
     return constant * xp.sum(xp.where(is_step, xp.exp(lengths**2 / 2), 0), axis=0)
 
 
