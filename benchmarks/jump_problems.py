@@ -1,6 +1,6 @@
 """Payoffs that jump, as a user would write them, with their true prices and derivatives.
 
-The options' values are by conditioning and Sobol points, to the digits shown.
+The up-and-out price is by backward recursion. The other values are by conditioning and Sobol points.
 """
 
 import math
@@ -62,9 +62,13 @@ OPTIONS = {
         digital_asian, 50, (100.0, 0.2), 0.5315525, {"delta": 0.03201312, "vega": -0.539279}
     ),
     "up-and-out": Jumping(
-        up_and_out, 50, (100.0, 0.2, 130.0), 3.8209, {"delta": 0.05897, "vega": -25.716, "barrier": 0.24817}
+        up_and_out,
+        50,
+        (100.0, 0.2, 130.0),
+        3.82188724,
+        {"delta": 0.05897, "vega": -25.716, "barrier": 0.24817},
     ),
-    "autocallable": Jumping(autocallable, (6, 3), (1.0, 0.25), 0.84855, {"delta": 0.8251, "vega": -1.0256}),
+    "autocallable": Jumping(autocallable, (6, 3), (1.0, 0.25), 0.848525, {"delta": 0.8251, "vega": -1.0256}),
 }
 COINS = Jumping(
     coins,

@@ -1,6 +1,6 @@
 """The benchmark problems as a user would write them: one draw, in time order, with no hints.
 
-`python -m benchmarks.peers.truths` recomputes the barrier, lookback and Heston values.
+`python -m benchmarks.peers.truths` recomputes the barriers', lookback, Heston and autocallable values.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from benchmarks import jump_problems
 from benchmarks.peers.terms import (
     DISCOUNT,
     MATURITY,
@@ -18,8 +19,10 @@ from benchmarks.peers.terms import (
     SPOT,
     VOL,
     Asian,
+    Autocallable,
     Barrier,
     Basket,
+    DigitalAsian,
     HestonAsian,
     Keister,
     Lookback,
@@ -100,6 +103,18 @@ def keister(z: Array) -> Array:
 _CONDITIONED = "conditioning and Sobol points, standard error"
 _RADIAL = "quadrature over the radius, to the digits shown"
 
+
+def _jumping(name: str, terms: Terms, source: str, rtol: float) -> Problem:
+    f, inputs, args, price, _ = jump_problems.OPTIONS[name]
+    return Problem(name.lower().replace(" ", "-"), terms, f, inputs, args, price, source, rtol)
+
+
+JUMPING = [
+    _jumping("digital Asian", DigitalAsian(), f"{_CONDITIONED} 1e-7", 2e-5),
+    _jumping("up-and-out", Barrier(barrier=130.0), "backward recursion by quadrature, good to 1e-9", 5e-4),
+    _jumping("autocallable", Autocallable(), f"{_CONDITIONED} 4e-6", 2e-4),
+]
+
 # Each tolerance is one at which the best peer needs from a third of a second to a few seconds.
 # fmt: off
 PROBLEMS = {problem.name: problem for problem in [
@@ -117,6 +132,7 @@ PROBLEMS = {problem.name: problem for problem in [
     Problem("keister-25", Keister(25), keister, 25, (), truth=-1356914.098, source=_RADIAL, rtol=5e-5),
     Problem("lookback-2000", LOOKBACK, lookback, LOOKBACK.dates, (),
             truth=13.99544791, source="Spitzer's identity, exact", rtol=2e-3),
+    *JUMPING,
 ]}
 # fmt: on
 

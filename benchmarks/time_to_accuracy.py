@@ -16,14 +16,16 @@ import numpy as np
 import jaxvr
 from benchmarks import harness
 from benchmarks.peers import integrands, plain_numpy, quantlib_engines, roster, scipy_sobol
+from benchmarks.peers.integrated import integrated
 from benchmarks.peers.outcome import Outcome
 from benchmarks.peers.terms import Keister
-from benchmarks.problems import PROBLEMS, Problem
+from benchmarks.problems import JUMPING, PROBLEMS, Problem
 
 OURS = "jaxvr.auto_estimate"
 WARM_UP_RTOL = 0.1
 SCRAMBLES, CORES = 8, 2  # SciPy's time is divided by the cores, as if it used them perfectly
-PEERS = ("SciPy", "QMCPy, integrand by hand", "QMCPy, built-in option", "QuantLib")
+SCIPY, INTEGRATED = "SciPy", "SciPy, jump integrated"
+PEERS = (SCIPY, INTEGRATED, "QMCPy, integrand by hand", "QMCPy, built-in option", "QuantLib")
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,9 @@ class Effort:
 
 
 FULL, QUICK = Effort(runs=20, seconds=0.6, loosening=1), Effort(runs=2, seconds=0.02, loosening=30)
-HEADLINE = Effort(runs=10, seconds=0.6, loosening=1, peers=("SciPy",))
+HEADLINE = Effort(runs=10, seconds=0.6, loosening=1, peers=(SCIPY, INTEGRATED))
 OPTIONS = [name for name, problem in PROBLEMS.items() if not isinstance(problem.terms, Keister)]
+IN_THE_MEAN = set(OPTIONS) - {problem.name for problem in JUMPING}
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,14 @@ def solve(problem: Problem, rtol: float, seed: int) -> Outcome:
     return Outcome(float(result), int(result.n), bool(result.ok))
 
 
+def scrambler(integrand: integrands.Integrand, seconds: float) -> Callable[[int], tuple[float, np.ndarray]]:
+    """From a seed to a timed scramble, which is long enough to take so many seconds."""
+    chunks = 8
+    while scipy_sobol.timed_scramble(integrand, 0, chunks)[0] < seconds:
+        chunks *= 2
+    return lambda seed: scipy_sobol.timed_scramble(integrand, seed, chunks)
+
+
 def scipy_curve(scrambles: list[tuple[float, np.ndarray]], truth: float) -> Callable[[float], float]:
     """From a relative error to the seconds that `SCRAMBLES` scrambles need, by a line on log axes."""
     seconds, means = statistics.median(s for s, _ in scrambles), np.array([means for _, means in scrambles])
@@ -108,26 +119,28 @@ def quantlib_point(problem: Problem, seconds: float) -> tuple[float, float]:
 
 def contest(problem: Problem, effort: Effort) -> tuple[list[str], float]:
     """A row of the table, and the ratio to SciPy."""
-    rtol, integrand = problem.rtol * effort.loosening, integrands.integrand(problem.terms)
+    rtol = problem.rtol * effort.loosening
     first = harness.timed(partial(estimate, problem, rtol, 0))[0]
-    warm, chunks = harness.timed(partial(estimate, problem, rtol, 0))[0], 8
-    while scipy_sobol.timed_scramble(integrand, 0, chunks)[0] < min(warm / 3, effort.seconds / 3):
-        chunks *= 2
+    warm = harness.timed(partial(estimate, problem, rtol, 0))[0]
+    by_hand = {SCIPY: integrands.integrand(problem.terms), INTEGRATED: integrated(problem.terms)}
+    experts = {name: scrambler(own, min(warm, effort.seconds) / 3) for name, own in by_hand.items() if own}
     solvers = {
         name: solver for name, solver in roster.solvers(problem.terms, np.inf).items() if name in effort.peers
     }
     tolerances = {name: affordable(solver, rtol, effort.seconds) for name, solver in solvers.items()}
 
-    ours, scrambles, theirs = [], [], {name: [] for name in solvers}
+    ours, scrambles, theirs = [], {name: [] for name in experts}, {name: [] for name in solvers}
     for seed in range(1, effort.runs + 1):
         ours.append(harness.timed(partial(estimate, problem, rtol, seed)))
-        scrambles += [scipy_sobol.timed_scramble(integrand, 2 * seed + half, chunks) for half in (0, 1)]
+        for name, expert in experts.items():
+            scrambles[name] += [expert(2 * seed + half) for half in (0, 1)]
         for name, solver in solvers.items():
             theirs[name].append(harness.timed(partial(solver, tolerances[name], seed)))
 
     relative = lambda errors: statistics.fmean(float(e) ** 2 for e in errors) ** 0.5 / abs(problem.truth)
     seconds, stderr = statistics.median(s for s, _ in ours), relative(r.stderr for _, r in ours)
-    made, curve = relative(float(r) - problem.truth for _, r in ours), scipy_curve(scrambles, problem.truth)
+    curves = {name: scipy_curve(own, problem.truth) for name, own in scrambles.items()}
+    made, curve = relative(float(r) - problem.truth for _, r in ours), curves[SCIPY]
     points = {
         name: (run.seconds, run.error(problem.truth))
         for name, run in zip(theirs, map(Measurement, theirs.values()), strict=True)
@@ -135,11 +148,10 @@ def contest(problem: Problem, effort: Effort) -> tuple[list[str], float]:
     if "QuantLib" in effort.peers and isinstance(problem.terms, quantlib_engines.PRODUCTS):
         points["QuantLib"] = quantlib_point(problem, effort.seconds)
     ratios = {name: time * curve(made) / curve(error) / seconds for name, (time, error) in points.items()}
-    ratios["SciPy"] = curve(stderr) / seconds
+    ratios |= {name: own(stderr) / seconds for name, own in curves.items()}
     own = [problem.name, f"{rtol:.0e}", f"{made / rtol:.2f}", f"{seconds:.3f}", f"{first:.1f}"]
-    return [*own, *(f"{ratios[name]:.2g}" if name in ratios else "" for name in effort.peers)], ratios[
-        "SciPy"
-    ]
+    cells = [f"{ratios[name]:.2g}" if name in ratios else "" for name in effort.peers]
+    return [*own, *cells], ratios[SCIPY]
 
 
 def curve(
@@ -212,13 +224,15 @@ def main() -> None:
     def rows() -> Iterator[list[str]]:
         for name in options.only or (OPTIONS if options.headline else PROBLEMS):
             row, ratio = contest(PROBLEMS[name], effort)
-            ratios.extend([ratio] * (name in OPTIONS))
+            ratios.extend([ratio] * (name in IN_THE_MEAN))
             yield row
 
     header = ["problem", "tolerance", "error made ÷ tolerance", "seconds", "first call", *effort.peers]
     harness.print_table("Each peer's time over jaxvr's, at equal error", header, rows())
     if ratios:
-        print(f"\nThe options' geometric mean against SciPy is {statistics.geometric_mean(ratios):.2g}.")
+        print(
+            f"\nThe first six options' geometric mean is {statistics.geometric_mean(ratios):.2g} against SciPy."
+        )
     print("SciPy is compared at equal standard error. QMCPy and QuantLib run on one core.")
 
 

@@ -1,4 +1,4 @@
-"""Every plot in `jaxvr.plot`. Give a file name to save the picture instead of showing it."""
+"""Plots from `jaxvr.plot`. Give a file name to save the picture instead of showing it."""
 
 import sys
 

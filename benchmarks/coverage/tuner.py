@@ -1,4 +1,4 @@
-"""The tuner on peaks, logs, offsets, corners and tails. Their inputs differ, so the calls are direct."""
+"""The tuner on peaks, logs, offsets, jumps, corners and tails. Their inputs differ, so calls are direct."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 import jaxvr
+from benchmarks.coverage.boundaries import JUMPS
 from benchmarks.coverage.problems import Problem
 from benchmarks.tuner_problems import HARD_EVENTS, LOGS, MEANS, PEAKS, TAILS
 
@@ -30,6 +31,11 @@ ROWS = {
     "auto_estimate, direct, a small loss at rtol=1e-3": (
         2**19,
         *_rows(_SMALL_LOSS, lambda *args: jaxvr.auto_estimate(*args, rtol=1e-3)),
+    ),
+    "auto_estimate, direct, jumps": (2**17, *_rows(JUMPS, jaxvr.auto_estimate)),
+    "auto_estimate, direct, jumps at rtol=1e-3": (
+        2**22,
+        *_rows(JUMPS, lambda *args: jaxvr.auto_estimate(*args, rtol=1e-3)),
     ),
     "auto_estimate, direct, log=True": (
         2**16,

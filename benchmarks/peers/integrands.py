@@ -14,8 +14,10 @@ from benchmarks.peers.terms import (
     SPOT,
     VOL,
     Asian,
+    Autocallable,
     Barrier,
     Basket,
+    DigitalAsian,
     HestonAsian,
     Keister,
     Lookback,
@@ -50,6 +52,10 @@ def integrand(terms: Terms) -> Integrand:
             times = grid(terms.dates)
             covariance = VOL**2 * np.minimum.outer(times, times)
             return _call_on_mean(terms.strike, times, covariance, principal_path(terms.dates, VOL))
+        case DigitalAsian():
+            return _digital_asian(terms)
+        case Autocallable():
+            return _autocallable(terms)
         case Basket():
             covariance = MATURITY * terms.correlation * np.outer(terms.vols, terms.vols)
             factor = principal_factor(covariance)
@@ -110,15 +116,47 @@ def _call_on_mean(strike: float, times: np.ndarray | float, covariance: np.ndarr
     return Integrand(dim, evaluate)
 
 
+def _digital_asian(terms: DigitalAsian) -> Integrand:
+    noise = principal_path(terms.dates, VOL)
+    weights = SPOT * np.exp((RATE - VOL**2 / 2) * grid(terms.dates)) / terms.dates
+    return Integrand(terms.dates, lambda z: DISCOUNT * (np.exp(noise(z)) @ weights > terms.strike)[None])
+
+
+def autocallable_parts(terms: Autocallable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The principal components of the log prices, as (date, asset, component); their means; and each date's
+    discounted payment."""
+    times = terms.period * np.arange(1, terms.dates + 1)
+    correlation = terms.rho + (1 - terms.rho) * np.eye(terms.assets)
+    factor = principal_factor(terms.vol**2 * np.kron(np.minimum.outer(times, times), correlation))
+    payments = (1 + terms.coupon * times) * np.exp(-terms.rate * times)
+    drift = (terms.rate - terms.vol**2 / 2) * times
+    return np.ascontiguousarray(factor.T).reshape(terms.dates, terms.assets, -1), drift[:, None], payments
+
+
+def _autocallable(terms: Autocallable) -> Integrand:
+    factor, drift, payments = autocallable_parts(terms)
+
+    def evaluate(z: np.ndarray) -> np.ndarray:
+        worst = (factor @ z.T).min(axis=1) + drift
+        last = np.exp(worst[-1])
+        paid = np.exp(-terms.rate * terms.period * terms.dates) * np.where(last > terms.protection, 1, last)
+        for level, payment in zip(worst[::-1], payments[::-1], strict=True):
+            paid[level >= 0] = payment
+        return paid[None]
+
+    return Integrand(terms.dates * terms.assets, evaluate)
+
+
 def _barrier(terms: Barrier) -> Integrand:
     """Its control is the European call."""
-    log_growth = _log_growth(terms.dates)
+    log_growth, level = _log_growth(terms.dates), np.log(terms.barrier / SPOT)
     european = _mean_of_call((RATE - VOL**2 / 2) * MATURITY, VOL**2 * MATURITY, terms.strike)
 
     def evaluate(z: np.ndarray) -> np.ndarray:
         x = log_growth(z)
         call = _call(x[:, -1], terms.strike)
-        return DISCOUNT * np.stack([call * (x.min(axis=1) > np.log(terms.barrier / SPOT)), call - european])
+        is_alive = x.min(axis=1) > level if level < 0 else x.max(axis=1) < level
+        return DISCOUNT * np.stack([call * is_alive, call - european])
 
     return Integrand(terms.dates, evaluate)
 

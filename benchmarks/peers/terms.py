@@ -24,8 +24,33 @@ class Asian:
 
 
 @dataclass(frozen=True)
+class DigitalAsian:
+    """Pays 1 if the mean of the prices at equally spaced dates exceeds the strike."""
+
+    strike: float = 100.0
+    dates: int = 50
+
+
+@dataclass(frozen=True)
+class Autocallable:
+    """On the worst of some assets that start at 1. It ends with a coupon when a date finds that at 1.
+
+    If it lasts, it pays 1, or the worst asset if that is not above the protection.
+    """
+
+    assets: int = 3
+    dates: int = 6
+    period: float = 0.5
+    rate: float = 0.03
+    vol: float = 0.25
+    rho: float = 0.5
+    coupon: float = 0.08
+    protection: float = 0.7
+
+
+@dataclass(frozen=True)
 class Barrier:
-    """A call that is void if the price is at or below the barrier on any of the dates."""
+    """A call that is void if the price has reached the barrier, from either side, on any of the dates."""
 
     strike: float = 100.0
     barrier: float = 90.0
@@ -82,4 +107,4 @@ class Keister:
     dim: int
 
 
-Terms = Asian | Barrier | Lookback | Basket | HestonAsian | Keister
+Terms = Asian | DigitalAsian | Autocallable | Barrier | Lookback | Basket | HestonAsian | Keister

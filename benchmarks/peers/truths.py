@@ -5,15 +5,28 @@ from scipy.special import ndtr, roots_legendre
 
 from benchmarks.peers import scipy_sobol
 from benchmarks.peers.integrands import integrand
+from benchmarks.peers.integrated import integrated
 from benchmarks.peers.paths import grid
-from benchmarks.peers.terms import DISCOUNT, MATURITY, RATE, SPOT, VOL, Barrier, HestonAsian, Lookback
+from benchmarks.peers.terms import (
+    DISCOUNT,
+    MATURITY,
+    RATE,
+    SPOT,
+    VOL,
+    Autocallable,
+    Barrier,
+    HestonAsian,
+    Lookback,
+    Terms,
+)
 
 DRIFT = RATE - VOL**2 / 2
 
 
 def barrier(terms: Barrier, nodes: int) -> float:
     """Backward recursion on Gauss-Legendre panels in log price, which meet at the payoff's kink."""
-    edges = np.log(np.array([terms.barrier, terms.strike, SPOT * np.exp(12 * VOL)]) / SPOT)
+    far = SPOT * np.exp(12 * VOL * np.sign(SPOT - terms.barrier))
+    edges = np.log(np.sort([terms.barrier, terms.strike, far]) / SPOT)
     roots, weights = roots_legendre(nodes)
     halves = np.diff(edges)[:, None] / 2
     x, weights = (edges[:-1, None] + halves * (roots + 1)).ravel(), (halves * weights).ravel()
@@ -37,13 +50,15 @@ def lookback(terms: Lookback) -> float:
     return SPOT * (DISCOUNT * highest[-1] - 1)
 
 
-def heston(terms: HestonAsian, calls: int) -> tuple[float, float]:
-    """The value of the stepped model and its standard error, on a seed that no benchmark uses."""
-    runs = scipy_sobol.doublings(integrand(terms), seed=2**31)
+def by_sobol_points(terms: Terms, calls: int) -> tuple[float, float]:
+    """The value and its standard error, on a seed that no benchmark uses."""
+    runs = scipy_sobol.doublings(integrated(terms) or integrand(terms), seed=2**31)
     return next((value, stderr) for value, stderr, made in runs if made >= calls)
 
 
 if __name__ == "__main__":
     print("barrier, on 300 and 600 nodes a panel:", barrier(Barrier(), 300), barrier(Barrier(), 600))
+    print("up-and-out:", barrier(Barrier(barrier=130.0), 300), barrier(Barrier(barrier=130.0), 600))
     print("lookback:", lookback(Lookback()))
-    print("Asian under Heston, and its standard error:", *heston(HestonAsian(), 2**24))
+    print("Asian under Heston, and its standard error:", *by_sobol_points(HestonAsian(), 2**24))
+    print("autocallable, and its standard error:", *by_sobol_points(Autocallable(), 2**24))

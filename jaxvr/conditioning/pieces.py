@@ -1,13 +1,13 @@
 """Integrating jumps out along a line through each draw, with few calls.
 
 The line is split where some of the model's margins are zero, and each piece gets one point, at the draw's own
-quantile. That stratifies one direction, so it is unbiased wherever the splits fall. If they fall on the jumps,
-the result is continuous in the draw, and Sobol points converge as for a model with no jump (Achtsis, Cools
-and Nuyens, 2013; Griewank, Kuo, Leövey and Sloan, 2018).
+quantile. That stratifies one direction, so it is unbiased wherever the splits fall. If they fall on the
+jumps, the result is continuous in the draw, and Sobol points converge as for a model with no jump (Achtsis,
+Cools and Nuyens, 2013; Griewank, Kuo, Leövey and Sloan, 2018).
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 MOST_ROOTS = 3
 FARTHEST_ROOT = 5.0  # in standard deviations. A piece's points must lie within the ±6.3 of the quantile
+_SECANT_STEPS = 2  # exact for a linear margin. More would cost more calls than the better roots save
 _LONGEST_STEP = 3.0
 _LEAST_TAIL = 2.0**-33
 
@@ -41,14 +42,13 @@ class Pieces:
     margins: Array  # whose root it is, as an index of `Margins.extremes`
     starts: Array  # where it usually lies
     slopes: Array  # the margin's usual slope there
-    steps: Array  # of the secant method, for each root
     points: Array  # in each piece, from the lowest: 2 if the model varies there, or else 1
     rounding: Array  # for each output, how far the rounding of the roots may move its mean
 
     @property
     def calls(self) -> Array:
         """Of the model, for one draw."""
-        return self.count * self.steps + self._totals()[-1]
+        return self.count * _SECANT_STEPS + self._totals()[-1]
 
     def average(self, z: Array, margins_at: Callable[[Array], Array], evaluate: Callable[[Array], T]) -> T:
         """`evaluate` over the pieces, weighted by their chances; booleans are joined by or.
@@ -96,19 +96,21 @@ class Pieces:
     def ends(self, margins_at: Callable[[Array], Array], like: Array) -> Array:
         """Of each line's pieces, in order from −∞, and padded with +∞."""
 
-        def with_root(number: Array, ends: Array) -> Array:
-            def step(count: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def with_root(number: Array, ends: jax.Array) -> jax.Array:
+            def step(count: Array, state: Any) -> Any:
                 place, slope, last_place, last = state
                 margin = materialize(lambda: margins_at(place)[self.margins[number]])
                 secant = (margin - last) / (place - last_place)
                 # A short secant is mostly rounding, and one of the other sign leads to another root.
-                is_sound = (count > 0) & (abs(place - last_place) > 8 * clearance()) & (secant * slope > 0)
+                is_sound = (
+                    (count > 0) & (jnp.abs(place - last_place) > 8 * clearance()) & (secant * slope > 0)
+                )
                 slope = jnp.where(is_sound, secant, slope)
                 move = jnp.clip(jnp.nan_to_num(margin / slope), -_LONGEST_STEP, _LONGEST_STEP)
                 return jnp.clip(place - move, -FARTHEST_ROOT, FARTHEST_ROOT), slope, place, margin
 
             start, slope = (jnp.full_like(like, part[number]) for part in (self.starts, self.slopes))
-            root = repeat(self.steps, step, (start, slope, start, slope))[0]
+            root = repeat(_SECANT_STEPS, step, (start, slope, start, slope))[0]
             return jnp.concatenate([ends[:1], jnp.clip(root, ends[:-1], ends[1:])])  # an insertion sort
 
         blank = jnp.full((MOST_ROOTS + 2, len(like)), np.inf, like.dtype).at[0].set(-np.inf)

@@ -288,7 +288,10 @@ def both_tails(dist: Distribution, x: ArrayLike) -> tuple[Array, Array]:
     low, high = dist._support()
     inside, wide = ((x >= low) if dist._is_discrete else (x > low)) & (x < high), dist._widened()
     inner, is_known = jnp.where(inside, x, wide._interior()), dist._allowed() & ~jnp.isnan(x)
-    below, above = jnp.where(inside, wide._cdf(inner), x >= high), jnp.where(inside, wide._above(inner), x < high)
+    below, above = (
+        jnp.where(inside, wide._cdf(inner), x >= high),
+        jnp.where(inside, wide._above(inner), x < high),
+    )
     return jnp.where(is_known, below, jnp.nan), jnp.where(is_known, above, jnp.nan)
 
 
@@ -319,4 +322,6 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     bits = jax.random.bits(key, shape + dist.shape, np.dtype(f"uint{width}"))
     p = (real(bits >> 1) + 0.5) * 2.0**-width
     upper = (bits & 1) == 1
-    return jnp.where(dist._allowed(), with_margin(dist, dist._from_tail(p, upper), lambda: (p, upper)), jnp.nan)
+    return jnp.where(
+        dist._allowed(), with_margin(dist, dist._from_tail(p, upper), lambda: (p, upper)), jnp.nan
+    )

@@ -53,7 +53,11 @@ class OnHost:
         # Stay off the ends, where the density may be 0 or infinite.
         low, high = (np.asarray(end, p.dtype) for end in (self.low, self.high))
         tiny = np.finfo(p.dtype).tiny
-        return np.clip(x, np.maximum(np.nextafter(low, high), low + tiny), np.minimum(np.nextafter(high, low), high - tiny))
+        return np.clip(
+            x,
+            np.maximum(np.nextafter(low, high), low + tiny),
+            np.minimum(np.nextafter(high, low), high - tiny),
+        )
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         return self._source.cdf(self._counted(x))
@@ -109,7 +113,9 @@ class Called(Distribution):
         found = jax.pure_callback(on_host, like, *words, vmap_method="broadcast_all")
         return lax.bitcast_convert_type(found, float_dtype()).reshape(shape)
 
-    def _with_slope(self, f: Callable[..., Array], slope: Callable[..., Array], x: Array, *rest: Array) -> Array:
+    def _with_slope(
+        self, f: Callable[..., Array], slope: Callable[..., Array], x: Array, *rest: Array
+    ) -> Array:
         """`f(x, *rest)`, whose derivative in `x` is `slope(x, that value, *rest)`."""
         if self._is_discrete:
             return f(x, *rest)
@@ -138,8 +144,8 @@ class Called(Distribution):
     def _log_prob(self, x: Array, order: int = 0) -> Array:
         if order > _HIGHEST_DERIVATIVE:
             raise TypeError(
-                f"This distribution of scipy.stats has only {_HIGHEST_DERIVATIVE} derivatives of its log density. "
-                "Use a family from jaxvr.dist."
+                f"This distribution of scipy.stats has only {_HIGHEST_DERIVATIVE} derivatives of its "
+                "log density. Use a family from jaxvr.dist."
             )
         log_prob = lambda x: self._call(functools.partial(self.host.log_prob, order=order), x)
         return self._with_slope(log_prob, lambda x, _: self._log_prob(x, order + 1), x)

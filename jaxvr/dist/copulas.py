@@ -70,7 +70,9 @@ class _Copula(Joint):
         matrix, name = given, "correlation"
         if kind != "normal":
             matrix = self._by_kendall(given, names) if kind == "kendall" else self._solved(given, kind, names)
-            name = f'correlation is impossible for kind="{kind}" and these marginals. The copula\'s own matrix'
+            name = (
+                f'correlation is impossible for kind="{kind}" and these marginals. The copula\'s own matrix'
+            )
         self.__dict__["_factor"] = factor_of(name, matrix)
 
     @property
@@ -108,7 +110,9 @@ class _Copula(Joint):
     def _values(self, latent: jax.Array) -> list[jax.Array]:
         ends = itertools.pairwise([0, *itertools.accumulate(math.prod(d.shape) for d in self._dists())])
         pairs = zip(self._dists(), ends, strict=True)
-        return [self._from_latent(dist, latent[start:end].reshape(dist.shape)) for dist, (start, end) in pairs]
+        return [
+            self._from_latent(dist, latent[start:end].reshape(dist.shape)) for dist, (start, end) in pairs
+        ]
 
     def _tabulated(self, measure: Measure, latent: Array) -> Array:
         """`measure(copula, marginal, latent)` for each variable, at every entry of `latent`."""
@@ -116,12 +120,16 @@ class _Copula(Joint):
         if is_traced((blank, dists, latent)):
             return jnp.concatenate([_on_grid(measure, blank, dist, latent) for dist in dists])
         with jax.core.eval_context():  # one at a time, so that marginals of one family share a program
-            return np.concatenate([to_host(_compiled_on_grid(measure, blank, dist, latent)) for dist in dists])
+            return np.concatenate(
+                [to_host(_compiled_on_grid(measure, blank, dist, latent)) for dist in dists]
+            )
 
     def _has_ties(self) -> bool:
         return any(dist._is_discrete for dist in self._dists())
 
-    def _matched(self, wanted: Array, kind: str, latent: Array, mixing: np.ndarray, names: list[Any]) -> Array:
+    def _matched(
+        self, wanted: Array, kind: str, latent: Array, mixing: np.ndarray, names: list[Any]
+    ) -> Array:
         """Nataf's correlations. `latent` has a row on the grid for each value of the common factor."""
         values = self._tabulated(_value if kind == "pearson" else _rank, latent)
         return nataf(wanted, values, mixing, self._has_ties(), names, kind)
@@ -133,9 +141,9 @@ class _Copula(Joint):
             ties = as_normals._tabulated(_tie, z) @ weights
             for place in np.flatnonzero((ties > _NOTICEABLE_TIES) & (ties < 1 - 1e-6))[:1]:
                 warn(
-                    f'Marginal {names[place]!r} ties on {ties[place]:.0%} of pairs of draws, and kind="kendall" '
-                    'takes no account of ties, so the draws will have another tau. Give kind="spearman" or '
-                    '"pearson", which do.'
+                    f"Marginal {names[place]!r} ties on {ties[place]:.0%} of pairs of draws, and "
+                    'kind="kendall" takes no account of ties, so the draws will have another tau. Give '
+                    'kind="spearman" or "pearson", which do.'
                 )
         return namespace(given).sin(math.pi / 2 * given)
 
@@ -147,7 +155,9 @@ class _Copula(Joint):
         if any(dist._is_discrete for dist, _ in pairs):
             raise ValueError(f"A {type(self).__name__} with a discrete marginal has no density.")
         tails = [both_tails(dist, part) for dist, part in pairs]
-        below, above = (jnp.concatenate([side.ravel() for side in sides]) for sides in zip(*tails, strict=True))
+        below, above = (
+            jnp.concatenate([side.ravel() for side in sides]) for sides in zip(*tails, strict=True)
+        )
         nearer = jnp.maximum(jnp.minimum(below, above), jnp.finfo(float_dtype()).tiny)
         marginal = sum(dist.log_prob(part).sum() for dist, part in pairs)
         return marginal + self._log_dependence(self._to_latent(nearer, above < below))
@@ -164,7 +174,9 @@ class _Copula(Joint):
         return any(map(np.any, masks)) if not is_traced(masks) else jnp.stack(list(map(jnp.any, masks))).any()
 
     def _nudged(self, x: Any) -> Any:
-        return self._assembled([d._nudged(part) for d, part in zip(self._dists(), self._parts(x), strict=True)])
+        return self._assembled(
+            [d._nudged(part) for d, part in zip(self._dists(), self._parts(x), strict=True)]
+        )
 
 
 def _written_order(marginals: Any, places: Any) -> tuple[int, ...]:
@@ -210,7 +222,7 @@ class GaussianCopula(_Copula):
     Args:
         marginals: A list, a dict or another pytree of distributions. A draw has its structure.
         correlation: A matrix over the marginals' entries, in the order written; or one number for every pair.
-            A labelled matrix is aligned with the keys of a dict, or the labels of one distribution's parameters.
+            A labelled matrix is aligned with a dict's keys, or the labels of one distribution's parameters.
         kind: Which correlation that is: "normal", of the underlying normals; "pearson", of the variables
             themselves, which solves Nataf's equations; or "spearman" or "kendall", of their ranks.
 
@@ -286,7 +298,11 @@ class StudentTCopula(_Copula):
         return self._student()._from_tail(p, upper)
 
     def _log_dependence(self, latent: jax.Array) -> jax.Array:
-        (length, log_determinant), df, size = whitened(real(self._factor), latent), real(self.df), self.shape[0]
+        (length, log_determinant), df, size = (
+            whitened(real(self._factor), latent),
+            real(self.df),
+            self.shape[0],
+        )
         constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(math.pi * df)
         joint = constant - log_determinant - (df + size) / 2 * jnp.log1p(length / df)
         return joint - self._student()._log_prob(latent).sum()

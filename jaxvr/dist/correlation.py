@@ -46,7 +46,9 @@ def check_correlations(matrix: np.ndarray, names: list[Any]) -> None:
     is_wrong = np.where(np.eye(len(matrix)), abs(matrix - 1) > _ROUNDING, abs(matrix) > 1)
     for i, j in np.argwhere(is_wrong)[:1]:
         rule = "have 1 on its diagonal" if i == j else "lie between −1 and 1"
-        raise ValueError(f"correlation must {rule}, but correlation[{names[i]!r}, {names[j]!r}] is {matrix[i, j]:g}.")
+        raise ValueError(
+            f"correlation must {rule}, but correlation[{names[i]!r}, {names[j]!r}] is {matrix[i, j]:g}."
+        )
 
 
 def factor_of(name: str, correlation: Array) -> Array:
@@ -59,5 +61,3 @@ def factor_of(name: str, correlation: Array) -> Array:
     if (least := np.linalg.eigvalsh(symmetric)[0]) < 1e-14 * len(symmetric):
         raise ValueError(f"{name} must be positive definite, but has the eigenvalue {least:.3g}.")
     return np.linalg.cholesky(symmetric)
-
-

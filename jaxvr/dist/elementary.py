@@ -12,11 +12,30 @@ from jax import Array
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree, replace, static
 from jaxvr.dist.base import NOTICEABLE, Distribution, from_labelled_moments, is_narrow
-from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, as_moments, check_order, log_range, real
+from jaxvr.dist.parameters import (
+    POSITIVE,
+    REAL,
+    SCALE,
+    Mask,
+    Parameter,
+    Shape,
+    as_moments,
+    check_order,
+    log_range,
+    real,
+)
 from jaxvr.dist.special import log1p_square, log_at_zero, polynomial, positive_exp
 
 _WEIBULL_STEPS, _SMALL_K = 24, 0.05
-_ZETAS = (1.6449340668482, 1.2020569031596, 1.0823232337111, 1.0369277551434, 1.017343062, 1.00834928, 1.004077)
+_ZETAS = (
+    1.6449340668482,
+    1.2020569031596,
+    1.0823232337111,
+    1.0369277551434,
+    1.017343062,
+    1.00834928,
+    1.004077,
+)
 _LOG_GAMMA_SERIES = [(-1) ** n * zeta * (2**n - 2) / n for n, zeta in enumerate(_ZETAS, 2)]
 
 
@@ -125,7 +144,9 @@ class Triangular(_Bounded):
 
     def _log_prob(self, x: Array) -> Array:
         rise, fall, width = self._sides()
-        height = jnp.where(x < self.mode, safe_divide(x - self.low, rise), safe_divide(self.high - x, fall, 1))
+        height = jnp.where(
+            x < self.mode, safe_divide(x - self.low, rise), safe_divide(self.high - x, fall, 1)
+        )
         return jnp.log(2 * height / width)
 
     def _allowed(self) -> Array:
@@ -231,7 +252,7 @@ class Weibull(Distribution):
         with as_moments("Weibull", mean, std, POSITIVE, POSITIVE) as (xp, mean, std):
             log_gamma: Any = np.vectorize(math.lgamma) if xp is np else jax.lax.lgamma
             wanted = xp.log1p((std / mean) ** 2)
-            # In k = 1/c, log(1 + (std/mean)²) = log Γ(1 + 2k) − 2 log Γ(1 + k), whose terms cancel for small k.
+            # In k = 1/c, log(1 + (std/mean)²) = log Γ(1 + 2k) − 2 log Γ(1 + k), which cancels for small k.
             k = xp.sqrt(wanted / _LOG_GAMMA_SERIES[0])
             for _ in range(_WEIBULL_STEPS):
                 series = k * k * polynomial(xp.minimum(k, _SMALL_K), _LOG_GAMMA_SERIES)

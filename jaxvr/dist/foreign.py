@@ -39,8 +39,8 @@ def as_distribution(obj: Any) -> Distribution:
     if not is_distribution(obj):
         hint = f" Create one: {obj.__name__}(...)." if isinstance(obj, type) else ""
         raise TypeError(
-            f"Expected a distribution from jaxvr.dist or scipy.stats, or an object with icdf and log_prob methods, "
-            f"not {describe(obj)}.{hint}"
+            "Expected a distribution from jaxvr.dist or scipy.stats, or an object with icdf and log_prob "
+            f"methods, not {describe(obj)}.{hint}"
         )
     shape = _shape_of(obj)
     while type(obj).__name__ in ("ExpandedDistribution", "Independent") and hasattr(obj, "base_dist"):
@@ -169,7 +169,10 @@ class Foreign(Distribution):
         tops = lax.stop_gradient(_quantile(self.traced, jnp.broadcast_to(1 - steps, (4, *self.shape))))
         last = jnp.where(jnp.isfinite(tops), steps, steps[-1]).min(axis=0)
         p = jnp.maximum(p, jnp.where(upper, last, jnp.where(reaches, info.tiny, info.epsneg)))
-        x, (low, high) = _quantile(self.traced, jnp.where(upper, 1 - p, p)), self._declared() or (-math.inf, math.inf)
+        x, (low, high) = (
+            _quantile(self.traced, jnp.where(upper, 1 - p, p)),
+            self._declared() or (-math.inf, math.inf),
+        )
         return jnp.where(x < low, low, jnp.where(x > high, high, x))  # rounding may pass an end
 
     def _cdf(self, x: Array) -> Array:

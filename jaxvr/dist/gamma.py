@@ -11,7 +11,18 @@ from jax.scipy.special import ndtr
 from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import NOTICEABLE, Distribution, from_labelled_moments, is_narrow
 from jaxvr.dist.incomplete import NEARLY_NORMAL, beta_coordinate, log_density, log_tail, quantile
-from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, as_moments, epsilon, log_range, real
+from jaxvr.dist.parameters import (
+    POSITIVE,
+    REAL,
+    SCALE,
+    Mask,
+    Parameter,
+    Shape,
+    as_moments,
+    epsilon,
+    log_range,
+    real,
+)
 from jaxvr.dist.special import log1p_square, log_at_zero, log_peak, log_ratio, positive_exp
 
 

@@ -95,8 +95,8 @@ class MultivariateNormal(Joint):
             check_symmetric("cov", np.asarray(matrix), names)
             for place in np.flatnonzero((variances < 0) | ((variances == 0) & matrix.any(axis=1)))[:1]:
                 raise ValueError(
-                    f"cov[{names[place]!r}, {names[place]!r}] is {variances[place]:g}, but a variance must be "
-                    "positive, or 0 with the rest of its row."
+                    f"cov[{names[place]!r}, {names[place]!r}] is {variances[place]:g}, but a variance "
+                    "must be positive, or 0 with the rest of its row."
                 )
         units = xp.sqrt(xp.where(variances == 0, 1, variances))
         correlation = matrix / units[:, None] / units + xp.diag(variances == 0)
@@ -122,7 +122,9 @@ class MultivariateNormal(Joint):
         units = jnp.where(varies, self._deviations, 1)
         length, log_determinant = whitened(self._factor, (x - self.mean) / units)
         constant = jnp.log(units).sum() + varies.sum() * math.log(2 * math.pi) / 2
-        return jnp.where((varies | (x == self.mean)).all(), -length / 2 - log_determinant - constant, -jnp.inf)
+        return jnp.where(
+            (varies | (x == self.mean)).all(), -length / 2 - log_determinant - constant, -jnp.inf
+        )
 
     def _allowed(self) -> Array:
         return jnp.isfinite(self._factor).all() & jnp.isfinite(self.mean + self._deviations).all()
@@ -131,4 +133,6 @@ class MultivariateNormal(Joint):
         return is_narrow(self.mean, self._deviations)
 
     def _nudged(self, x: Array) -> Array:
-        return x + jnp.where(self._is_coarse(), jnp.sign(x - self.mean) * abs(x) * np.finfo(float_dtype()).eps, 0)
+        return x + jnp.where(
+            self._is_coarse(), jnp.sign(x - self.mean) * abs(x) * np.finfo(float_dtype()).eps, 0
+        )

@@ -31,7 +31,9 @@ def normal_grid(count: int) -> tuple[np.ndarray, np.ndarray]:
     return z, weights / weights.sum()
 
 
-def nataf(wanted: Array, values: Array, mixing: np.ndarray, jumps: bool, names: list[Any], kind: str) -> Array:
+def nataf(
+    wanted: Array, values: Array, mixing: np.ndarray, jumps: bool, names: list[Any], kind: str
+) -> Array:
     """`values[i, s]` is variable i on the `normal_grid`, given a common factor of probability `mixing[s]`.
 
     A correlation that is out of reach is refused, or is NaN where it is traced.
@@ -105,14 +107,17 @@ def _check_variances(shares: np.ndarray, is_far: np.ndarray, names: list[Any]) -
     in_tails = np.maximum(shares[..., is_far].sum(axis=(1, 2)), at_the_largest)
     for place in np.flatnonzero(~(in_tails <= _MOST_IN_THE_TAILS))[:1]:
         raise ValueError(
-            f"Marginal {names[place]!r} has an infinite variance, or nearly, so it has no Pearson correlation. "
-            'Give kind="spearman" or "kendall".'
+            f"Marginal {names[place]!r} has an infinite variance, or nearly, so it has no Pearson "
+            'correlation. Give kind="spearman" or "kendall".'
         )
 
 
-def _check_reach(wanted: np.ndarray, lowest: np.ndarray, highest: np.ndarray, names: list[Any], kind: str) -> None:
+def _check_reach(
+    wanted: np.ndarray, lowest: np.ndarray, highest: np.ndarray, names: list[Any], kind: str
+) -> None:
     for i, j in np.argwhere(np.triu((wanted < lowest) | (wanted > highest), 1))[:1]:
         raise ValueError(
-            f"correlation[{names[i]!r}, {names[j]!r}] is {wanted[i, j]:g}, which is impossible for those marginals: "
-            f"their {kind.title()} correlation lies between {lowest[i, j]:.4g} and {highest[i, j]:.4g}."
+            f"correlation[{names[i]!r}, {names[j]!r}] is {wanted[i, j]:g}, which is impossible for those "
+            f"marginals: their {kind.title()} correlation lies between "
+            f"{lowest[i, j]:.4g} and {highest[i, j]:.4g}."
         )

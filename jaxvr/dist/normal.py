@@ -12,7 +12,18 @@ from jax.scipy.special import ndtr, ndtri
 from jaxvr._support.linalg import safe_sqrt
 from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import NOTICEABLE, Distribution, from_labelled_moments, is_narrow
-from jaxvr.dist.parameters import POSITIVE, REAL, SCALE, Mask, Parameter, Shape, as_moments, as_parameter, log_range, real
+from jaxvr.dist.parameters import (
+    POSITIVE,
+    REAL,
+    SCALE,
+    Mask,
+    Parameter,
+    Shape,
+    as_moments,
+    as_parameter,
+    log_range,
+    real,
+)
 from jaxvr.dist.special import positive_exp
 from jaxvr.results import warn
 
@@ -31,7 +42,11 @@ def _warn_of_covariance(family: str, mean: Parameter, spread: Parameter, shape: 
     if isinstance(spread, int | float | Mapping) or shape != ():
         return
     sizes = jnp.shape(as_parameter(f"{family}'s standard deviation", spread))
-    if len(sizes) == 2 and sizes[0] == sizes[1] > 1 and (isinstance(mean, Mapping) or jnp.ndim(as_parameter(f"{family}'s mean", mean)) < 2):
+    if (
+        len(sizes) == 2
+        and sizes[0] == sizes[1] > 1
+        and (isinstance(mean, Mapping) or jnp.ndim(as_parameter(f"{family}'s mean", mean)) < 2)
+    ):
         warn(
             f"{family} takes standard deviations, not a covariance matrix, so this one draws {sizes[0]}×"
             f"{sizes[0]} independent numbers. For correlated normals, use "

@@ -11,11 +11,11 @@ from jaxvr._support.pytree import replace
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.discrete import Bernoulli, Binomial, Poisson
 from jaxvr.dist.elementary import Cauchy, Exponential, Gumbel, Laplace, Uniform, Weibull
-from jaxvr.dist.joint import MultivariateNormal
-from jaxvr.dist.tabulated import Categorical
 from jaxvr.dist.gamma import Beta, Gamma, StudentT
+from jaxvr.dist.joint import MultivariateNormal
 from jaxvr.dist.normal import Normal
 from jaxvr.dist.parameters import Parameter, real
+from jaxvr.dist.tabulated import Categorical
 from jaxvr.dist.truncated import TruncatedNormal
 
 Quantile: TypeAlias = Callable[[Array, Array], Array]
@@ -87,7 +87,11 @@ def check_transforms(obj: Any) -> None:
         except NotImplementedError:
             is_monotone = False
         if not is_monotone or obj.base_dist.support.is_discrete:
-            cause = "transforms a discrete distribution" if is_monotone else "has a transform that is not monotone"
+            cause = (
+                "transforms a discrete distribution"
+                if is_monotone
+                else "has a transform that is not monotone"
+            )
             raise TypeError(
                 f"{type(obj).__name__} {cause}, so it has no icdf, and draws are made by inversion. Make its "
                 "base_dist the input, and apply the transform in the model."

@@ -88,7 +88,9 @@ def check_domain(name: str, value: Parameter, domain: Domain) -> None:
 
 
 @contextlib.contextmanager
-def as_moments(family: str, mean: Any, std: Any, *domains: Domain) -> Iterator[tuple[Any, Parameter, Parameter]]:
+def as_moments(
+    family: str, mean: Any, std: Any, *domains: Domain
+) -> Iterator[tuple[Any, Parameter, Parameter]]:
     """The array namespace, and a checked mean and deviation: in float64 unless they are traced."""
     values = [as_local(f"{family}'s {name}", value) for name, value in (("mean", mean), ("std", std))]
     for name, value, domain in zip(("mean", "std"), values, domains, strict=True):
@@ -98,14 +100,18 @@ def as_moments(family: str, mean: Any, std: Any, *domains: Domain) -> Iterator[t
         yield xp, values[0], xp.where(is_possible, values[1], np.nan)
 
 
-def check_order(family: str, low: Parameter, high: Parameter, names: tuple[str, str] = ("low", "high")) -> None:
+def check_order(
+    family: str, low: Parameter, high: Parameter, names: tuple[str, str] = ("low", "high")
+) -> None:
     if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
         return
     if isinstance(low, float) and isinstance(high, float) and low <= high:
         return
     low, high = np.broadcast_arrays(low, high)
     if (wrong := low > high).any():
-        raise ValueError(f"{family}'s {names[0]} must be below {names[1]}, got {low[wrong][0]:g} and {high[wrong][0]:g}.")
+        raise ValueError(
+            f"{family}'s {names[0]} must be below {names[1]}, got {low[wrong][0]:g} and {high[wrong][0]:g}."
+        )
 
 
 def as_shape(shape: Shape) -> tuple[int, ...]:

@@ -15,7 +15,19 @@ from jaxvr.dist.base import Distribution, both_tails, is_narrow
 from jaxvr.dist.foreign import as_distribution
 from jaxvr.dist.joint import Joint
 from jaxvr.dist.narrow import Profile, where_narrow
-from jaxvr.dist.parameters import LIMIT, Mask, Parameter, Shape, as_parameter, as_shape, check_domain, check_order, draw_shape, epsilon, real
+from jaxvr.dist.parameters import (
+    LIMIT,
+    Mask,
+    Parameter,
+    Shape,
+    as_parameter,
+    as_shape,
+    check_domain,
+    check_order,
+    draw_shape,
+    epsilon,
+    real,
+)
 from jaxvr.tracing import compiled
 
 _TOLERATED = 16  # roundings, in the interval's probability, before the density is integrated instead
@@ -78,7 +90,9 @@ class Truncated(Distribution):
         if self._is_discrete:
             low = lax.stop_gradient(low)
             low = jnp.minimum(jnp.nextafter(low, -jnp.inf), low - jnp.finfo(low.dtype).tiny)
-        return both_tails(self.base, low), both_tails(self.base, jnp.broadcast_to(real(self.high), self.shape))
+        return both_tails(self.base, low), both_tails(
+            self.base, jnp.broadcast_to(real(self.high), self.shape)
+        )
 
     def _rounding(self) -> Array:
         """The relative error of the interval's probability, as a difference of the base's tails."""

@@ -53,12 +53,16 @@ def from_scipy(obj: Any) -> Distribution:
     if not any(hasattr(obj, name) for name in ("isf", "iccdf")):
         raise TypeError(f"{type(obj).__name__} has no quantile function, and draws are made by inversion.")
     if np.isnan(median := obj.median()).any():
-        raise ValueError(f"This distribution of scipy.stats has impossible parameters: {_parameters(obj) or obj}.")
+        raise ValueError(
+            f"This distribution of scipy.stats has impossible parameters: {_parameters(obj) or obj}."
+        )
     source, parameters = getattr(obj, "dist", None), _parameters(obj)
     loc = np.asarray(parameters.get("loc", 0.0), float)
     if source is not None and hasattr(source, "xk"):  # rv_discrete(values=...)
         return Categorical(source.pk, loc[..., None] + source.xk)
-    if type(source).__module__.startswith("scipy.stats.") and (family := _FAMILIES.get(type(source).__name__[:-4])):
+    if type(source).__module__.startswith("scipy.stats.") and (
+        family := _FAMILIES.get(type(source).__name__[:-4])
+    ):
         names = family.__code__.co_varnames[: family.__code__.co_argcount]
         rest = {name: value for name, value in parameters.items() if name not in names}
         if all(np.ndim(value) == 0 and value == (name == "scale") for name, value in rest.items()):
@@ -67,7 +71,9 @@ def from_scipy(obj: Any) -> Distribution:
     if source is not None and hasattr(source, "pmf"):
         counts = source(**{name: value for name, value in parameters.items() if name not in ("loc", "scale")})
         return Called(OnHost(counts, True, loc), np.shape(median))
-    return Called(OnHost(obj, any("Discrete" in kind.__name__ for kind in type(obj).__mro__)), np.shape(median))
+    return Called(
+        OnHost(obj, any("Discrete" in kind.__name__ for kind in type(obj).__mro__)), np.shape(median)
+    )
 
 
 def _parameters(frozen: Any) -> dict[str, Any]:
@@ -75,5 +81,3 @@ def _parameters(frozen: Any) -> dict[str, Any]:
         return {}
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     return {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
-
-

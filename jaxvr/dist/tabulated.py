@@ -1,7 +1,7 @@
 """Distributions that are given by a table of values."""
 
 import numbers
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,10 @@ class Categorical(_Table):
         given, labels = aligned("Categorical", {"probs": self.probs, "values": self.values})
         probs, categories = as_floats("Categorical's probs", given["probs"]), labels.pop(-1, None)
         count = probs.shape[-1] if probs.ndim else 0
-        values = as_floats("Categorical's values", _default_values(categories, count) if self.values is None else given["values"])
+        values = as_floats(
+            "Categorical's values",
+            _default_values(categories, count) if self.values is None else given["values"],
+        )
         if not count or values.shape[-1:] != (count,):
             raise ValueError(
                 "Categorical's probs and values need a last axis with an entry for each category, but have "
@@ -59,7 +62,10 @@ class Categorical(_Table):
             )
         check_domain("Categorical's probs", probs, PROBABILITY)
         check_domain("Categorical's values", values, REAL)
-        if not is_traced(probs) and (is_off := abs((sums := np.asarray(probs).sum(-1)) - 1) > _ROUNDING).any():
+        if (
+            not is_traced(probs)
+            and (is_off := abs((sums := np.asarray(probs).sum(-1)) - 1) > _ROUNDING).any()
+        ):
             raise ValueError(f"Categorical's probs must sum to 1, but sum to {sums[is_off].flat[0]:g}.")
         shape = np.broadcast_shapes(as_shape(self.shape), probs.shape[:-1], values.shape[:-1])
         self.__dict__.update(probs=probs, values=values, shape=shape)

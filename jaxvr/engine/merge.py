@@ -41,8 +41,8 @@ def merge(*estimates: Any) -> Estimate:
             raise TypeError(f"merge takes estimates, not {describe(estimate)}.")
         if getattr(estimate._record, "keys", None) is None:
             raise ValueError(
-                "merge takes whole results of estimate, auto_estimate, probability or sensitivities. For "
-                "stored samples, join the samples."
+                "merge takes whole results of estimate, auto_estimate, probability, first_passage or "
+                "sensitivities. For stored samples, join the samples."
             )
     for estimate in estimates[1:]:
         _check_alike(estimates[0]._record, estimate._record)

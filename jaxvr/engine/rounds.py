@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxvr._support.arrays import Array, finite_or_zero, float_dtype, namespace, rounded, select, stop_gradient, to_host
+from jaxvr._support.arrays import (
+    Array,
+    finite_or_zero,
+    float_dtype,
+    namespace,
+    rounded,
+    select,
+    stop_gradient,
+    to_host,
+)
 from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr.conditioning.pieces import Pieces
 from jaxvr.controls import Controls
@@ -30,6 +39,7 @@ from jaxvr.moments.summary import Summary, summarize
 from jaxvr.moments.tails import Tail, binning
 from jaxvr.moments.tally import Design, Tally
 from jaxvr.proposals import Proposal
+from jaxvr.proposals.tuned import Tuned
 from jaxvr.results import Count, Estimate, Flags, Plan, Status, flag
 from jaxvr.samplers import Sampler
 
@@ -208,6 +218,10 @@ def _pieces(problem: Problem, plan: Plan) -> Pieces | None:
         return None
     if problem.has_callback or problem.boundary is not None or not problem.margin_count():
         return None
+    if (proposal := plan.proposal) is not None:  # the pieces' chances are those of unweighted draws
+        if not isinstance(proposal, Tuned):
+            return None
+        pieces = replace(pieces, count=pieces.count * proposal._is_neutral())
     return stop_gradient(pieces) if is_traced(pieces) else rounded(to_host(pieces))
 
 

@@ -137,7 +137,9 @@ def after_a_tuner(
     return streams, xp.maximum(xp.where(excess > 0, last // 4, last), first)
 
 
-def for_dearer_draws(calls: Array, streams: Array, length: Array, most: int, first: int, last: int) -> Any:
+def for_dearer_draws(
+    calls: Array, streams: Array | int, length: Array | int, most: int, first: int, last: int
+) -> tuple[Array | int, Array | int]:
     """The streams and the length that the same budget buys, if each draw takes so many `calls`.
 
     A fixed run keeps a power of two in each of at `most` so many streams.

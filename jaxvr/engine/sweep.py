@@ -81,7 +81,7 @@ class Sweep:
         """`function` of each draw's standard normals, and of some further uniform numbers."""
         block = self.block(number)
         z = materialize(lambda: self.sampler._normals(block, self.prepared))
-        uniforms = uniforms_for(block, self.design.calls_per_index)
+        uniforms = uniforms_for(block, self.design.calls_per_index, is_even=self.design.replicated)
         return each_point(lambda pair: function(*pair), (z, uniforms))
 
     def completed(self, chunk: Chunk, number: Array) -> Chunk:
@@ -149,6 +149,7 @@ class Sweep:
             return chunk._replace(values=chunk.values - centre, spread=(chunk.values - centre) ** 2)
 
         chunk = problem.along_lines(jnp.asarray(self.sampler._normals(block, self.prepared)), at)
+        assert chunk.spread is not None
         return chunk._replace(spread=jnp.maximum(finite_or_zero(chunk.spread - chunk.values**2), 0))
 
     def _without_padding(self, x: Any) -> Chunk:

@@ -47,8 +47,9 @@ def auto_estimate(
     """The mean of `f(x, *args)`, by the best method that a short pilot can find.
 
     The pilot learns a rotation of the Sobol points and an importance shift. Where the answer lies in a peak,
-    in several regions or in a rare loss, it searches for those and fits a mixture. It races these plans
-    against plain Sobol points, and keeps the best. The estimate comes from fresh draws, so it is unbiased.
+    in several regions or in a rare loss, it searches for those and fits a mixture. Where the model jumps, it
+    tries integrating the jumps out. It races these plans against plain Sobol points, and keeps the best.
+    The estimate comes from fresh draws, so it is unbiased.
     The run goes on, or is flagged, while the pilot has seen a value that matters and the run has not met it.
     `result.plan` holds the choice, and `estimate(..., plan=result.plan)` reuses it.
 

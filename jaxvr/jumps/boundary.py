@@ -21,6 +21,7 @@ from jaxvr.tracing.flow import has_derivative
 from jaxvr.tracing.margins import Margins
 
 _UNIFORMS = 6  # for each draw
+_WEYL_STEPS = (np.sqrt([3, 2, 5, 7, 11, 13]) % 1 * 2**32).astype(np.uint32)[:, None, None] | np.uint32(1)
 _WIDEST_PAIR = 3.0  # deviations, so that some of the pilot's pairs straddle a rare boundary
 
 
@@ -127,9 +128,14 @@ def _one(witness: Array, jumps: Array) -> Array:
 _one.defjvps(lambda tangent, one, _, jumps: tangent * jnp.where(jumps, np.nan, 0).astype(one.dtype), None)
 
 
-def uniforms_for(block: Block, calls_per_index: int) -> Array:
-    """The further random numbers of each draw in a chunk, as columns."""
+def uniforms_for(block: Block, calls_per_index: int, is_even: bool = False) -> Array:
+    """The further random numbers of each draw in a chunk, as columns.
+
+    Where only whole streams need be independent, they can be evenly spread: a randomly shifted Weyl sequence.
+    """
     pairs = _UNIFORMS // 2 * calls_per_index
     rows = block.rows(pairs) + jnp.uint32(block.stream) * np.uint32(pairs)
-    words = lambda: jnp.stack(threefry(for_purpose(block.key_data, "jumps"), block.indices(), rows))
+    counters, steps = (np.uint32(0), _WEYL_STEPS) if is_even else (block.indices(), np.uint32(0))
+    shifts = lambda: jnp.stack(threefry(for_purpose(block.key_data, "jumps"), counters, rows))
+    words = lambda: shifts().reshape(_UNIFORMS, calls_per_index, -1) + steps * block.indices()
     return ((materialize(words) >> 9).astype(float_dtype()).reshape(_UNIFORMS, -1) + 0.5) * 2.0**-23

@@ -178,7 +178,9 @@ class _Extremes(_Reader):
     def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
         margins = jnp.subtract(*values_of(operands)).astype(float_dtype())
         self.state = [
-            jnp.maximum(old, jnp.max(sign * margins, initial=-np.inf)) if id(decision.equation) in own else old
+            jnp.maximum(old, jnp.max(sign * margins, initial=-np.inf))
+            if id(decision.equation) in own
+            else old
             for (own, sign), old in zip(self._families, self.state, strict=True)
         ]
         return self.rule(decision.equation, operands)

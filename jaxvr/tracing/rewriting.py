@@ -121,7 +121,7 @@ def _with_rows_apart(old: Equation) -> Equation:
         return old
 
     def scanned(*operands: jax.Array) -> list[Array]:
-        def step(carry: list[Array], rows: list[Any]) -> tuple[list[Array], list[Array]]:
+        def step(carry: list[jax.Array], rows: list[Any]) -> tuple[list[jax.Array], list[Array]]:
             rows = [jnp.stack(row) if split else row for row, split in zip(rows, is_split, strict=True)]
             outputs = jaxpr_as_fun(body)(*operands[:first], *carry, *rows)
             return outputs[:count], outputs[count:]

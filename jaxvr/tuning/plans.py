@@ -31,7 +31,9 @@ _MOST_FORESEEN = 2**16  # calls in a first round, as a short trial shows that th
 _MARGIN = 6  # on the likely calls: both errors are noisy, and a round is cut down to a power of two
 
 
-def tuned(problem: Problem, target: Target, request: Request, may_integrate: bool = False, **sizes: float) -> Tuning:
+def tuned(
+    problem: Problem, target: Target, request: Request, may_integrate: bool = False, **sizes: float
+) -> Tuning:
     """`sizes` replace fields of the usual `Budget`."""
     dim, has_tolerance = problem.space.dim, request.tolerance is not None
     problem = (
@@ -103,7 +105,7 @@ def _in_turn(first: Review, second: Review, summary: Summary, record: Record) ->
 
 @library_settings()
 def _first_round(tuning: Tuning, request: Request, problem: Problem) -> int:
-    """The calls that even the fastest convergence needs, or enough to make the first round the last.
+    """The draws that even the fastest convergence needs, or enough to make the first round the last.
 
     The second is a guess, and is held to the calls that cost less than a further round would.
     """
@@ -114,4 +116,5 @@ def _first_round(tuning: Tuning, request: Request, problem: Problem) -> int:
     wanted = np.maximum(request.tolerance[0] * sizes, request.tolerance[1]) / 2
     likely = np.nan_to_num(np.max(safe_divide(trial.variances * trial.sizes**2, wanted**2)), posinf=0)
     least = min(2048 * (likely / 2048) ** (0.5 / FASTEST_RATE), _MOST_FORESEEN)
-    return int(max(least, min(_MARGIN * likely, calls_worth_a_round(problem))))
+    calls = max(least, min(_MARGIN * likely, calls_worth_a_round(problem)))
+    return int(calls if tuning.pieces is None else calls / tuning.pieces.calls)

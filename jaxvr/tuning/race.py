@@ -138,7 +138,7 @@ def race(
         values, log_weights, log_ratios = branch(number == 0, as_drawn, drawn)
         weights = xp.exp(log_weights) if isinstance(target, Mean) and target.is_centred else None
         checked = Evidence.of(found, evidence.log_weights, log_ratios)
-        trial = _trial(target.terms(values, log_weights), weights, outputs, checked, budget.calls)
+        trial = judged(target.terms(values, log_weights), weights, outputs, checked, budget.calls)
         reference = select(number == 0, trial, reference)
         costs = trial.outlook * xp.where(number == 0, 1, _MARGIN) + trial.unseen
         asked = _asked(trial, reference, target, tolerance, budget.calls)
@@ -163,7 +163,7 @@ def _asked(
     )
 
 
-def _trial(terms: Array, weights: Array | None, outputs: int, evidence: Evidence, calls: int) -> Trial:
+def judged(terms: Array, weights: Array | None, outputs: int, evidence: Evidence, calls: int) -> Trial:
     """`terms` have a row for each output and control. With their `weights`, the baseline may move."""
     xp, length = namespace(terms), terms.shape[1] // SCRAMBLES
     control = None if weights is None else _centred(weights[None])
@@ -218,18 +218,9 @@ class _Rows(NamedTuple):
         slopes = (
             0 * sizes if control is None else safe_divide(matmul(centred, control[0]), (control**2).sum())
         )
-        least_hit = _least_positive(magnitudes)
+        least_hit = xp.min(xp.where(magnitudes > 0, magnitudes, np.inf), axis=1)
         jumps = xp.where((magnitudes.min(axis=1) == 0) & (least_hit < np.inf), least_hit * units, 0)
         return _Rows(sizes, unseen, _by_scramble(centred), slopes, _squares(centred), jumps)
-
-
-def _least_positive(magnitudes: Array) -> Array:
-    """In each row, or ∞. NumPy's `where` is slow, but floats are ordered as their bits, where 0 − 1 wraps."""
-    xp = namespace(magnitudes)
-    if xp is not np or magnitudes.dtype != np.float64:
-        return xp.min(xp.where(magnitudes > 0, magnitudes, np.inf), axis=1)
-    least = ((magnitudes.view(np.uint64) - 1).min(axis=1) + 1).view(np.float64)
-    return np.where(least > 0, least, np.inf)
 
 
 def _by_scramble(rows: Array) -> Array:

@@ -153,7 +153,7 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
             )
             calls += trial_calls * entrants[1:].sum()
         else:
-            is_uneven = effective_share(abs(terms[0, -budget.trial_calls :])) < UNEVEN
+            is_uneven = effective_share(xp.abs(terms[0, -budget.trial_calls :])) < UNEVEN
             number = xp.where(searches & is_uneven, race.ROTATED_MIXTURE, 0)
             rotation, proposal = race.candidate(number, parts, old.standings.best)
             standings = old.standings._replace(

@@ -46,7 +46,9 @@ def test_calrel_whatever_the_order_of_keys_and_labels():
     names, copula = list(CALREL), GaussianCopula(CALREL, PEARSON, kind="pearson")
     np.testing.assert_allclose(copula.correlation[0, 1:], [0.304140, 0.206717], atol=1e-6)
     labelled = pd.DataFrame(PEARSON, names, names).iloc[[2, 0, 1], [1, 2, 0]]
-    np.testing.assert_array_equal(GaussianCopula(CALREL, labelled, kind="pearson").correlation, copula.correlation)
+    np.testing.assert_array_equal(
+        GaussianCopula(CALREL, labelled, kind="pearson").correlation, copula.correlation
+    )
     score = lambda x: x["load"] / (1000 * x["strength"]) + (x["moment"] / (200 * x["strength"])) ** 2
     result = jaxvr.probability(KEY, score, copula, threshold=1.0)
     assert_near(result, 0.034394, 1e-6)
@@ -73,7 +75,9 @@ def test_nataf_inverts_the_lognormal_formula(a, b, r):
 @pytest.mark.slow
 def test_draws_have_the_correlation_of_the_kind_given(kind, df):
     marginals = [dist.Gumbel(), dist.Exponential()]
-    copula = StudentTCopula(marginals, 0.6, df, kind=kind) if df else GaussianCopula(marginals, 0.6, kind=kind)
+    copula = (
+        StudentTCopula(marginals, 0.6, df, kind=kind) if df else GaussianCopula(marginals, 0.6, kind=kind)
+    )
     measure = {"pearson": stats.pearsonr, "spearman": stats.spearmanr, "kendall": stats.kendalltau}[kind]
     found = [measure(x, y).statistic for x, y in zip(*np.array(copula.sample(KEY, (30, 4000))), strict=True)]
     assert abs(np.mean(found) - 0.6) < 4.5 * stats.sem(found)
@@ -134,7 +138,9 @@ def test_two_coins_have_the_correlation_given(p, wanted, kind):
 @pytest.mark.parametrize("df", [None, 3.0])
 def test_spearman_allows_for_ties_and_kendall_warns_of_them(df):
     marginals = [dist.Bernoulli(0.3), dist.Categorical([0.6, 0.3, 0.1]), dist.Exponential()]
-    build = lambda kind: StudentTCopula(marginals, 0.5, df, kind=kind) if df else GaussianCopula(marginals, 0.5, kind=kind)
+    build = lambda kind: (
+        StudentTCopula(marginals, 0.5, df, kind=kind) if df else GaussianCopula(marginals, 0.5, kind=kind)
+    )
     draws = np.stack(build("spearman").sample(KEY, (30, 4000)), axis=-1)
     found = [stats.spearmanr(rows).statistic[np.triu_indices(3, 1)] for rows in draws]
     assert np.all(abs(np.mean(found, axis=0) - 0.5) < 4.5 * stats.sem(found))

@@ -65,7 +65,9 @@ def assert_has_moments(source, mean, variance):
     assert WEIGHTS @ (x - mean) ** 2 == pytest.approx(variance, rel=2e-3)
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in NUMPYRO])
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in NUMPYRO]
+)
 def test_numpyro_moments(name):
     source = NUMPYRO[name]()
     if name == "CategoricalLogits":  # NumPyro gives it no moments
@@ -113,7 +115,9 @@ def test_a_called_family_has_the_derivatives_of_its_closed_forms():
 def test_a_mean_does_not_move_with_the_scale_of_its_proposal():
     def mean(scale):
         proposal = Substitute(dist.Laplace(0.0, scale))
-        return jaxvr.estimate(KEY, jnp.square, stats.logistic(), 2**14, proposal=proposal, sampler=jaxvr.Sobol())
+        return jaxvr.estimate(
+            KEY, jnp.square, stats.logistic(), 2**14, proposal=proposal, sampler=jaxvr.Sobol()
+        )
 
     assert abs(jax.grad(lambda scale: mean(scale).value)(2.0)) < 0.01
 

@@ -92,7 +92,9 @@ def test_from_moments(std):
 
 
 def test_a_weibull_is_differentiable_in_its_moments():
-    second = lambda std: (d := dist.Weibull.from_moments(3.0, std)).scale ** 2 * jnp.exp(jax.lax.lgamma(1 + 2 / d.c))
+    second = lambda std: (
+        (d := dist.Weibull.from_moments(3.0, std)).scale ** 2 * jnp.exp(jax.lax.lgamma(1 + 2 / d.c))
+    )
     assert jax.grad(second)(1.5) == pytest.approx(3.0, rel=1e-3)
 
 
@@ -134,7 +136,9 @@ def test_a_narrow_interval_keeps_its_digits(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [dist.TruncatedNormal, lambda a, b, *rest: dist.Truncated(dist.Normal(*rest), a, b)])
+@pytest.mark.parametrize(
+    "family", [dist.TruncatedNormal, lambda a, b, *rest: dist.Truncated(dist.Normal(*rest), a, b)]
+)
 def test_narrow_and_wide_entries_are_differentiable_together(family):
     quartiles = lambda high: family(0.0, high, 0.0, jnp.array([1e8, 1.0, 1.0])).icdf(0.25).sum()
     wide = stats.norm.pdf(1) / 4 / stats.norm.pdf(stats.truncnorm.ppf(0.25, 0, 1))

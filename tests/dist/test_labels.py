@@ -48,7 +48,9 @@ def test_a_categorical_pairs_its_values_or_takes_them_from_the_labels():
 
 def test_a_correlation_follows_the_labels_of_the_marginals():
     matrix = pd.DataFrame([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]], LOW.index, LOW.index)
-    copula = dist.GaussianCopula(dist.LogNormal.from_moments(LOW, HIGH), matrix.iloc[::-1, ::-1], kind="normal")
+    copula = dist.GaussianCopula(
+        dist.LogNormal.from_moments(LOW, HIGH), matrix.iloc[::-1, ::-1], kind="normal"
+    )
     np.testing.assert_allclose(copula.correlation, matrix, atol=1e-12)
     found = dist.MultivariateNormal(LOW, matrix.iloc[::-1, ::-1]).log_prob((LOW + np.arange(3))[::-1])
     assert found == pytest.approx(stats.multivariate_normal(cov=matrix).logpdf([0, 1, 2]), rel=1e-5)
