@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvr._support.arrays import Array, namespace
 from jaxvr.inputs import InputSpace
-from jaxvr.samplers.normals import normals_from_bits
+from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,4 +72,4 @@ class Sampler:
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
         """Standard normal points."""
-        return normals_from_bits(self._bits(block, prepared))
+        return normal_from_tail(tails_from_bits(self._bits(block, prepared)))

@@ -35,8 +35,6 @@ _QUANTILE_FITS = {
     ),
 }
 # fmt: on
-_PIECE_BITS, _PIECE_TERMS = 6, 5  # 2⁶ quartics for each power of two of the tail
-_PIECES = 32 << _PIECE_BITS
 _NODES_PER_UNIT = 64
 _NODES = np.arange(-9 * _NODES_PER_UNIT, 9 * _NODES_PER_UNIT + 1) / _NODES_PER_UNIT
 _CDF = np.array([math.erfc(-node * 0.5**0.5) / 2 for node in _NODES.tolist()])
@@ -61,43 +59,6 @@ def normal_from_tail(tail: Array) -> Array:
     # In one kernel, the float64 chain of dependent operations is too long for a CPU to overlap two of them.
     s = materialize(root) if xp is jnp and tail.dtype == np.float64 else root()
     return xp.where(tail > 0, 1 - q, q - 1) * _polynomial(numerator, s) / _polynomial(denominator, s)
-
-
-def normals_from_bits(bits: Array) -> Array:
-    """`normal_from_tail(tails_from_bits(bits))`, to 1e-12. In float64 a table is faster on a CPU."""
-    by_formula = lambda bits: normal_from_tail(tails_from_bits(bits))
-    if namespace(bits) is np or float_dtype() != np.float64:
-        return by_formula(bits)
-    return lax.platform_dependent(bits, cpu=_by_pieces, default=by_formula)
-
-
-def _by_pieces(bits: Array) -> Array:
-    """A tail's exponent and leading bits choose a polynomial. Look-ups do not vectorise, so run alone."""
-    tail = materialize(lambda: tails_from_bits(bits))
-
-    def looked_up() -> Array:
-        piece = (lax.bitcast_convert_type(tail, jnp.int64) >> (52 - _PIECE_BITS)) & (_PIECES - 1)
-        entries = (jnp.asarray(row).at[piece] for row in _pieces())
-        coefficients = [at.get(mode="promise_in_bounds", wrap_negative_indices=False) for at in entries]
-        return jnp.copysign(_polynomial(coefficients, jnp.abs(tail)), tail)
-
-    return materialize(looked_up)
-
-
-@functools.cache
-def _pieces() -> np.ndarray:
-    """A row for each power of the tail. Each piece interpolates `normal_from_tail` at Chebyshev nodes."""
-    first = (1023 - 33) << _PIECE_BITS  # the leading bits of the least tail, 2⁻³³
-    numbers = first + np.arange(_PIECES + 1, dtype=np.int64)
-    ends = (numbers << (52 - _PIECE_BITS)).view(np.float64)
-    middles, radii = (ends[1:] + ends[:-1]) / 2, np.diff(ends) / 2
-    nodes = np.polynomial.chebyshev.chebpts1(_PIECE_TERMS)
-    heights = normal_from_tail(middles + radii * nodes[:, None])
-    table = np.zeros_like(heights)
-    for term in np.linalg.solve(np.vander(nodes), heights):  # Horner's rule in (tail − middle) / radius
-        table = (np.vstack([0 * term, table[:-1]]) - middles * table) / radii
-        table[0] += term
-    return np.roll(table, first, axis=1)  # so that a piece's column is its number modulo their count
 
 
 def coarse_normals(reversed_bits: Array) -> Array:
@@ -156,7 +117,7 @@ def _log_from_bits(x: Array) -> Array:
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + series
 
 
-def _polynomial(coefficients: Sequence[float] | Sequence[Array], x: Array) -> Array:
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, lowest power first. `jnp.polyval` is a loop, which does not fuse."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from jaxvr._support.threefry import for_purpose, key_for, threefry
 from jaxvr.samplers import IID, Block
-from jaxvr.samplers.normals import box_muller, normal_from_tail, normals_from_bits, tails_from_bits
+from jaxvr.samplers.normals import box_muller, normal_from_tail, tails_from_bits
 from tests.reference import KEY
 
 WORDS = key_for(KEY, "test")
@@ -31,13 +31,6 @@ def test_inversion_matches_scipy_and_passes_six_sigma(precision):
     truth = np.where(bits < 2**31, 1, -1) * special.ndtri(lower / 2**32)
     np.testing.assert_allclose(z, truth, rtol=0, atol=2e-5 if precision == "float32" else 2e-11)
     assert z.min() < -6.3 and z.max() > 6.3
-
-
-def test_the_table_agrees_with_the_formula_in_every_piece(precision):
-    bits = np.concatenate([EDGES, np.geomspace(1, 2**31, 50_000).astype(np.uint32)])
-    bits = np.concatenate([bits, ~bits])
-    z, truth = jax.jit(normals_from_bits)(bits), jax.jit(lambda b: normal_from_tail(tails_from_bits(b)))(bits)
-    np.testing.assert_allclose(z, truth, rtol=0, atol=1e-12)
 
 
 def test_box_muller_matches_its_formula_and_passes_six_sigma(precision):
