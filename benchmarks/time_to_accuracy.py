@@ -230,9 +230,7 @@ def main() -> None:
     header = ["problem", "tolerance", "error made ÷ tolerance", "seconds", "first call", *effort.peers]
     harness.print_table("Each peer's time over jaxvr's, at equal error", header, rows())
     if ratios:
-        print(
-            f"\nThe first six options' geometric mean is {statistics.geometric_mean(ratios):.2g} against SciPy."
-        )
+        print(f"\nThe first six options' geometric mean is {statistics.geometric_mean(ratios):.2g}.")
     print("SciPy is compared at equal standard error. QMCPy and QuantLib run on one core.")
 
 

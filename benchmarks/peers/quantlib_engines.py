@@ -66,7 +66,8 @@ def _product(terms: Terms) -> tuple[ql.Instrument, Callable[..., ql.PricingEngin
                 ql.MCDiscreteArithmeticAPEngine, lognormal(VOL), brownianBridge=True, controlVariate=True
             )
         case Barrier():
-            option = ql.BarrierOption(ql.Barrier.DownOut, terms.barrier, 0.0, call, expiry)
+            kind = ql.Barrier.DownOut if terms.barrier < SPOT else ql.Barrier.UpOut
+            option = ql.BarrierOption(kind, terms.barrier, 0.0, call, expiry)
             # "Biased" means that only the dates are monitored, which is this contract.
             return option, partial(
                 ql.MCBarrierEngine, lognormal(VOL), timeSteps=days, brownianBridge=True, isBiased=True

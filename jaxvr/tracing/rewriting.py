@@ -54,9 +54,8 @@ def rewritten(
         return equation(old.replace(params=params or old.params, **atoms(old, "invars", "outvars")))
 
     inner = opened(jaxpr)
-    changes = atoms(inner, "constvars", "invars", "outvars") | {
-        "eqns": equations(list(map(step, inner.eqns)))
-    }
+    changes = atoms(inner, "constvars", "invars", "outvars")
+    changes["eqns"] = equations(list(map(step, inner.eqns)))
     constants = {"consts": list(map(constant, jaxpr.consts))} if hasattr(jaxpr, "consts") else {}
     if inner is jaxpr:
         return jaxpr.replace(**changes, **constants)
@@ -164,11 +163,8 @@ def _with_extremes_first(equations: list[Equation]) -> list[Equation]:
 
 def _increasing_in(equation: Equation) -> Any:
     """x, if the equation is exp x or a positive constant times x. Otherwise None."""
-    name, variables = (
-        equation.primitive.name,
-        [atom for atom in equation.invars if not isinstance(atom, Literal)],
-    )
-    if name not in ("exp", "mul") or len(variables) != 1:
+    variables = [atom for atom in equation.invars if not isinstance(atom, Literal)]
+    if equation.primitive.name not in ("exp", "mul") or len(variables) != 1:
         return None
     before, after = variables[0].aval, equation.outvars[0].aval
     if (before.shape, before.dtype) != (after.shape, after.dtype) or not after.size:

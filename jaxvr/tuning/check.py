@@ -79,18 +79,15 @@ def review(
     """
     xp, outputs, (lowest, highest) = namespace(summary), len(summary.value), record.tally.range()
     margin, calls = _MARGIN * (highest - lowest), record.tally.totals.indices[0]
-    fit, is_judged = (
-        summary.diagnostics.controls,
-        summary.flags & int(Status.NO_HITS | Status.NON_FINITE) == 0,
-    )
+    fit = summary.diagnostics.controls
+    is_judged = summary.flags & int(Status.NO_HITS | Status.NON_FINITE) == 0
     beyond = lambda rows: evidence.rows(rows).beyond((lowest - margin)[rows], (highest + margin)[rows])
     of_controls = None if fit is None else beyond(slice(outputs, None))
 
     def unmet(rows: slice) -> tuple[Array, ...]:
         own = beyond(rows)
-        if (
-            fit is not None and of_controls is not None
-        ):  # a control that leaves its range takes that much along
+        if fit is not None and of_controls is not None:
+            # A control that leaves its range there takes that much along.
             own = xp.maximum(own - matmul(abs(fit.coefficients[rows]), of_controls), 0)
         # One lucky draw with a large weight must not claim more probability than the run could have missed.
         expected = calls * matmul((own > 0).astype(own.dtype), evidence.chances)

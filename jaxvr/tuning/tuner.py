@@ -37,7 +37,6 @@ from jaxvr.tuning.targets import UNEVEN, Mean, Target, effective_share
 _RARE = 0.05  # the effective share of plain draws, below which they have little to say
 _MOST_SPENT = 1 / 3  # of the calls, unless the target is rare. Plain draws then lose under a quarter in error
 _FEW_OUTPUTS = 0.05  # a fixed run keeps its calls for the many outputs, and flags the few
-_MANY_OUTPUTS = 256
 _LEAST_SHIFT = 0.2
 _LEAST_EFFECTIVE_DRAWS = 5
 _POINTS_KEPT = 1024
@@ -165,12 +164,7 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
             # Search where few draws make the mean, where what the trial never saw makes the error, or where
             # only the wide draws saw anything.
             trial = standings.best.trial
-            is_slow = target.is_uneven & (trial.variances >= 1)
-            if tolerance is None and outputs > _MANY_OUTPUTS:
-                # A mixture must beat plain points on every output, which it will not if most are easy. With
-                # so many outputs, finding that out takes longer than the run.
-                is_slow &= is_slow.mean() > 0.5
-            is_poor = is_slow | (trial.unseen > trial.variances)
+            is_poor = (target.is_uneven & (trial.variances >= 1)) | (trial.unseen > trial.variances)
             is_poor |= (trial.sizes == 0) & target.terms(seen.values, xp.zeros(count))[:outputs].any(axis=1)
             least = count * budget.steps + 3 * budget.draws + _AFTER_A_SEARCH.sum() * trial_calls
             goes_on = (is_poor.mean() > (_FEW_OUTPUTS if tolerance is None else 0)) & (calls + least < limit)
