@@ -109,13 +109,12 @@ class Substitute(Proposal):
         parts, is_inside = self._drawn(point, space), jnp.asarray(True)
         for place, (new, old) in enumerate(zip(self._entries(space), space.dists, strict=True)):
             if new is not None and old is not None and not isinstance(old, Joint):
-                for end, is_within in zip(old._support(), (jnp.greater_equal, jnp.less_equal), strict=True):
+                sides = ((jnp.greater_equal, jnp.maximum), (jnp.less_equal, jnp.minimum))
+                for end, (is_within, clipped) in zip(old._support(), sides, strict=True):
                     if is_traced(end) or np.isfinite(end).any():
-                        is_own = is_within(parts[place], end)
-                        parts[place], is_inside = (
-                            jnp.where(is_own, parts[place], end),
-                            is_inside & is_own.all(),
-                        )
+                        is_inside &= is_within(parts[place], end).all()
+                        # Not by `where`: both sides of a jump are read on one branch, even beyond the end.
+                        parts[place] = clipped(parts[place], end)
         x = space.structure.unflatten(parts)
         return x, self._log_weight(x, space), is_inside
 

@@ -122,7 +122,10 @@ def test_results_stack_whichever_plan_the_pilot_chose(options):
         return jnp.array([jnp.sin(z[0]), edge, jnp.cos(z @ z / 4), abs(z[0]) > 3.5])[which]
 
     results = [jaxvr.auto_estimate(KEY, f, 4, args=(which,), **options) for which in range(4)]
-    assert len({(r.plan.proposal.shares.tobytes(), int(r.plan.pieces.count)) for r in results}) >= 2
+    assert (
+        len({(r.plan.proposal.shares.tobytes(), r.plan.pieces and int(r.plan.pieces.count)) for r in results})
+        >= 2
+    )
     study = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
     assert study.value.tolist() == [float(result) for result in results]
     assert study.plan.proposal.delta.shape == (4, 4) and (study.n <= options["n"]).all()
