@@ -280,6 +280,7 @@ def test_kinks_custom_rules_and_held_values_cost_nothing():
     assert has_boundary_term(lambda z, a: jax.grad(jax.nn.leaky_relu)(z[0] + a))
 
 
+@slow
 def test_continuous_inputs_cost_nothing():
     inputs = lambda a: (dist.Triangular(0.0, a, 1.0), dist.TruncatedNormal(a, 1.0, 0.0), dist.Weibull(a))
     assert not has_boundary_term(lambda x, a: sum(x), inputs)

@@ -85,6 +85,7 @@ def test_two_processes_agree_and_then_neither_outlives_the_other(task, killed, t
     assert not list(results(output.splitlines()))
 
 
+@pytest.mark.slow
 def test_the_manuals_program_joins_by_address_and_by_slurms_variables(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "long-runs.md").read_text(encoding="utf-8")
     program, by_address = re.findall(r"^```python title.*?\n(.*?)^```", page, re.MULTILINE | re.DOTALL)

@@ -51,6 +51,7 @@ def test_jit_vmap_and_old_keys_give_the_same_answer():
 
 
 @pytest.mark.parametrize("sampler", [jaxvr.IID(), jaxvr.Sobol()], ids=type)
+@pytest.mark.slow
 def test_stopping_meets_the_tolerance_and_covers(sampler):
     run = lambda key: jaxvr.estimate(
         key, call, 1, rtol=0.01 if isinstance(sampler, jaxvr.IID) else 5e-4, sampler=sampler

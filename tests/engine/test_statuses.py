@@ -27,6 +27,7 @@ def test_an_unseen_event_never_meets_a_tolerance():
     assert result.status == Status.NO_HITS | Status.TOLERANCE_NOT_MET and result.n == 50_000
 
 
+@pytest.mark.slow
 def test_a_handful_of_hits_stays_in_the_unit_interval_and_covers():
     run = jax.jit(jax.vmap(lambda key, at: jaxvr.estimate(key, above, 1, 1000, args=(at,)), (0, None)))
     for chance in (0.0005, 0.002, 0.005, 0.012, 0.997):
@@ -65,6 +66,7 @@ def test_infinite_variance_is_flagged_and_light_tails_are_not():
     )
 
 
+@pytest.mark.slow
 def test_weights_are_flagged_only_when_they_cannot_support_the_interval():
     run = lambda key, delta: jaxvr.estimate(key, above, 1, 10_000, args=(4.0,), proposal=jaxvr.Shift(delta))
     run = jax.jit(jax.vmap(run, (0, None)))

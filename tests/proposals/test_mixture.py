@@ -55,6 +55,7 @@ def test_means_may_be_shaped_like_inputs_of_any_law():
     assert_near(result, 1 - (1 - np.exp(-12)) ** 2)
 
 
+@pytest.mark.slow
 def test_a_traced_scale_out_of_range_is_flagged():
     run = lambda scale: jaxvr.estimate(KEY, jnp.sum, 1, 1000, proposal=Mixture([[0.0]], scales=scale))
     good, bad = jax.jit(jax.vmap(run))(jnp.array([1.0, -1.0])).status

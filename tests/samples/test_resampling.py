@@ -170,6 +170,7 @@ def test_independent_samples_agree_with_scipy():
 
 
 @pytest.mark.parametrize("method", ["bca", "basic"])
+@pytest.mark.slow
 def test_intervals_cover_near_a_bound(method):
     data = np.random.default_rng(4).normal(0.15, size=(RUNS, 50))
     bounded = lambda x: [jnp.maximum(x.mean(), 0), 0.3 - jnp.maximum(x.mean(), 0), jnp.abs(x.mean())]

@@ -202,6 +202,7 @@ def test_a_gamma_draw_is_differentiable_in_its_shape():
     np.testing.assert_allclose(slopes, (at(a * 1.0001) - at(a * 0.9999)) / (0.0002 * a), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_slopes_pass_through_the_tails():
     rewritten, *_ = of_normals(lambda k: random.exponential(k))
     z = np.array([-7.0, 0.0, 1.0, 7.0])

@@ -93,6 +93,7 @@ def test_small_budgets_and_huge_models_skip_the_pilot(dim, n):
     assert result.n <= n and result.plan.proposal is None
 
 
+@pytest.mark.slow
 def test_a_long_run_straightens_the_edge_of_a_payoff():
     result = auto_estimate(KEY, asian, 50, 2**17)
     assert_near(result, ASIAN, 3e-6)

@@ -68,6 +68,7 @@ def test_intervals_cover_and_healthy_runs_raise_no_alarm():
 
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.floats(-2, 10))
+@pytest.mark.slow
 def test_any_threshold(threshold):
     assert_near(run("first", threshold=threshold), tail(threshold))
 
