@@ -121,7 +121,10 @@ def _raced(budget: Budget, pilot: Pilot, old: Tuning, rotation: Array, pieces: P
     )
     cost = lambda trial: (trial.outlook + trial.unseen) * trial.sizes**2
     # This trial is half as long as the old one, which raises the variance for a draw by up to 2.
-    gains = xp.all(pieces.calls * cost(trial) <= 2**0.5 * cost(old.trial)) & xp.isfinite(plain.values).all()
+    # But plain Sobol points, which do well on a jump across an axis, must be beaten by the usual margin.
+    is_plain = (old.rotation[0, 0] == 1) & old.proposal._is_neutral()
+    most = xp.where(is_plain, 1 / race.MARGIN, 2**0.5) * cost(old.trial)
+    gains = xp.all(pieces.calls * cost(trial) <= most) & xp.isfinite(plain.values).all()
     return select(gains, new, old)
 
 

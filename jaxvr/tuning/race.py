@@ -40,7 +40,7 @@ ROTATES, SHIFTS, MIXES, KEEPS = _CANDIDATES = np.array([
 # fmt: on
 ROTATED_MIXTURE = np.argmax(ROTATES * MIXES)
 PLAIN = np.arange(len(ROTATES)) == 0
-_MARGIN = 2.0  # by which a candidate's variance, which is noisy, must beat that of plain Sobol points
+MARGIN = 2.0  # by which a candidate's variance, which is noisy, must beat that of plain Sobol points
 
 
 class Trial(NamedTuple):
@@ -140,7 +140,7 @@ def race(
         checked = Evidence.of(found, evidence.log_weights, log_ratios)
         trial = judged(target.terms(values, log_weights), weights, outputs, checked, budget.calls)
         reference = select(number == 0, trial, reference)
-        costs = trial.outlook * xp.where(number == 0, 1, _MARGIN) + trial.unseen
+        costs = trial.outlook * xp.where(number == 0, 1, MARGIN) + trial.unseen
         asked = _asked(trial, reference, target, tolerance, budget.calls)
         cost = xp.max(xp.where(trial.sizes > 0, costs / asked, xp.where(reference.sizes > 0, np.inf, 0)))
         best = select((cost < best.cost) | (number == 0), Entry(rotation, proposal, trial, cost), best)
