@@ -20,7 +20,6 @@ from jaxvr.tuning.targets import Target
 
 _MARGIN = 0.1  # of the range. The edge of a smooth tail lies just beyond any run, and is in its error already
 _UNMET_DRAWS = 3.0  # a set with more than so many expected draws would have been met, with 95% chance
-_ALLOWANCE = 1.5  # times what the pilot's draws show, for their own error
 _SHARE_OF_TOLERANCE = 0.25  # below which what is unseen only widens the interval
 _HEAVIEST_SHARE = 0.1  # of the answer, in a single draw
 # In a few dimensions the regions found may be thin, and one that is further out may outweigh them.
@@ -70,12 +69,14 @@ def review(
     evidence: Evidence,
     heaviest: Array,
     tolerance: tuple[Array, Array] | None,
+    allowance: Array | float,
     summary: Summary,
     record: Record,
 ) -> Summary:
     """Widen each interval by what the run has not seen, and flag it where that is the larger part.
 
-    `heaviest` is the largest of the run's `log_heights`.
+    `heaviest` is the largest of the run's `log_heights`. `allowance` multiplies what the pilot's draws show,
+    for their own error.
     """
     xp, outputs, (lowest, highest) = namespace(summary), len(summary.value), record.tally.range()
     margin, calls = _MARGIN * (highest - lowest), record.tally.totals.indices[0]
@@ -101,7 +102,7 @@ def review(
     is_missed = below + above > xp.maximum((summary.high - summary.low) / 2, wanted)
     is_missed |= is_judged & (heaviest > xp.log(_HEAVIEST_SHARE * calls))
     return summary._replace(
-        low=summary.low - _ALLOWANCE * below,
-        high=summary.high + _ALLOWANCE * above,
+        low=summary.low - allowance * below,
+        high=summary.high + allowance * above,
         flags=summary.flags | flag(Status.MISSED_REGION, is_missed),
     )

@@ -28,6 +28,7 @@ from jaxvr.tuning.targets import Event, Mean, Target
 from jaxvr.tuning.tuner import Tuning, tuner
 
 _MOST_FORESEEN = 2**16  # calls in a first round, as a short trial shows that they are needed
+_ERROR_OF_PROBES = np.float32(0.5)  # relative, in the part of a mean that they show a run to have missed
 _MARGIN = 6  # on the likely calls: both errors are noisy, and a round is cut down to a power of two
 
 
@@ -83,7 +84,9 @@ def run_tuned(
     terms = terms or tuning.search.target.terms
     with library_settings():
         evidence = check.Evidence.of(terms(values, log_weights), log_weights, tuning.log_ratios)
-    checked = Partial(check.review, evidence, tuning.log_heaviest, request.tolerance)
+        # Lines get a quarter as many probes, whose error is then twice as large.
+        error = _ERROR_OF_PROBES * (1 if tuning.pieces is None else 1 + (tuning.pieces.count > 0))
+    checked = Partial(check.review, evidence, tuning.log_heaviest, request.tolerance, rounded(1 + error))
     result = run(
         problem,
         request,

@@ -67,6 +67,13 @@ def test_intervals_cover_with_several_roots_poor_ones_and_missed_ones(name):
     assert abs(study.value.mean() - truth) < 4 * study.value.std() / 60**0.5
 
 
+@pytest.mark.slow
+def test_a_run_that_stops_before_a_rare_second_jump_allows_for_it():
+    f, inputs, truth = JUMPS["a far jump too"]
+    runs = [jaxvr.auto_estimate(key, jax.jit(f), inputs, 2**22, rtol=1e-3) for key in keys(200)]
+    assert_covers(jax.tree.map(lambda *leaves: np.stack(leaves), *runs), truth)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_any_pieces_leave_the_estimate_unbiased(plan, seed):
     rng = np.random.default_rng(seed)
