@@ -177,9 +177,8 @@ class Problem:
         return self.model.program.memo(("margins", self.platform, jax.tree.structure(self.space)), count)
 
     def along_lines(self, z: Array, evaluate: Callable[[Array], T]) -> T:
-        """`evaluate` at columns of normals, averaged over the pieces if there are any."""
-        if self.pieces is None:
-            return evaluate(z)
+        """`evaluate` at columns of normals, averaged over the pieces."""
+        assert self.pieces is not None
         margins = self.margins()
         return self.pieces.average(z, lambda points: each_point(margins, points), evaluate)
 

@@ -74,7 +74,7 @@ class Plan:
     unbiased for any b, and spares a constant part of f the noise of the weights w."""
     pieces: Any = dataclasses.field(default=None, kw_only=True)
     """Where the model's jumps are integrated out: `pieces.count` of them on a line through each draw, for
-    `pieces.calls` calls. None if the model compares no numbers."""
+    `pieces.calls` calls. None where that was not tried, as when the model compares no numbers."""
 
 
 @pytree
