@@ -17,6 +17,7 @@ from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree
 from jaxvr.dist.parameters import NON_NEGATIVE, as_parameter, check_domain, real
 from jaxvr.results import Result, Status, flag
+from jaxvr.tracing import may_jump
 
 
 @pytree
@@ -90,7 +91,8 @@ def poisson_arrivals(
         rates = jax.vmap(lambda t: _one_number("rate", rate(t, *args)))(real(nodes.ravel()) * horizon)
     else:
         rates = jnp.full(2, _one_number("rate", rate))
-    return _invert(gaps, rates.reshape(-1, 2), horizon)._warn()
+    with may_jump():
+        return _invert(gaps, rates.reshape(-1, 2), horizon)._warn()
 
 
 def _one_number(name: str, value: Any) -> Array:

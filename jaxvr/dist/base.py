@@ -1,5 +1,6 @@
 """What every distribution shares."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from jaxvr._support.arrays import float_dtype, library_settings
 from jaxvr._support.checks import check_key
 from jaxvr._support.data import as_floats
 from jaxvr._support.labels import Labels, aligned
-from jaxvr._support.pytree import replace
+from jaxvr._support.pytree import is_traced, replace
 from jaxvr.dist.parameters import (
     SCALE,
     Domain,
@@ -29,7 +30,7 @@ from jaxvr.dist.parameters import (
     epsilon,
     real,
 )
-from jaxvr.tracing import compiled, complement
+from jaxvr.tracing import compiled, complement, may_jump
 
 D = TypeVar("D", bound="Distribution")
 
@@ -297,14 +298,18 @@ def both_tails(dist: Distribution, x: ArrayLike) -> tuple[Array, Array]:
 
 @compiled
 def _cdf(dist: Distribution, x: ArrayLike) -> Array:
-    return both_tails(dist, x)[0]
+    with may_jump() if dist._is_discrete else contextlib.nullcontext():
+        return both_tails(dist, x)[0]
 
 
 @compiled
 def _log_prob(dist: Distribution, x: ArrayLike) -> Array:
     x, wide = real(x), dist._widened()
-    low, high = wide._bounds()
-    inside = (x >= low) & (x <= high) & jnp.isfinite(x)
+    inside = jnp.isfinite(x)
+    for end, is_within in zip(wide._bounds(), (jnp.greater_equal, jnp.less_equal), strict=True):
+        if is_traced(end) or np.isfinite(end).any():  # so that a derivative looks for no jump at infinity
+            with may_jump():
+                inside &= is_within(x, end)
     if dist._is_whole:
         inside &= x == jnp.floor(x)
     value = jnp.where(inside, wide._log_prob(jnp.where(inside, x, wide._interior())), -jnp.inf)

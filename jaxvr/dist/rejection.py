@@ -17,7 +17,7 @@ from jaxvr.dist.elementary import Exponential
 from jaxvr.dist.foreign import as_distribution
 from jaxvr.dist.parameters import REAL, as_parameter, check_domain, real
 from jaxvr.results import Result, Status, flag
-from jaxvr.tracing import Traced, compiled, trace
+from jaxvr.tracing import Traced, compiled, may_jump, trace
 
 _MOST_TRIALS = 2**30  # they are counted in int32
 
@@ -102,7 +102,8 @@ def rejection_sample(
     proposal = as_distribution(proposal)
     draw = jax.ShapeDtypeStruct(proposal.shape, float_dtype())
     target = trace("log_density", lambda x, args: _one_number(log_density(x, *args)), draw, args)
-    return _run(key, target, proposal, log_bound, args, n, max_trials)._warn()
+    with may_jump():
+        return _run(key, target, proposal, log_bound, args, n, max_trials)._warn()
 
 
 def _one_number(output: Any) -> Array:

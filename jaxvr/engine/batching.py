@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,27 +53,32 @@ def members_around(tree: Any) -> int:
     return math.prod(sizes)
 
 
-def moving_leaves(primals: T, tangents: Any) -> tuple[Callable[[list[Any]], T], list[Any], list[Any]]:
-    """The leaves whose tangents are not known to be zero: a function that puts them back, them, and those."""
-    leaves, structure = jax.tree.flatten(primals)
+class Moved(NamedTuple):
+    """Some leaves of a pytree, by their places."""
+
+    places: tuple[int, ...]
+
+    def taken(self, tree: Any) -> list[Any]:
+        leaves = jax.tree.leaves(tree)
+        return [leaves[place] for place in self.places]
+
+    def put(self, tree: T, new: list[Any]) -> T:
+        (leaves, structure), by_place = jax.tree.flatten(tree), dict(zip(self.places, new, strict=True))
+        return jax.tree.unflatten(structure, [by_place.get(*entry) for entry in enumerate(leaves)])
+
+
+def moving_leaves(primals: Any, tangents: Any) -> tuple[Moved, list[Any], list[Any]]:
+    """The leaves whose tangents are not known to be zero: where they are, them, and those tangents."""
     directions = jax.tree.leaves(tangents, is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
-    moving = {
-        index: direction
-        for index, direction in enumerate(directions)
-        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
-    }
-
-    def rebuilt(moved: list[Any]) -> T:
-        by_index = dict(zip(moving, moved, strict=True))
-        return jax.tree.unflatten(structure, [by_index.get(*entry) for entry in enumerate(leaves)])
-
-    return rebuilt, [leaves[index] for index in moving], list(moving.values())
+    moves = lambda direction: not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
+    moved = Moved(tuple(place for place, direction in enumerate(directions) if moves(direction)))
+    return moved, moved.taken(primals), moved.taken(directions)
 
 
 def _jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
-    rebuilt, leaves, directions = moving_leaves(primals, tangents)
+    moved, leaves, directions = moving_leaves(primals, tangents)
     with own_tracebacks():
-        return jax.jvp(lambda moved: function(*rebuilt(moved)), (leaves,), (directions,))
+        return jax.jvp(lambda leaves: function(*moved.put(primals, leaves)), (leaves,), (directions,))
 
 
 def _in_batches(function: Callable[..., T], most: int) -> Callable[..., T]:

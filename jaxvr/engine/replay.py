@@ -1,4 +1,4 @@
-"""The derivative of the compiled loop, which makes the draws again in place of storing them."""
+"""The derivatives of the compiled loop, which make the draws again in place of storing them."""
 
 import functools
 import math
@@ -14,11 +14,11 @@ from jax.flatten_util import ravel_pytree
 from jaxvr._support.arrays import Array, library_settings
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import replace
-from jaxvr.engine.batching import moving_leaves
+from jaxvr.engine.batching import Moved, moving_leaves
 from jaxvr.engine.sweep import Sweep, add_chunks
-from jaxvr.jumps import Boundary, Integrand
+from jaxvr.jumps import Boundary, Integrand, moving_places, slopes_of
 from jaxvr.moments.chunks import Chunk, add, linear_part
-from jaxvr.moments.tally import Tally
+from jaxvr.moments.tally import Tally, Totals
 
 Leaves = list[Array]
 
@@ -36,36 +36,28 @@ def replayable(axes: tuple[str, ...], most: int, sweep: Sweep, empty: Tally, num
 @functools.partial(replayable.defjvp, symbolic_zeros=True)
 @library_settings()
 def _replay(axes: tuple[str, ...], most: int, primals: Any, tangents: Any) -> tuple[Tally, Tally]:
-    """Sum again, about the centre and in the scale that the first pass found, and with the boundary term.
-
-    The sums are then linear in the chunks, so reverse mode stores no running totals, and recomputes each
-    chunk from its number. Two nested loops keep even the stored numbers to the square root of their count.
-    """
-    sweep, _, (first, stop, step) = primals
+    """Sum again, about the centre and in the scale that the first pass found, and with the boundary term."""
     tally = _with_scales_for_zeros(replayable(axes, most, *primals), axes)
-    fixed, row = lax.stop_gradient(tally), math.isqrt(most - 1) + 1
-    zeros = jax.tree.map(jnp.zeros_like, (fixed.sums, fixed.batches))
+    fixed, numbers = lax.stop_gradient(tally), primals[2]
     # The boundary term stands for every jump, so none is integrated out as well.
-    whole = lambda sweep: replace(sweep, problem=replace(sweep.problem, pieces=None))
-    rebuilt, leaves, directions = moving_leaves(whole(sweep), whole(tangents[0]))
-    chunk_at, needs_forward_mode = _with_boundary(rebuilt, leaves, fixed)
+    sweep, tangent = (replace(s, problem=replace(s.problem, pieces=None)) for s in (primals[0], tangents[0]))
+    moved, leaves, directions = moving_leaves(sweep, tangent)
+    chunk_at, needs_forward_mode = _with_boundary(functools.partial(moved.put, sweep), leaves, fixed)
 
-    def total(term: Callable[[Array], Any], over: Array) -> Any:
-        return lax.scan(lambda sums, each: (jax.tree.map(jnp.add, sums, term(each)), None), zeros, over)[0]
-
-    def sums_of(moved: Leaves) -> Any:
+    def sums_of(leaves: Leaves) -> Any:
         if most == 1 and not axes:  # written as the first pass is, so that XLA computes the model once
-            return linear_part(chunk_at(moved, np.zeros((), np.int32)), fixed)
+            return linear_part(chunk_at(leaves, np.zeros((), np.int32)), fixed)
 
-        def of_chunk(count: Array) -> Any:
-            number = first + count * step
-            chunk = chunk_at(moved, jnp.minimum(number, stop - 1))
-            return linear_part(chunk._replace(used=chunk.used & (number < stop)), fixed)
+        def of_chunk(number: Array, is_used: Array) -> Any:
+            chunk = chunk_at(leaves, number)
+            return linear_part(chunk._replace(used=chunk.used & is_used), fixed)
 
-        of_row = lambda start: total(jax.checkpoint(of_chunk), start + jnp.arange(row, dtype=jnp.int32))
-        return total(jax.checkpoint(of_row), jnp.arange(0, most, row, dtype=jnp.int32))
+        return _summed(of_chunk, jax.tree.map(jnp.zeros_like, (fixed.sums, fixed.batches)), most, numbers)
 
     sums, batches = (_by_columns if needs_forward_mode else _jvp)(sums_of, leaves, directions)
+    if leaves and not sweep.problem.is_pathwise:
+        kinks = lambda direction: jnp.sum(_kinks(most, moved, sweep, fixed, numbers) * direction, axis=1)
+        sums = _with_deviations(sums, jax.checkpoint(kinks)(ravel_pytree(directions)[0]), fixed)
     return tally, replace(jax.tree.map(jnp.zeros_like, tally), sums=sums, batches=batches)
 
 
@@ -76,18 +68,8 @@ def _with_boundary(
     sweep = rebuilt(leaves)
     if sweep.problem.is_pathwise:
         return lambda moved, number: rebuilt(moved).chunk(number), False
-    # No mean depends on the proposal, and a discrete input's boundary term does not allow for its moving.
-    holds_proposal = any(dist is not None and dist._is_discrete for dist in sweep.problem.space.dists)
-
-    def sweep_at(moved: Leaves) -> Sweep:
-        own = rebuilt(moved)
-        return replace(own, proposal=lax.stop_gradient(own.proposal)) if holds_proposal else own
-
-    def integrand_at(moved: Leaves) -> Integrand:
-        own = sweep_at(moved)
-        return own.problem.integrand(own.proposal, tally)
-
-    if not (boundary := Boundary(integrand_at, leaves)):
+    sweep_at = lambda moved: _held(rebuilt(moved))
+    if not (boundary := Boundary(lambda moved: _integrand(rebuilt(moved), tally), leaves)):
         return lambda moved, number: sweep_at(moved).chunk(number), False
     directions = boundary.directions(leaves, sweep.problem.key_data)
 
@@ -98,6 +80,82 @@ def _with_boundary(
         return chunk._replace(boundary=terms if chunk.boundary is None else chunk.boundary + terms)
 
     return chunk_at, boundary.needs_forward_mode
+
+
+def _held(sweep: Sweep) -> Sweep:
+    """No mean depends on the proposal, and a discrete input's boundary term does not allow for its moving."""
+    has_discrete = any(dist is not None and dist._is_discrete for dist in sweep.problem.space.dists)
+    return replace(sweep, proposal=lax.stop_gradient(sweep.proposal)) if has_discrete else sweep
+
+
+def _integrand(sweep: Sweep, tally: Tally) -> Integrand:
+    return sweep.problem.integrand(_held(sweep).proposal, tally)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _kinks(most: int, first: Moved, sweep: Sweep, tally: Tally, numbers: Array) -> Array:
+    """Zeros to add to the Jacobian of the sums in the `first` leaves. Their derivative is its boundary term.
+
+    JAX traces that rule only for a second derivative, so a gradient does not pay for it.
+    """
+    size = sum(map(jnp.size, first.taken(sweep)))
+    return jnp.broadcast_to(jnp.where(False, tally.sums[0], 0)[:, None], (tally.design.columns, size))
+
+
+@functools.partial(_kinks.defjvp, symbolic_zeros=True)
+@library_settings()
+def _kinks_rule(most: int, first: Moved, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (sweep, tally, numbers), zeros = primals, _kinks(most, first, *primals)
+    second, leaves, directions = moving_leaves(sweep, tangents[0])
+    if moving_places(lambda leaves: _integrand(second.put(sweep, leaves), tally), leaves):
+        # Their term comes from neighbouring inputs, and a Jacobian is a function of the normals behind those.
+        return zeros, (zeros + np.nan) * ravel_pytree(directions)[0].sum().astype(zeros.dtype)
+
+    def integrand_at(leaves: Leaves) -> Integrand:
+        own = second.put(sweep, leaves)
+        flat, unflatten = ravel_pytree(first.taken(own))
+        return slopes_of(lambda flat: _integrand(first.put(own, unflatten(flat)), tally), flat)
+
+    if not (boundary := Boundary(integrand_at, leaves)):
+        return zeros, zeros
+    lines, fixed = boundary.directions(leaves, sweep.problem.key_data), lax.stop_gradient(sweep)
+
+    def sums_of(leaves: Leaves) -> Array:
+        def of_chunk(number: Array, is_used: Array) -> Array:
+            term = lambda z, uniforms: boundary.term(leaves, lines, z, uniforms, sweep.problem)[0]
+            terms = fixed.at_each_draw(term, number).reshape(*zeros.shape, -1, sweep.size)
+            return jnp.where(is_used & fixed.groups(number)[0].ravel(), terms, 0).mean(axis=2).sum(axis=2)
+
+        return _summed(of_chunk, jnp.zeros_like(zeros), most, numbers)
+
+    return zeros, (_by_columns if boundary.needs_forward_mode else _jvp)(sums_of, leaves, directions)
+
+
+def _with_deviations(sums: Array, added: Array, tally: Tally) -> Array:
+    """With more of each column. If they are self-normalised, the last is that of the weights."""
+    is_row = lambda name: (np.arange(len(sums)) == Totals._fields.index(name))[:, None]
+    added = jnp.real(added).astype(sums.dtype)
+    sums += jnp.where(is_row("deviation"), added, 0)
+    return sums + jnp.where(is_row("mass"), added[-1], 0) if tally.design.weighting == "self" else sums
+
+
+def _summed(term: Callable[[Array, Array], Any], zeros: Any, most: int, numbers: Array) -> Any:
+    """`term(number, is_used)` over at `most` so many chunks, of which those in `range(*numbers)` are used.
+
+    Reverse mode stores no running totals of such a sum, and recomputes each chunk from its number. Two nested
+    loops keep even the stored numbers to the square root of their count.
+    """
+    (first, stop, step), row = numbers, math.isqrt(most - 1) + 1
+
+    def total(term: Callable[[Array], Any], over: Array) -> Any:
+        return lax.scan(lambda sums, each: (jax.tree.map(jnp.add, sums, term(each)), None), zeros, over)[0]
+
+    def of_chunk(count: Array) -> Any:
+        number = first + count * step
+        return term(jnp.minimum(number, stop - 1), number < stop)
+
+    of_row = lambda start: total(jax.checkpoint(of_chunk), start + jnp.arange(row, dtype=jnp.int32))
+    return total(jax.checkpoint(of_row), jnp.arange(0, most, row, dtype=jnp.int32))
 
 
 def _jvp(function: Callable[[Leaves], Any], leaves: Leaves, directions: Leaves) -> Any:

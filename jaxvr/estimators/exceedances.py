@@ -1,6 +1,7 @@
 """A quantile and a shortfall, from the means of a few outputs at fixed losses around the quantile.
 
-For each such loss t, a run tallies P(L ≥ t), P(L > t) and E(L − t)⁺. The first two differ only at an atom.
+For each such loss t, a run tallies P(L ≥ t) and P(L > t), the stairs, which differ only at an atom. It also
+tallies the mean excess L − t over each of those events. The two are equal, but their derivatives are not.
 """
 
 from typing import NamedTuple
@@ -40,11 +41,13 @@ def terms(losses: Array, values: Array, log_weights: Array) -> Array:
 
 
 def outputs(values: Array, losses: Array) -> Array:
-    """Each indicator carries the loss's own derivative, so its mean's derivative is E[dL; L > t]."""
+    """Only the excesses are differentiated. They do not jump at t, so no comparison here has a margin."""
     xp, loss, losses = namespace(values), values[0], losses[:, None]
-    one = xp.where(xp.isnan(loss), np.nan, 1 + xp.nan_to_num(loss - stop_gradient(loss)))
-    stairs = xp.where(xp.stack([loss < losses, loss <= losses], axis=1), 0, one).reshape(2 * _COUNT, -1)
-    return xp.vstack([stairs[:2], stairs, xp.maximum(stop_gradient(loss) - losses, 0)])
+    held = stop_gradient(loss)
+    is_below = xp.stack([held < losses, held <= losses], axis=1)
+    on_each = lambda value: xp.where(is_below, 0, value).reshape(2 * _COUNT, -1)
+    stairs = on_each(xp.where(xp.isnan(held), held, 1))
+    return xp.vstack([stairs[:2], stairs, on_each((loss - losses)[:, None])])
 
 
 class _Crossing(NamedTuple):
@@ -83,9 +86,11 @@ def review(losses: Array, tail: Array, summary: Summary, record: Record) -> Summ
     flags, high = xp.where(is_empty, record.status, fixed.flags), xp.where(is_empty, 0, fixed.high)
     # A loss that repeats has one stair.
     is_repeat = xp.repeat(xp.append(False, xp.diff(losses) == 0), 2)
-    stairs_of = lambda row: xp.where(is_repeat, xp.repeat(row[ABOVE], 2), row[_STAIRS])
-    stairs, above = stairs_of(fixed.value), fixed.value[ABOVE]
-    found, below, beyond = (_crossing(losses, stairs_of(row), tail) for row in (fixed.value, fixed.low, high))
+    merged = lambda pairs: xp.where(is_repeat, xp.repeat(pairs[1::2], 2), pairs)
+    stairs, above = merged(fixed.value[_STAIRS]), fixed.value[ABOVE]
+    found, below, beyond = (
+        _crossing(losses, merged(row[_STAIRS]), tail) for row in (fixed.value, fixed.low, high)
+    )
     left = xp.minimum(found.before // 2, _COUNT - 2)
     is_atom = stairs[::2] - stairs[1::2] > _ATOM * tail
     is_between = (found.before % 2 == 1) & (losses[left + 1] > losses[left])
@@ -107,18 +112,15 @@ def review(losses: Array, tail: Array, summary: Summary, record: Record) -> Summ
 
     # From the tallied loss to the quantile, the probability falls about exponentially.
     start = found.before // 2
-    excess = _EXCESS.start + start
+    excess = _EXCESS.start + 2 * start
     mean_above = safe_divide(above[start] - tail, xp.log(xp.maximum(above[start], _TINY) / tail), tail)
     shortfall = at_risk + (fixed.value[excess] - (at_risk - losses[start]) * mean_above) / tail
     reaches = (xp.stack([fixed.low[excess], high[excess]]) - fixed.value[excess]) / tail
     growth = safe_divide(losses[-1] - losses[_COUNT // 2], losses[_COUNT // 2] - losses[0])  # after Pickands
     is_heavy = ~is_atom.any() & (growth > np.exp(_HEAVY_INDEX * _STEPS[0]))
 
-    slopes = (
-        (0, 0)
-        if xp is np
-        else _derivatives(stairs, stairs_of(summary.value) - stairs, tail, found, is_smooth)
-    )
+    changes = merged(xp.nan_to_num(summary.value - fixed.value)[_EXCESS])
+    slopes = (0, 0) if xp is np else _derivatives(stairs, changes, tail, found, is_smooth)
     first = lambda row, *entries: assign(row, slice(2), xp.stack(entries).astype(row.dtype))
     stderr = xp.where(is_empty[excess], 0, fixed.stderr[excess]) / tail
     return fixed._replace(
@@ -135,7 +137,11 @@ def review(losses: Array, tail: Array, summary: Summary, record: Record) -> Summ
 def _derivatives(
     stairs: Array, changes: Array, tail: Array, found: _Crossing, is_smooth: Array
 ) -> tuple[Array, Array]:
-    """Zeros whose derivatives are E[dL | L at the quantile], and E[dL | L in the tail]."""
+    """Zeros with the derivatives of both measures, from the `changes` in the mean excesses.
+
+    The shortfall's is the excess's at the quantile, over the tail's probability. The quantile's is the slope
+    of that against the probability. Where L has no jump they are E[dL | L in the tail] and E[dL | L = t].
+    """
     xp = namespace(changes)
 
     def slope(reach: Array | int) -> Array:

@@ -77,22 +77,22 @@ def tail_risk(
     mesh: Any = None,
     chunk_size: int | None = None,
     progress: bool = False,
+    pathwise: bool = False,
 ) -> TailRisk:
     """The `p`-quantile of `loss(x, *args)`, and the mean of the worst `1 − p` of its probability.
 
     It searches for the tail as `probability` does, and estimates on fresh draws in bounded memory.
     `jax.grad` of either measure's `.value` gives the contributions to risk.
 
-    Those gradients are pathwise, so they miss a jump in the loss. The quantile is interpolated between the
-    result's `losses`, and is exact at an atom. Pass `p` as Python or NumPy numbers, which keep float64's
-    digits.
+    The quantile is interpolated between the result's `losses`, and is exact at an atom. Pass `p` as Python
+    or NumPy numbers, which keep float64's digits.
 
     Args:
         p: A level such as 0.999, or several, which share `n` equally. It must be known before tracing.
         n: Calls of `loss`, with the search's: at least 4,000 a level, and 50,000 by default. With `rtol` it
             is the cap.
         rtol: Stop once the half-widths of both measures are within this share of them.
-        key, inputs, args, level, mesh, chunk_size, progress: As for `estimate`.
+        key, inputs, args, level, mesh, chunk_size, progress, pathwise: As for `estimate`.
 
     >>> import jax, jaxvr
     >>> risk = jaxvr.tail_risk(jax.random.key(0), lambda z: z[0], 1, 1 - 1e-9)
@@ -106,6 +106,7 @@ def tail_risk(
     problem = Problem.of(key, loss, inputs, args, None, mesh, name="loss", order=1)
     if problem.model.outputs.size != 1:
         raise ValueError(f"loss must return one number, but returns {problem.model.outputs.size:,}.")
+    problem = replace(problem, is_pathwise=bool(pathwise))
     request = dataclasses.replace(request, n=request.n // tails.size)
     each = planned // tails.size if n is not None or rtol is None else DEFAULT_CALLS
     runs = []
@@ -131,7 +132,7 @@ def _at_one_level(problem: Problem, tail: float, n: int, request: Request) -> tu
     tuning = tuned(problem, Tail(chance, zero, zero), dataclasses.replace(request, n=n))
     losses = rounded(exceedances.losses_around(tuning.search.scores, tuning.search.log_weights, chance))
     model = problem.model.mapped(exceedances.outputs, problem.space, losses)
-    tallied = replace(problem, model=model, is_event=True, is_pathwise=True)
+    tallied = replace(problem, model=model, is_event=True)
     terms = functools.partial(exceedances.terms, losses)
     return run_tuned(tallied, request, tuning, terms, Partial(exceedances.review, losses, chance)), losses
 

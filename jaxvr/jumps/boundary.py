@@ -10,7 +10,6 @@ from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype, library_settings
 from jaxvr._support.threefry import for_purpose, materialize, threefry
-from jaxvr.dist.base import chance_below
 from jaxvr.jumps import neighbours
 from jaxvr.jumps.integrand import Integrand
 from jaxvr.jumps.lines import PILOT_PAIRS, Directions, Lines, Parameters
@@ -40,13 +39,7 @@ class Boundary:
         )
         self._integrand_at, self._lines = integrand_at, Lines(integrand_at, margins, point_moves)
         self._may_be_blind = bool(integrand.space.seeds and margins.moving)
-
-        def moves(place: int) -> bool:
-            dist_at = lambda at: neighbours.with_neighbours(integrand_at(at))[place]
-            chances = lambda at: chance_below(dist_at(at), jnp.zeros(dist_at(at).shape))
-            return has_derivative(chances, parameters)
-
-        self._discrete = list(filter(moves, neighbours.with_neighbours(integrand)))
+        self._discrete = neighbours.moving_places(integrand_at, parameters)
 
     def __bool__(self) -> bool:
         return self.calls > 0

@@ -4,13 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvr._support.arrays import Array, flattened
-from jaxvr.inputs import InputSpace
+from jaxvr._support.pytree import replace
+from jaxvr.inputs import InputSpace, as_space
 from jaxvr.proposals import Proposal
 from jaxvr.proposals.base import Component
+from jaxvr.tracing.reading import primitive_names
 
 
 class Integrand(NamedTuple):
@@ -61,3 +64,29 @@ class Integrand(NamedTuple):
 
     def is_seed(self) -> np.ndarray:
         return np.isin(np.arange(self.space.dim), self.space.seeds)
+
+    def drawn(self, z: Array) -> tuple[Any, Array]:
+        """The inputs and the log weight of a draw, whose first normals are the proposal's own."""
+        return jax.tree.map(lambda rows: rows[..., 0], self.proposal._draw(z[:, None], self.space))
+
+
+def slopes_of(integrand_at: Callable[[Array], Integrand], parameters: Array) -> Integrand:
+    """The one that sums each draw's Jacobian in a vector of parameters. It jumps where the other has a kink.
+
+    Its inputs are the draw's normals, since the parameters may move all that is made from those.
+    """
+
+    def summands(z: Array, log_weight: Array) -> Array:
+        def at(parameters: Array) -> Array:
+            integrand = integrand_at(parameters)
+            x, own = integrand.drawn(z)
+            return integrand.summands(x, log_weight + own)
+
+        traced, outputs = jax.make_jaxpr(at, return_shape=True)(parameters)
+        is_reverse = outputs.size < parameters.size and "while" not in primitive_names(traced)
+        return (jax.jacrev if is_reverse else jax.jacfwd)(at)(parameters).ravel()
+
+    space, proposal, _, needs_weight = integrand_at(parameters)
+    seeds = tuple(proposal._extra + seed for seed in space.seeds)
+    normals = replace(as_space(proposal._extra + space.dim), seeds=seeds)
+    return Integrand(normals, Proposal(), summands, needs_weight)

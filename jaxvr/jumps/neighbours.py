@@ -4,6 +4,9 @@ With F the distribution function, the derivative of E f is −Σₖ ∂F(k)/∂�
 of k + 1 estimates term k.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +18,7 @@ from jaxvr._support.threefry import materialize
 from jaxvr.dist.base import Distribution, chance_below
 from jaxvr.jumps.integrand import Integrand
 from jaxvr.proposals import Proposal
+from jaxvr.tracing.flow import has_derivative
 
 _MOST_TRIED = 16  # of an input's entries in one draw, so that the cost does not grow with their number
 
@@ -25,13 +29,22 @@ def with_neighbours(integrand: Integrand) -> dict[int, Distribution]:
     return {place: dist for place, dist in dists if dist is not None and dist._has_neighbours}
 
 
+def moving_places(integrand_at: Callable[[Any], Integrand], parameters: Any) -> list[int]:
+    """The places of those whose chances move with the parameters."""
+
+    def moves(place: int) -> bool:
+        dist_at = lambda at: with_neighbours(integrand_at(at))[place]
+        return has_derivative(lambda at: chance_below(dist_at(at), jnp.zeros(dist_at(at).shape)), parameters)
+
+    return list(filter(moves, with_neighbours(integrand_at(parameters))))
+
+
 def term(
     integrand: Integrand, place: int, moving: Distribution, z: Array, uniforms: Array
 ) -> tuple[Array, Array, Array]:
     """As for a line. `moving` is the input at this place, with the parameters' derivatives."""
     space, dist = integrand.space, lax.stop_gradient(moving)
-    draw = lambda: jax.tree.map(lambda rows: rows[..., 0], integrand.proposal._draw(z[:, None], space))
-    x, log_weight = materialize(draw)
+    x, log_weight = materialize(lambda: integrand.drawn(z))
     parts, (log_weight, weight) = space.structure.flatten_up_to(x), integrand.split(log_weight)
     drawn = parts[place]
     size, tried = drawn.size, min(drawn.size, _MOST_TRIED)

@@ -40,12 +40,18 @@ _JAX, _JAXVR = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__
 _of_jax = lambda *paths: tuple(os.path.join(_JAX, "_src", *path.split("/")) for path in paths)
 _of_jaxvr = lambda *paths: tuple(os.path.join(_JAXVR, *path.split("/")) for path in paths)
 # The functions in these files compare numbers only to join the pieces of a continuous formula.
-_SMOOTH = _of_jax("scipy/special", "ops/special", "numpy/linalg", "scipy/linalg", "lax/linalg") + _of_jaxvr(
+_SMOOTH = _of_jax("scipy/special", "ops/special", "numpy/linalg", "scipy/linalg", "lax/linalg")
+_SMOOTH_UNLESS_MARKED = _of_jaxvr(
     "dist", "finance", "conditioning", "_support", "samplers", "tracing/simulators", "tracing/complements"
 )
 _KINKED = _of_jax("nn/functions")  # so their derivatives do jump
-_JUMPING = _of_jaxvr("dist/arrivals", "dist/rejection")
 _OF_NUMPY = _of_jax("numpy", "random", "scipy")
+_MARK = "jaxvr_may_jump"
+
+
+def may_jump() -> AbstractContextManager[Any]:
+    """Marks library code whose comparisons make true jumps, as a model's own may."""
+    return jax.named_scope(_MARK)
 
 
 class Decision:
@@ -157,17 +163,16 @@ def decisions_in(jaxpr: Jaxpr) -> Iterator[tuple[Equation, Decision | None]]:
 
     A custom derivative rule is taken at its word, and so is not entered.
     """
-    return _search(opened(jaxpr), None, False)
+    return _search(opened(jaxpr), None, "")
 
 
-def _search(
-    jaxpr: Jaxpr, caller: Equation | None, is_differentiated: bool
-) -> Iterator[tuple[Equation, Decision | None]]:
+def _search(jaxpr: Jaxpr, caller: Equation | None, around: str) -> Iterator[tuple[Equation, Decision | None]]:
     """JAX traces its own functions once, for their first user. So their `caller` says who uses them here."""
     for equation in jaxpr.eqns:
         name, decision = equation.primitive.name, _decision(equation)
-        is_derivative = is_differentiated or "jvp(" in str(equation.source_info.name_stack)
-        continuous = _SMOOTH if is_derivative else _SMOOTH + _KINKED
+        scopes = f"{around}/{equation.source_info.name_stack}"
+        is_derivative = "jvp(" in scopes
+        continuous = _SMOOTH + _KINKED * (not is_derivative) + _SMOOTH_UNLESS_MARKED * (_MARK not in scopes)
         if isinstance(decision, _Quantile):  # differentiated, the call has other operands
             yield equation, None if is_derivative else decision
         elif decision or _is_unreadable(equation):
@@ -178,7 +183,7 @@ def _search(
                 place = origin(body)[1] if called(equation) else ""
                 if not (place.startswith(_JAX) and place.startswith(continuous)):
                     own = equation if place.startswith(_OF_NUMPY) else None
-                    yield from _search(opened(body), caller or own, is_derivative)
+                    yield from _search(opened(body), caller or own, scopes)
 
 
 class _NoTraceback:
@@ -200,7 +205,7 @@ def _is_made_in(files: tuple[str, ...], equation: Equation) -> bool:
     traceback = equation.source_info.traceback
     for frame in () if traceback is None else traceback.frames:
         if frame.file_name.startswith(files):
-            return not frame.file_name.startswith(_JUMPING)
+            return True
         if not frame.file_name.startswith(_JAX) and "contextlib" not in frame.file_name:
             break
     return False

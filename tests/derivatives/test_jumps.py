@@ -311,9 +311,26 @@ def test_a_jump_that_cannot_be_followed_is_no_zero(f, inputs):
 
 
 @slow
-def test_a_second_derivative_of_a_jump_is_nan():
-    value = lambda a: jaxvr.estimate(KEY, lambda z, a: z[0] > a, 1, 64, args=(a,)).value
-    assert np.isnan(jax.jit(jax.hessian(value))(A))
+def test_the_models_own_densities_and_distribution_functions():
+    atoms, chances = np.array([-0.5, 0.2, 1.0]), np.array([0.2, 0.5, 0.3])
+    density = lambda family: lambda z, a: jnp.exp(family.log_prob(z[0] - a))
+    below = lambda family: lambda z, a: family.cdf(z[0] + a)
+    by_quadrature = lambda law: law.expect(lambda x: -(x + A) * pdf(x + A))
+    assert_slopes(
+        {
+            "exponential": (density(dist.Exponential(2.0)), by_quadrature(stats.expon(0, 0.5))),
+            "gamma": (density(dist.Gamma(1.0)), by_quadrature(stats.expon())),
+            "truncated": (density(dist.TruncatedNormal(-0.5, 1.0)), by_quadrature(stats.truncnorm(-0.5, 1))),
+            "moving end": (
+                lambda z, a: jnp.exp(dist.Uniform(-1.0, a).log_prob(z[0])),
+                pdf(A) / (1 + A) - (cdf(A) - cdf(-1)) / (1 + A) ** 2,
+            ),
+            "poisson": (below(dist.Poisson(2.0)), stats.poisson(2).pmf(WHOLE) @ pdf(WHOLE - A)),
+            "categorical": (below(dist.Categorical(chances, atoms)), chances @ pdf(atoms - A)),
+            "empirical": (below(dist.Empirical(atoms)), pdf(atoms - A).mean()),
+        },
+        1,
+    )
 
 
 @slow

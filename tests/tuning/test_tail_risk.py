@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxvr
 from benchmarks.tail_problems import AT_RISK, LEVELS, SHORTFALLS, lognormal_sum
@@ -95,6 +95,28 @@ def test_under_jit_and_vmap_the_gradient_gives_risk_contributions():
     found = jax.jit(jax.vmap(jax.jacrev(measures, 1), (0, None)))(keys(8), jnp.array([3.0, 4.0]))
     truth = np.outer([stats.norm.ppf(0.999), normal_shortfall(0.999)], [0.6, 0.8])
     assert np.all(abs(found.mean(axis=0) - truth) < 4.5 * stats.sem(found) + 0.003 * truth)
+
+
+@pytest.mark.slow
+def test_the_gradient_follows_a_jump_in_the_loss():
+    """A default, whose threshold moves, adds 1 to a normal loss. The pathwise gradient would be zero."""
+
+    def measures(key, threshold):
+        risk = tail_risk(key, lambda z: z[0] + (z[1] > threshold), 2, 0.99, 30_000)
+        return jnp.stack([risk.value_at_risk.value, risk.expected_shortfall.value])
+
+    def exact(threshold):
+        chances, means = np.array([stats.norm.cdf(threshold), stats.norm.sf(threshold)]), np.array([0, 1])
+        at_risk = optimize.brentq(lambda t: chances @ stats.norm.sf(t - means) - 0.01, 0, 9)
+        gaps = at_risk - means
+        excess = chances @ (stats.norm.pdf(gaps) - gaps * stats.norm.sf(gaps))
+        return np.array([at_risk, at_risk + excess / 0.01])
+
+    slopes = lambda key, at: jax.jvp(lambda at: measures(key, at), (at,), (1.0,))[1]
+    found, truth = np.array([slopes(key, 1.0) for key in keys(12)]), (exact(1.001) - exact(0.999)) / 0.002
+    # The quantile's derivative is an average over a window of losses.
+    assert np.all(abs(found.mean(axis=0) - truth) < 4.5 * stats.sem(found) + [0.02 * abs(truth[0]), 0])
+    assert np.all(stats.sem(found) < 0.02 * abs(truth))
 
 
 def test_a_rare_jump_counts_in_the_shortfall():
