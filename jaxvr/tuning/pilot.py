@@ -150,6 +150,8 @@ def tune(search: Callable[..., T], settings: Hashable, pilot: Pilot, *args: Any,
     Derivatives hold its result fixed, since no expectation depends on how it is sampled. `points` are the
     most that the search holds at once, if those are many batches.
     """
+    # Under `grad` alone this leaves concrete values, so the search is that of a direct call.
+    pilot, args = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, (pilot, args))
     if is_traced((pilot, args)):
         if pilot.problem.is_hosted:
             raise TypeError(NOT_TRACEABLE)
@@ -168,7 +170,7 @@ def _traced_search(
         else members_at_once(points * max(problem.width, _ROWS_HELD), problem.platform)
     )
     whole = library_settings()(lambda pilot, args: search(settings, pilot, *args))
-    return bounded(whole, most)(*lax.stop_gradient((pilot, args)))
+    return bounded(whole, most)(pilot, args)
 
 
 _compiled_search = compiled(_traced_search, static_argnums=(0, 1, 2))

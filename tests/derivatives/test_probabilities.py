@@ -22,6 +22,13 @@ def test_grad_reaches_args_the_threshold_and_the_inputs():
 
 
 @pytest.mark.slow
+def test_a_tuned_value_does_not_change_by_being_differentiated():
+    call = lambda z, strike: jnp.maximum(z.sum() / 2 - strike, 0)
+    value = lambda strike: jaxvr.auto_estimate(KEY, call, 4, 20_000, args=(strike,)).value
+    np.testing.assert_allclose(jax.value_and_grad(value)(3.0)[0], value(3.0), rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_score_may_have_atoms_and_jumps_that_move():
     score = lambda z, c: jnp.floor(z[0] + c) + 1.0 * (z[1] > c)
     result = jaxvr.sensitivities(KEY, score, 2, 20_000, args=(0.3,), threshold=3.5)
