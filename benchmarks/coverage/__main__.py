@@ -1,4 +1,4 @@
-"""The coverage table of the whole library. It exits with an error if any cell fails."""
+"""The main coverage table. It exits with an error if any cell fails."""
 
 import multiprocessing
 import os

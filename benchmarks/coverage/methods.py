@@ -84,9 +84,9 @@ def _direct(family: Family) -> list[Method]:
 
 
 def _of_a_key(key: Array, which: Array) -> Array:
-    """Two of the four normals come from draws that cannot be taken over."""
+    """Two of the four normals depend on raw bits, which cannot be taken over."""
     first, second, third = jax.random.split(key, 3)
-    radius = jnp.sqrt(2 * jax.random.gamma(second, 1.0))
+    radius = jnp.sqrt(-2 * jnp.log(((jax.random.bits(second, dtype=np.uint32) >> 9) + 0.5) / 2**23))
     angle = 2 * jnp.pi * jax.random.uniform(third)
     return model(
         jnp.append(jax.random.normal(first, (2,)), radius * jnp.stack([jnp.cos(angle), jnp.sin(angle)])),
