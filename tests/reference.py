@@ -10,7 +10,7 @@ import pytest
 
 import jaxvr
 from jaxvr import Status
-from jaxvr.engine.model import models_of
+from jaxvr.engine.intake import models_of
 
 KEY = jax.random.key(0)
 DISCOUNT = math.exp(-0.05)

@@ -29,6 +29,7 @@ from jaxvr.dist.foreign import is_distribution
 from jaxvr.engine.estimate import PLAIN, as_plan, dimension_of
 from jaxvr.engine.external import External
 from jaxvr.engine.problem import Problem
+from jaxvr.engine.rounds import Piloted
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
 from jaxvr.inputs import as_space
@@ -147,24 +148,13 @@ def sensitivities(
     orders, dim = order + CALLERS_ORDER * is_traced(args), dimension_of(plan, space)
     plain = Problem.of(key, f, space, args, controls, mesh, order=orders, is_differentiated=True, dim=dim)
     function: Traced | Exceeds = plain.model.function
-    spent: Array | int = 0
-    status: Array = np.zeros((), np.int32)
+    piloted = Piloted(status=np.zeros((), np.int32))
     if threshold is not None:
-        if (
-            order > 1
-            or controls is not None
-            or plan.proposal is not None
-            or not isinstance(plan.sampler, IID)
-        ):
+        is_plain = controls is None and plan.proposal is None and isinstance(plan.sampler, IID)
+        if order > 1 or not is_plain:
             raise ValueError("With threshold, order must be 1, and the search chooses how to sample.")
-        if plain.model.outputs.size != 1:
-            raise ValueError(f"With threshold, f must return one number, not {plain.model.outputs.size:,}.")
-        planned = DEFAULT_CALLS if n is None else check_count("n", n, least=LEAST_CALLS)
-        threshold = as_threshold(threshold)
-        tuning = tuned(plain, Event(threshold), dataclasses.replace(request, n=planned))
-        function, plan = Exceeds(plain.model.function, threshold), plan_of(tuning, plain.space)
-        spent, status = tuning.calls, tuning.status
-    normals, space_of = plain, None
+        function, plan, piloted = _for_an_event(plain, threshold, request, n)
+    normals, space_of, status = plain, None, piloted.status
     if has_parameters:  # the model makes its inputs from their normals
         space_of = trace("inputs", lambda *args: as_space(inputs(*args)), *args, order=order)
         normals = replace(plain, space=plain.space.normals(), may_be_coarse=False)
@@ -193,17 +183,21 @@ def sensitivities(
         boundary=added and replace(added, controls=plain.control_count),
     )
     review = None if added is None else Partial(_with_lost_jumps)
-    whole = run(
-        problem,
-        request,
-        plan,
-        controls,
-        spent=spent,
-        status=status,
-        review=review,
-        parts=1 + (threshold is not None),
-    )
+    whole = run(problem, request, plan, controls, piloted._replace(status=status, review=review))
     return Sensitivities._from_whole(whole)._warn()
+
+
+def _for_an_event(
+    problem: Problem, threshold: Any, request: Request, n: Any
+) -> tuple[Exceeds, Plan, Piloted]:
+    """The indicator of the model's passing the threshold, and the plan that the tuner finds for it."""
+    if problem.model.outputs.size != 1:
+        raise ValueError(f"With threshold, f must return one number, not {problem.model.outputs.size:,}.")
+    planned = DEFAULT_CALLS if n is None else check_count("n", n, least=LEAST_CALLS)
+    threshold = as_threshold(threshold)
+    tuning = tuned(problem, Event(threshold), dataclasses.replace(request, n=planned))
+    piloted = Piloted(tuning.calls, tuning.status, parts=2)
+    return Exceeds(problem.model.function, threshold), plan_of(tuning, problem.space), piloted
 
 
 def _baseline(problem: Problem, is_weighted: bool) -> Any:

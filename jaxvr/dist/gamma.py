@@ -6,7 +6,8 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr, ndtr
+from jax.typing import ArrayLike
 
 from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import NOTICEABLE, Distribution, from_labelled_moments, is_narrow
@@ -170,3 +171,19 @@ class StudentT(Distribution):
         half = real(self.df) / 2
         growth = (half + 0.5) * jnp.log1p(0.5 / half) - 0.5 - math.log(2 * math.pi) / 2
         return growth + log_peak(half) - log_peak(half + 0.5)
+
+
+def gamma_of_normal(z: ArrayLike, a: ArrayLike, is_log: bool) -> Array:
+    """The gamma quantile at Φ(z), or its logarithm. As in JAX, a draw that underflows is 0."""
+    z = jnp.asarray(z)
+    a, is_upper = jnp.asarray(a, z.dtype), z > 0
+    # The inversion slows as a grows. Wilson and Hilferty's cube of a normal has a relative error near
+    # z³ / (108 a^1.5), so from here on it is right to rounding for |z| up to 10.
+    is_large = a > (10 / float(jnp.finfo(z.dtype).eps)) ** (2 / 3)
+    large, small = jnp.where(is_large, a, 1e6), jnp.where(is_large | (a == 0), 1, a)
+    by_cube = 3 * jnp.log1p(z / (3 * jnp.sqrt(large)) - 1 / (9 * large))
+    by_inversion = quantile(log_ndtr(jnp.where(is_upper, -z, z)), is_upper, small)
+    log_ratio, mean = jnp.where(is_large, by_cube, by_inversion), jnp.where(is_large, large, small)
+    if is_log:
+        return jnp.where(a == 0, -jnp.inf, jnp.log(mean) + log_ratio)
+    return jnp.where(a == 0, 0, mean * jnp.exp(log_ratio))

@@ -12,7 +12,7 @@ from jaxvr._support.checks import describe
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls import Controls
 from jaxvr.engine.external import NOT_TRACEABLE, takes_external
-from jaxvr.engine.model import models_of
+from jaxvr.engine.intake import models_of
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request

@@ -18,7 +18,8 @@ from jaxvr.dist.foreign import is_distribution
 from jaxvr.engine.devices import platform_of
 from jaxvr.engine.external import NOT_TRACEABLE
 from jaxvr.engine.hosted import Source
-from jaxvr.engine.model import Model, models_of
+from jaxvr.engine.intake import models_of
+from jaxvr.engine.model import Model
 from jaxvr.inputs import InputSpace, as_space
 from jaxvr.jumps import Integrand
 from jaxvr.moments.tally import Tally

@@ -50,6 +50,7 @@ def _replay(axes: tuple[str, ...], most: int, primals: Any, tangents: Any) -> tu
 
         def of_chunk(number: Array, is_used: Array) -> Any:
             chunk = chunk_at(leaves, number)
+            assert chunk.used is not None
             return linear_part(chunk._replace(used=chunk.used & is_used), fixed)
 
         return _summed(of_chunk, jax.tree.map(jnp.zeros_like, (fixed.sums, fixed.batches)), most, numbers)
@@ -113,8 +114,7 @@ def _kinks_rule(most: int, first: Moved, primals: Any, tangents: Any) -> tuple[A
 
     def integrand_at(leaves: Leaves) -> Integrand:
         own = second.put(sweep, leaves)
-        flat, unflatten = ravel_pytree(first.taken(own))
-        return slopes_of(lambda flat: _integrand(first.put(own, unflatten(flat)), tally), flat)
+        return slopes_of(lambda leaves: _integrand(first.put(own, leaves), tally), first.taken(own))
 
     if not (boundary := Boundary(integrand_at, leaves)):
         return zeros, zeros
@@ -123,7 +123,7 @@ def _kinks_rule(most: int, first: Moved, primals: Any, tangents: Any) -> tuple[A
     def sums_of(leaves: Leaves) -> Array:
         def of_chunk(number: Array, is_used: Array) -> Array:
             term = lambda z, uniforms: boundary.term(leaves, lines, z, uniforms, sweep.problem)[0]
-            terms = fixed.at_each_draw(term, number).reshape(*zeros.shape, -1, sweep.size)
+            terms = jnp.reshape(fixed.at_each_draw(term, number), (*zeros.shape, -1, sweep.size))
             return jnp.where(is_used & fixed.groups(number)[0].ravel(), terms, 0).mean(axis=2).sum(axis=2)
 
         return _summed(of_chunk, jnp.zeros_like(zeros), most, numbers)

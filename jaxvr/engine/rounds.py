@@ -55,6 +55,19 @@ class Round(NamedTuple):
     shortfall: Array  # the worst half-width over its tolerance
 
 
+class Piloted(NamedTuple):
+    """What a tuner's pilot means for the run that follows it."""
+
+    spent: Array | int = 0  # the calls that it has made, out of the request's. They may be traced
+    status: Flags | int = 0  # the flags that it has raised
+    review: Review | None = None  # amends the summary of each round
+    parts: int = 1  # into which each stream of a fixed run is cut, so that enough are left
+    first_round: int = 0  # the calls that a run to a tolerance should start with
+
+
+NO_PILOT = Piloted()
+
+
 @pytree
 class Run:
     """A problem, how to sample it, and when to stop. Lengths are in indices of one stream."""
@@ -84,12 +97,9 @@ class Run:
         request: Request,
         plan: Plan,
         controls: Controls | None = None,
-        spent: Array | int = 0,
-        status: Flags | int = 0,
-        review: Review | None = None,
-        parts: int = 1,
-        first_round: int = 0,
+        piloted: Piloted = NO_PILOT,
     ) -> "Run":
+        spent, status, review, parts, first_round = piloted
         sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
         streams, first, last = lengths(request, sampler, problem.control_count * is_fitted, parts)
         used, longest = after_a_tuner(request.n, spent, streams, first, last, sampler._may_stop_anywhere)

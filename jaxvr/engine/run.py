@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 
-from jaxvr._support.arrays import Array, library_settings
+from jaxvr._support.arrays import library_settings
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import for_purpose
 from jaxvr.controls import Controls
@@ -11,10 +11,10 @@ from jaxvr.engine.devices import placement
 from jaxvr.engine.driver import Driver
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.progress import ProgressBar, so_far
-from jaxvr.engine.rounds import Review, Run
+from jaxvr.engine.rounds import NO_PILOT, Piloted, Run
 from jaxvr.engine.schedule import Request, lengths
 from jaxvr.engine.traced import run_traced
-from jaxvr.results import Count, Estimate, Flags, Plan, Status
+from jaxvr.results import Count, Estimate, Plan, Status
 
 
 def run(
@@ -22,22 +22,9 @@ def run(
     request: Request,
     plan: Plan,
     controls: Controls | None = None,
-    *,
-    spent: Array | int = 0,
-    status: Flags | int = 0,
-    review: Review | None = None,
-    parts: int = 1,
-    first_round: int = 0,
+    piloted: Piloted = NO_PILOT,
 ) -> Estimate:
-    """Estimate with checked arguments. The keywords are what a tuner adds.
-
-    Args:
-        spent: The calls that it has made, out of `request.n`. They may be traced.
-        status: The flags that it has raised.
-        review: Amends the summary of each round.
-        parts: Into which it cuts each stream of a fixed run, so that enough are left.
-        first_round: The calls that a run to a tolerance should start with.
-    """
+    """Estimate with checked arguments."""
     for_controls = 0
     if controls is not None and controls.pilot:
         pilot_problem = replace(problem, key_data=for_purpose(problem.key_data, "control pilot"))
@@ -47,7 +34,7 @@ def run(
         assert fit is not None
         controls = replace(controls, coefficients=fit.coefficients)
         for_controls = length * streams * plan.sampler._calls_per_index
-    whole = Run.of(problem, request, plan, controls, spent, status, review, parts, first_round)
+    whole = Run.of(problem, request, plan, controls, piloted)
     whole = replace(whole, spent=whole.spent + Count.of(for_controls))
     if not is_traced(whole):
         result = _run_directly(whole, request.progress)

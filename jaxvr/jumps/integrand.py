@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxvr._support.arrays import Array, flattened
 from jaxvr._support.pytree import replace
@@ -70,21 +71,22 @@ class Integrand(NamedTuple):
         return jax.tree.map(lambda rows: rows[..., 0], self.proposal._draw(z[:, None], self.space))
 
 
-def slopes_of(integrand_at: Callable[[Array], Integrand], parameters: Array) -> Integrand:
-    """The one that sums each draw's Jacobian in a vector of parameters. It jumps where the other has a kink.
+def slopes_of(integrand_at: Callable[[Any], Integrand], parameters: Any) -> Integrand:
+    """The one that sums each draw's Jacobian in the parameters. It jumps where the other has a kink.
 
     Its inputs are the draw's normals, since the parameters may move all that is made from those.
     """
+    flat, unflatten = ravel_pytree(parameters)
 
     def summands(z: Array, log_weight: Array) -> Array:
-        def at(parameters: Array) -> Array:
-            integrand = integrand_at(parameters)
+        def at(flat: jax.Array) -> Array:
+            integrand = integrand_at(unflatten(flat))
             x, own = integrand.drawn(z)
             return integrand.summands(x, log_weight + own)
 
-        traced, outputs = jax.make_jaxpr(at, return_shape=True)(parameters)
-        is_reverse = outputs.size < parameters.size and "while" not in primitive_names(traced)
-        return (jax.jacrev if is_reverse else jax.jacfwd)(at)(parameters).ravel()
+        traced, outputs = jax.make_jaxpr(at, return_shape=True)(flat)
+        is_reverse = outputs.size < flat.size and "while" not in primitive_names(traced)
+        return (jax.jacrev if is_reverse else jax.jacfwd)(at)(flat).ravel()
 
     space, proposal, _, needs_weight = integrand_at(parameters)
     seeds = tuple(proposal._extra + seed for seed in space.seeds)

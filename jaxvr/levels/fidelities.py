@@ -12,7 +12,8 @@ from jaxvr._support.arrays import Array, finite_or_zero, rounded
 from jaxvr._support.linalg import safe_divide
 from jaxvr._support.pytree import replace
 from jaxvr.engine.hosted import Source, as_draws
-from jaxvr.engine.model import Model, hosted
+from jaxvr.engine.intake import hosted
+from jaxvr.engine.model import Model
 from jaxvr.engine.problem import WORK_OF_A_NUMBER, Problem
 from jaxvr.tracing import compiled
 from jaxvr.tuning.pilot import Pilot

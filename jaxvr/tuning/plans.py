@@ -11,7 +11,7 @@ from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls import Controls
 from jaxvr.engine.driver import calls_worth_a_round
 from jaxvr.engine.problem import Problem
-from jaxvr.engine.rounds import Review
+from jaxvr.engine.rounds import Piloted, Review
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
 from jaxvr.engine.stopping import FASTEST_RATE
@@ -87,11 +87,7 @@ def run_tuned(
         # Lines get a quarter as many probes, whose error is then twice as large.
         error = _ERROR_OF_PROBES * (1 if tuning.pieces is None else 1 + (tuning.pieces.count > 0))
     checked = Partial(check.review, evidence, tuning.log_heaviest, request.tolerance, rounded(1 + error))
-    result = run(
-        problem,
-        request,
-        plan,
-        controls,
+    piloted = Piloted(
         spent=tuning.calls,
         status=tuning.status,
         review=checked if review is None else Partial(_in_turn, checked, review),
@@ -99,7 +95,7 @@ def run_tuned(
         parts=1 if isinstance(tuning.search.target, Mean) else 2,
         first_round=0 if is_traced((tuning, request.tolerance)) else _first_round(tuning, request, problem),
     )
-    return replace(result, plan=to_device(plan))
+    return replace(run(problem, request, plan, controls, piloted), plan=to_device(plan))
 
 
 def _in_turn(first: Review, second: Review, summary: Summary, record: Record) -> Summary:

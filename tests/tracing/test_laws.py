@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxvr
 from jaxvr import Key, dist
-from jaxvr.engine.model import models_of
+from jaxvr.engine.intake import models_of
 from jaxvr.inputs import as_space
 from jaxvr.tracing.addresses import children
 from tests.reference import KEY, assert_near, keys

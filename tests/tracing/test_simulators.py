@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxvr
 from jaxvr import Key, Status
-from jaxvr.engine.model import models_of
+from jaxvr.engine.intake import models_of
 from jaxvr.inputs import as_space
 from tests.reference import ASIAN, DISCOUNT, KEY, SAMPLERS, assert_near, compilations, keys
 
