@@ -15,6 +15,7 @@ from jaxvr._support.data import as_floats
 from jaxvr._support.labels import aligned
 from jaxvr._support.linalg import safe_sqrt
 from jaxvr._support.pytree import is_traced
+from jaxvr.tracing import may_kink
 
 __all__ = ["black_scholes", "brownian_path", "gbm_path", "geometric_asian"]
 
@@ -131,8 +132,9 @@ def _black(forward: Array, strike: Array, deviation: Array, kind: str) -> Array:
     at_the_money = certain & (forward == strike) & (strike > 0)
     gap = jnp.where(at_the_money, forward - strike, 0)
     onset = ((forward + strike) * deviation + _STEEP * gap**2) / math.sqrt(8 * math.pi)
-    payoff = jnp.maximum(sign * (forward - strike), 0) + jnp.where(at_the_money, onset, 0)
-    return jnp.where(certain, payoff, price)
+    with may_kink():
+        payoff = jnp.maximum(sign * (forward - strike), 0)
+    return jnp.where(certain, payoff + jnp.where(at_the_money, onset, 0), price)
 
 
 def _root(time: Array) -> Array:

@@ -30,7 +30,7 @@ from jaxvr.dist.parameters import (
     epsilon,
     real,
 )
-from jaxvr.tracing import compiled, complement, may_jump
+from jaxvr.tracing import compiled, complement, may_jump, may_kink
 
 D = TypeVar("D", bound="Distribution")
 
@@ -283,15 +283,20 @@ def _icdf(dist: Distribution, u: Array, above: Array) -> Array:
     return jnp.where((u >= 0) & (u <= 1) & dist._allowed(), x, jnp.nan)
 
 
-def both_tails(dist: Distribution, x: ArrayLike) -> tuple[Array, Array]:
-    """P(X ≤ x) and P(X > x)."""
+def both_tails(
+    dist: Distribution, x: ArrayLike, mark: Callable[[], Any] = contextlib.nullcontext
+) -> tuple[Array, Array]:
+    """P(X ≤ x) and P(X > x). `mark` is for the comparisons with the ends of the support."""
     x = jnp.floor(real(x)) if dist._is_whole else real(x)
     low, high = dist._support()
-    inside, wide = ((x >= low) if dist._is_discrete else (x > low)) & (x < high), dist._widened()
+    with mark():
+        is_beyond = x >= high
+        inside = ((x >= low) if dist._is_discrete else (x > low)) & ~is_beyond
+    wide = dist._widened()
     inner, is_known = jnp.where(inside, x, wide._interior()), dist._allowed() & ~jnp.isnan(x)
     below, above = (
-        jnp.where(inside, wide._cdf(inner), x >= high),
-        jnp.where(inside, wide._above(inner), x < high),
+        jnp.where(inside, wide._cdf(inner), is_beyond),
+        jnp.where(inside, wide._above(inner), ~is_beyond),
     )
     return jnp.where(is_known, below, jnp.nan), jnp.where(is_known, above, jnp.nan)
 
@@ -299,7 +304,7 @@ def both_tails(dist: Distribution, x: ArrayLike) -> tuple[Array, Array]:
 @compiled
 def _cdf(dist: Distribution, x: ArrayLike) -> Array:
     with may_jump() if dist._is_discrete else contextlib.nullcontext():
-        return both_tails(dist, x)[0]
+        return both_tails(dist, x, may_kink)[0]
 
 
 @compiled

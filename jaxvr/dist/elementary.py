@@ -25,6 +25,7 @@ from jaxvr.dist.parameters import (
     real,
 )
 from jaxvr.dist.special import log1p_square, log_at_zero, polynomial, positive_exp
+from jaxvr.tracing import may_kink
 
 _WEIBULL_STEPS, _SMALL_K = 24, 0.05
 _ZETAS = (
@@ -144,9 +145,9 @@ class Triangular(_Bounded):
 
     def _log_prob(self, x: Array) -> Array:
         rise, fall, width = self._sides()
-        height = jnp.where(
-            x < self.mode, safe_divide(x - self.low, rise), safe_divide(self.high - x, fall, 1)
-        )
+        with may_kink():
+            is_rising = x < self.mode
+        height = jnp.where(is_rising, safe_divide(x - self.low, rise), safe_divide(self.high - x, fall, 1))
         return jnp.log(2 * height / width)
 
     def _allowed(self) -> Array:
@@ -208,7 +209,8 @@ class Laplace(Distribution):
         return self._cdf(2 * self.loc - x)
 
     def _log_prob(self, x: Array) -> Array:
-        return -abs(x - self.loc) / self.scale - jnp.log(2 * self.scale)
+        with may_kink():
+            return -abs(x - self.loc) / self.scale - jnp.log(2 * self.scale)
 
 
 @pytree

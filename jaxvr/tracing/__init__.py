@@ -2,8 +2,8 @@
 
 from jaxvr.tracing.compiling import compiled
 from jaxvr.tracing.complements import jaxvr_complement as complement
-from jaxvr.tracing.decisions import may_jump
+from jaxvr.tracing.decisions import may_jump, may_kink
 from jaxvr.tracing.programs import Traced
 from jaxvr.tracing.trace import trace, type_of
 
-__all__ = ["Traced", "compiled", "complement", "may_jump", "trace", "type_of"]
+__all__ = ["Traced", "compiled", "complement", "may_jump", "may_kink", "trace", "type_of"]

@@ -46,12 +46,17 @@ _SMOOTH_UNLESS_MARKED = _of_jaxvr(
 )
 _KINKED = _of_jax("nn/functions")  # so their derivatives do jump
 _OF_NUMPY = _of_jax("numpy", "random", "scipy")
-_MARK = "jaxvr_may_jump"
+_JUMP, _KINK = "jaxvr_may_jump", "jaxvr_may_kink"
 
 
 def may_jump() -> AbstractContextManager[Any]:
     """Marks library code whose comparisons make true jumps, as a model's own may."""
-    return jax.named_scope(_MARK)
+    return jax.named_scope(_JUMP)
+
+
+def may_kink() -> AbstractContextManager[Any]:
+    """Marks library code that is continuous, but whose derivative jumps."""
+    return jax.named_scope(_KINK)
 
 
 class Decision:
@@ -172,7 +177,8 @@ def _search(jaxpr: Jaxpr, caller: Equation | None, around: str) -> Iterator[tupl
         name, decision = equation.primitive.name, _decision(equation)
         scopes = f"{around}/{equation.source_info.name_stack}"
         is_derivative = "jvp(" in scopes
-        continuous = _SMOOTH + _KINKED * (not is_derivative) + _SMOOTH_UNLESS_MARKED * (_MARK not in scopes)
+        is_marked = _JUMP in scopes or (is_derivative and _KINK in scopes)
+        continuous = _SMOOTH + _KINKED * (not is_derivative) + _SMOOTH_UNLESS_MARKED * (not is_marked)
         if isinstance(decision, _Quantile):  # differentiated, the call has other operands
             yield equation, None if is_derivative else decision
         elif decision or _is_unreadable(equation):

@@ -8,7 +8,7 @@ from jax import lax
 from scipy import stats
 
 import jaxvr
-from jaxvr import dist
+from jaxvr import dist, finance
 from tests.reference import KEY, keys
 
 pytestmark = pytest.mark.slow
@@ -30,6 +30,16 @@ def test_each_way_to_write_a_kink():
 
     value = lambda a, key: jaxvr.estimate(key, f, 1, 3000, args=(a,), sampler=jaxvr.Antithetic()).value
     assert_unbiased(jax.hessian(value), [pdf(A), pdf(A), pdf(A), 2 * pdf(A), 4 * sf(A) - 2])
+
+
+def test_the_kinks_of_the_librarys_own_functions():
+    def f(z, a):
+        x = z[0] - a
+        expired = finance.black_scholes(10 + x, 10.0, 0.0, 0.2, 0.0)
+        return jnp.stack([expired, dist.Laplace().log_prob(x), dist.Uniform().cdf(x)])
+
+    value = lambda a, key: jaxvr.estimate(key, f, 1, 4096, args=(a,)).value
+    assert_unbiased(jax.hessian(value), [pdf(A), -2 * pdf(A), pdf(A) - pdf(1 + A)])
 
 
 def test_in_an_inputs_parameters_under_a_proposal_that_moves_with_them():
