@@ -16,8 +16,8 @@ from tests.reference import KEY, assert_near
 ROOT = Path(jaxvr.__file__).parent
 LAYERS = [
     ["_support"],
-    ["tracing", "finance"],
-    ["results"],
+    ["tracing"],
+    ["results", "finance"],
     ["dist", "moments", "descent"],
     ["inputs"],
     ["samplers", "controls"],

@@ -111,6 +111,7 @@ def _merged(results: list[tuple[Record, Array]]) -> Estimate:
         status=union(runs.status) | _check_runs(runs, keys),
         keys=keys,
         is_weighted=xp.any(runs.is_weighted),
+        rounding=runs.rounding.max(axis=0),
     )
     return summarize(merged).estimate(merged)
 

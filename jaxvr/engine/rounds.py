@@ -193,6 +193,7 @@ class Run:
             status=status | flag(Status.BAD_PARAMETER, ~xp.asarray(is_valid)),
             keys=xp.asarray(problem.key_data)[None],
             is_weighted=~xp.asarray(is_neutral),
+            rounding=xp.zeros(design.outputs) + (0 if problem.pieces is None else problem.pieces.rounding),
             outputs=problem.model.outputs,
             level=self.level,
             is_sequential=self.tolerance is not None,
@@ -207,8 +208,6 @@ class Run:
 
     def _closed(self, record: Record, length: Count) -> Round:
         summary = summarize(record)
-        if self.problem.pieces is not None:
-            summary = summary.no_finer_than(self.problem.pieces.rounding)
         summary = summary if self.review is None else self.review(summary, record)
         xp, last = namespace(summary.value), self.longest
         if self.tolerance is None:

@@ -38,6 +38,7 @@ class Record:
     status: Flags  # flags raised before the draws were summed
     keys: Array | None  # (runs, 2), to notice a run merged with itself. None for stored samples
     is_weighted: Array  # False too for weights that are all 1
+    rounding: Array  # for each output, a bias that the way of drawing may leave
     outputs: Outputs = static()
     level: float = static()
     is_sequential: bool = static(default=False)  # the run stopped when its interval was narrow enough
@@ -57,6 +58,7 @@ class Record:
             means = means.of_first(self.outputs.size)
         else:
             means = self.correction.apply(means, self.tally, self.baseline)
+        means = means._replace(rounding=namespace(means.rounding).maximum(means.rounding, self.rounding))
         return means._replace(dof=means.dof * SEQUENTIAL_DOF) if self.is_sequential else means
 
     def plain_variance(self, means: Means) -> Array:

@@ -31,11 +31,6 @@ class Summary(NamedTuple):
     rounding: Array  # the half-width below which more draws cannot help
     diagnostics: Diagnostics
 
-    def no_finer_than(self, rounding: Array) -> "Summary":
-        xp = namespace(self, rounding)
-        low, high = xp.minimum(self.low, self.value - rounding), xp.maximum(self.high, self.value + rounding)
-        return self._replace(low=low, high=high, rounding=xp.maximum(self.rounding, rounding))
-
     def estimate(self, record: Record) -> Estimate:
         shaped, fit = record.outputs.unflatten, self.diagnostics.controls
         if fit is not None:

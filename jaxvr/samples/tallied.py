@@ -79,6 +79,7 @@ def _estimate(
         np.int32(0),
         None,
         is_weighted,
+        np.zeros(design.outputs, values.dtype),
         outputs,
         level,
     )

@@ -93,6 +93,7 @@ def test_float32_sums_do_not_stall():
 
 
 @pytest.mark.slow
+@pytest.mark.many_draws
 def test_float32_counts_past_two_to_the_32():
     result = jaxvr.estimate(KEY, lambda u: u + 1, dist.Uniform(0, 1), 2**32 + 3)
     assert_near(result, 1.5)

@@ -114,6 +114,12 @@ def test_a_plan_serves_short_runs_other_proposals_and_merging(plan):
     assert_near(jaxvr.merge(*(run(key, N) for key in keys(2))), price(0.4), 1e-6)
 
 
+def test_merging_does_not_average_the_rounding_of_the_roots_away(plan):
+    coarse = dataclasses.replace(plan, pieces=replace(plan.pieces, rounding=np.float32([1e-3])))
+    merged = jaxvr.merge([jaxvr.estimate(key, digital, 4, N, args=(0.4,), plan=coarse) for key in keys(2)])
+    assert merged.stderr < 1e-4 and merged.high - merged.low == pytest.approx(2e-3, rel=1e-3)
+
+
 def test_a_model_with_no_comparison_pays_nothing():
     result = jaxvr.auto_estimate(KEY, lambda z: jnp.maximum(z.sum(), 0), 4, N)
     assert result.plan.pieces is None
