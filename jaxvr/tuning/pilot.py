@@ -150,11 +150,11 @@ def tune(search: Callable[..., T], settings: Hashable, pilot: Pilot, *args: Any,
     Derivatives hold its result fixed, since no expectation depends on how it is sampled. `points` are the
     most that the search holds at once, if those are many batches.
     """
+    if pilot.problem.is_hosted and is_traced((pilot, args)):
+        raise TypeError(NOT_TRACEABLE)
     # Under `grad` alone this leaves concrete values, so the search is that of a direct call.
     pilot, args = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, (pilot, args))
     if is_traced((pilot, args)):
-        if pilot.problem.is_hosted:
-            raise TypeError(NOT_TRACEABLE)
         return _compiled_search(search, settings, max(points, _BATCHES_HELD * pilot.batch), pilot, args)
     with library_settings():
         return search(settings, pilot, *to_host(args))
