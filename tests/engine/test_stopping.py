@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 import jaxvr
 from jaxvr import Status
 from jaxvr.engine.problem import Problem
+from jaxvr.engine.rounds import Piloted
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
 from jaxvr.results import Plan
@@ -38,7 +39,8 @@ REVIEWS = {
 @pytest.mark.parametrize("sampler", [jaxvr.IID(), jaxvr.Sobol()], ids=type)
 def test_it_is_given_up_soon_whatever_a_review_does(name, sampler):
     request = Request.of(None, 1e-12, None, 0.95, None, None, False)
-    result = run(Problem.of(KEY, f, 2, ()), request, Plan(sampler, None), review=Partial(REVIEWS[name]))
+    piloted = Piloted(review=Partial(REVIEWS[name]))
+    result = run(Problem.of(KEY, f, 2, ()), request, Plan(sampler, None), None, piloted)
     assert result.n <= SOON and result.status & Status.TOLERANCE_NOT_MET
 
 
