@@ -121,6 +121,7 @@ def test_a_progress_bar_counts_calls_and_ctrl_c_keeps_the_estimate(capsys):
     assert "70.0k/1.00M" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_no_answer_depends_on_the_executor():
     distributed = pytest.importorskip("distributed")
     run = lambda executor: jaxvr.auto_estimate(KEY, External(np.linalg.norm, executor=executor), 2, 9000)

@@ -113,6 +113,7 @@ def test_scrambles_of_unequal_lengths_are_weighted_by_their_draws():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", [jaxvr.Sobol(), jaxvr.LatinHypercube(), jaxvr.Antithetic()])
+@pytest.mark.many_draws
 def test_the_interval_covers_when_one_long_run_outweighs_many_short_ones(sampler):
     def merged(key):
         keys = jax.random.split(key, 9)
@@ -132,6 +133,7 @@ def test_a_run_is_not_merged_with_itself():
             jaxvr.merge(*runs)
 
 
+@pytest.mark.slow
 def test_under_jit_what_would_be_refused_is_flagged():
     first, second = (plain(key, controls=CONTROL) for key in KEYS[:2])
     other_mean = plain(KEYS[1], controls=replace(CONTROL, mean=np.float32(0.01)))

@@ -100,6 +100,7 @@ def test_a_bond_whose_bias_falls_too_slowly_for_the_tolerance():
     assert result.low < truth < result.high
 
 
+@pytest.mark.slow
 def test_a_plan_repeats_the_run_under_jit_and_grad():
     direct = multilevel(KEY, CALL_MODEL, 1, args=(100.0,), atol=0.05)
     run = lambda strike: multilevel(KEY, CALL_MODEL, 1, args=(strike,), plan=direct.plan)

@@ -36,6 +36,7 @@ def test_a_mean_outside_the_samples_is_infeasible(precision):
     np.testing.assert_allclose([*even.weights, even.ess], [1 / 3, 1 / 3, 1 / 3, 3], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_repeated_columns_must_agree_and_a_bad_key_stops_no_other():
     x = np.c_[X[:, 0], X[:, 0], np.ones(400)]
     means = np.array([[0.2, 0.2, 1], [0.2, 0.3, 1], [0.2, 0.2, 2], [9, 9, 1]])

@@ -150,6 +150,7 @@ def test_lowers_for_accelerators():
     export.export(jax.jit(lambda x: kde(x, x, bandwidth="cv")), platforms=["cuda", "tpu"])(jnp.ones((9, 2)))
 
 
+@pytest.mark.slow
 def test_large_problems_share_one_program_for_every_length():
     x, points = PAIRS[:, 0], np.linspace(-2, 2, 1900)
     run = lambda n: (kde(x[:n], points), kernel_bandwidth(x[: n // 3], method="cv"))

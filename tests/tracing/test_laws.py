@@ -181,7 +181,7 @@ def test_a_uniform_is_below_a_float_as_often_as_in_jax():
 
 def test_a_gamma_draw_has_both_tails_at_any_shape():
     a = np.array([1e-6, 1e-3, 0.3, 1.0, 7.5, 1e3, 1e5, 1e6, 1e12], np.float32)
-    rewritten, dim, taken = of_normals(lambda k: random.loggamma(k, np.append(a, 0)))
+    rewritten, dim, taken = of_normals(lambda k: random.loggamma(k, np.pad(a, (0, 1))))
     assert dim == taken == len(a) + 1
     z, a = np.array([-9.0, -5.5, -1.0, 0.0, 0.5, 3.0, 5.5, 9.0])[:, None], a.astype(float)
     found, tail = np.asarray(rewritten(z * np.ones(dim))), stats.norm.sf(abs(z))

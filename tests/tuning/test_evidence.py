@@ -18,6 +18,7 @@ def log_mean(dim, width):
     return dim * (np.log(width / np.hypot(1, width)) - 0.5 / (1 + width**2)) - 1000
 
 
+@pytest.mark.slow
 def test_eight_schools():
     result = auto_estimate(KEY, schools_log_likelihood, schools_prior(), 50_000, log=True)
     assert_near(result, SCHOOLS_EVIDENCE)

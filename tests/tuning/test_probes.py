@@ -61,6 +61,7 @@ def test_a_search_keeps_to_distances_that_could_matter():
 
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
+@pytest.mark.slow
 def test_one_rare_loss_in_a_large_table_is_searched_for_only_under_a_tolerance():
     f = lambda z: 2 + jnp.sin(z[0]) + 1e4 * (z[2] > 4.7) * (jnp.arange(40) == 0)
     truth = 2 + 1e4 * stats.norm.sf(4.7)

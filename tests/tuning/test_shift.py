@@ -136,6 +136,7 @@ def test_a_small_pilot_finds_about_the_best_scale():
 
 
 @pytest.mark.slow
+@pytest.mark.many_draws
 def test_a_scale_from_a_small_pilot_seldom_looks_heavy_tailed():
     f = lambda z: jnp.exp(0.3 * (z[0] + z[1] + z[3]) / 3**0.5) + jnp.cos(z[1]) / 2
 
