@@ -64,6 +64,13 @@ def assert_near_unless_heavy(result, truth):
     assert_near(result, truth)
 
 
+def assert_unbiased(runs, truth, precision=0.02):
+    runs = np.asarray(runs, float)
+    stderr = runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
+    np.testing.assert_array_less(np.abs(runs.mean(axis=0) - truth), 4.5 * stderr + 1e-6)
+    np.testing.assert_array_less(stderr, precision * np.abs(truth).max())
+
+
 def assert_covers(study, truth, most=1.0):
     """The share of batched intervals that hold the truth is 95%, less at most four binomial deviations."""
     low, high = np.asarray(study.low, float), np.asarray(study.high, float)

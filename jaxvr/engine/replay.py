@@ -97,7 +97,7 @@ def _integrand(sweep: Sweep, tally: Tally) -> Integrand:
 def _kinks(most: int, first: Moved, sweep: Sweep, tally: Tally, numbers: Array) -> Array:
     """Zeros to add to the Jacobian of the sums in the `first` leaves. Their derivative is its boundary term.
 
-    JAX traces that rule only for a second derivative, so a gradient does not pay for it.
+    JAX traces that rule only for a second derivative, so a gradient pays only for the zeros.
     """
     size = sum(map(jnp.size, first.taken(sweep)))
     return jnp.broadcast_to(jnp.where(False, tally.sums[0], 0)[:, None], (tally.design.columns, size))
@@ -109,7 +109,7 @@ def _kinks_rule(most: int, first: Moved, primals: Any, tangents: Any) -> tuple[A
     (sweep, tally, numbers), zeros = primals, _kinks(most, first, *primals)
     second, leaves, directions = moving_leaves(sweep, tangents[0])
     if moving_places(lambda leaves: _integrand(second.put(sweep, leaves), tally), leaves):
-        # Their term comes from neighbouring inputs, and a Jacobian is a function of the normals behind those.
+        # A discrete input's term tries its neighbouring values, but `slopes_of` takes only normals.
         return zeros, (zeros + np.nan) * ravel_pytree(directions)[0].sum().astype(zeros.dtype)
 
     def integrand_at(leaves: Leaves) -> Integrand:

@@ -9,18 +9,16 @@ from scipy import stats
 
 import jaxvr
 from jaxvr import dist, finance
-from tests.reference import KEY, keys
+from tests.reference import KEY, assert_unbiased, keys
 
 pytestmark = pytest.mark.slow
 pdf, sf = stats.norm.pdf, stats.norm.sf
 A = 0.3
 
 
-def assert_unbiased(derivative, truth, at=A):
+def assert_derivative(derivative, truth, at=A):
     derivative = jax.jit(derivative)
-    runs = np.array([derivative(at, key) for key in keys(16)], float)
-    np.testing.assert_array_less(abs(runs.mean(axis=0) - truth), 4.5 * stats.sem(runs) + 1e-5)
-    np.testing.assert_array_less(stats.sem(runs), 0.02 * np.abs(truth).max())
+    assert_unbiased([derivative(at, key) for key in keys(16)], truth)
 
 
 def test_each_way_to_write_a_kink():
@@ -29,7 +27,7 @@ def test_each_way_to_write_a_kink():
         return jnp.stack([jnp.maximum(x, 0), jnp.where(x > 0, x, 0), jax.nn.relu(x), abs(x), x * abs(x)])
 
     value = lambda a, key: jaxvr.estimate(key, f, 1, 3000, args=(a,), sampler=jaxvr.Antithetic()).value
-    assert_unbiased(jax.hessian(value), [pdf(A), pdf(A), pdf(A), 2 * pdf(A), 4 * sf(A) - 2])
+    assert_derivative(jax.hessian(value), [pdf(A), pdf(A), pdf(A), 2 * pdf(A), 4 * sf(A) - 2])
 
 
 def test_the_kinks_of_the_librarys_own_functions():
@@ -39,7 +37,7 @@ def test_the_kinks_of_the_librarys_own_functions():
         return jnp.stack([expired, dist.Laplace().log_prob(x), dist.Uniform().cdf(x)])
 
     value = lambda a, key: jaxvr.estimate(key, f, 1, 4096, args=(a,)).value
-    assert_unbiased(jax.hessian(value), [pdf(A), -2 * pdf(A), pdf(A) - pdf(1 + A)])
+    assert_derivative(jax.hessian(value), [pdf(A), -2 * pdf(A), pdf(A) - pdf(1 + A)])
 
 
 def test_in_an_inputs_parameters_under_a_proposal_that_moves_with_them():
@@ -48,7 +46,7 @@ def test_in_an_inputs_parameters_under_a_proposal_that_moves_with_them():
         call = lambda x: jnp.maximum(x, 0)
         return jaxvr.estimate(key, call, inputs, 4096, sampler=jaxvr.Sobol(), proposal=proposal).value
 
-    assert_unbiased(jax.hessian(value), pdf(A) * np.array([[1, -A], [-A, A**2]]), jnp.array([A, 1.0]))
+    assert_derivative(jax.hessian(value), pdf(A) * np.array([[1, -A], [-A, A**2]]), jnp.array([A, 1.0]))
 
 
 def test_with_self_normalised_weights():
@@ -58,7 +56,7 @@ def test_with_self_normalised_weights():
         proposal = jaxvr.SelfNormalized(lambda x: -abs(x - a))
         return jaxvr.estimate(key, jnp.square, dist.Laplace(0.0, 2.0), 2**14, proposal=proposal).value
 
-    assert_unbiased(jax.hessian(value), 2.0)
+    assert_derivative(jax.hessian(value), 2.0)
 
 
 def test_through_a_simulators_while_loop():
@@ -67,12 +65,12 @@ def test_through_a_simulators_while_loop():
         return jnp.maximum(jax.random.normal(key) - halved, 0)
 
     value = lambda a, key: jaxvr.estimate(key, simulate, jaxvr.Key(), 2048, args=(a,)).value
-    assert_unbiased(jax.jacfwd(jax.jacfwd(value)), pdf(A))
+    assert_derivative(jax.jacfwd(jax.jacfwd(value)), pdf(A))
 
 
 def test_a_jump_that_only_the_outer_derivative_moves():
     value = lambda size, a, key: jaxvr.estimate(key, lambda z: size * (z[0] > a), 1, 2048).value
-    assert_unbiased(jax.grad(lambda a, key: jax.grad(value)(2.0, a, key)), -pdf(A))
+    assert_derivative(jax.grad(lambda a, key: jax.grad(value)(2.0, a, key)), -pdf(A))
 
 
 def test_what_cannot_be_followed_is_nan():

@@ -14,7 +14,7 @@ import jaxvr
 from benchmarks.jump_problems import COINS, OPTIONS
 from jaxvr import Status, dist
 from jaxvr.jumps import Boundary
-from tests.reference import KEY, SAMPLERS, assert_covers, assert_near, keys
+from tests.reference import KEY, SAMPLERS, assert_covers, assert_near, assert_unbiased, keys
 
 pdf, cdf, sf = stats.norm.pdf, stats.norm.cdf, stats.norm.sf
 slow = pytest.mark.slow
@@ -30,13 +30,6 @@ def assert_slopes(cases, inputs, n=2**17, at=A, precision=0.03, **options):
     assert_near(gradient, truths, slack=1e-6)
     for name, (truth,) in truths.items():
         assert np.all(gradient.stderr[name][0] <= precision * max(np.abs(truth).max(), 0.3)), name
-
-
-def assert_unbiased(runs, truth, precision=0.02):
-    runs = np.asarray(runs, float)
-    stderr = runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
-    np.testing.assert_array_less(np.abs(runs.mean(axis=0) - truth), 4.5 * stderr + 1e-6)
-    np.testing.assert_array_less(stderr, precision * np.abs(truth).max())
 
 
 def test_a_step_on_top_of_a_large_constant():
