@@ -15,7 +15,7 @@ from jaxvr._support.data import as_floats
 from jaxvr._support.labels import aligned
 from jaxvr._support.linalg import safe_sqrt
 from jaxvr._support.pytree import is_traced
-from jaxvr.tracing import may_kink
+from jaxvr.tracing import continuous, may_kink
 
 __all__ = ["black_scholes", "brownian_path", "gbm_path", "geometric_asian"]
 
@@ -24,6 +24,7 @@ _STEEP = 1e15
 
 
 @library_settings()
+@continuous()
 def brownian_path(z: ArrayLike, times: ArrayLike) -> Array:
     """Brownian motion at `times`, from standard normals `z` with one step on each entry of the last axis.
 
@@ -39,6 +40,7 @@ def brownian_path(z: ArrayLike, times: ArrayLike) -> Array:
 
 
 @library_settings()
+@continuous()
 def gbm_path(
     z: ArrayLike, spot: ArrayLike, rate: ArrayLike, vol: ArrayLike, times: ArrayLike, dividend: ArrayLike = 0
 ) -> Array:
@@ -56,6 +58,7 @@ def gbm_path(
 
 
 @library_settings()
+@continuous()
 def black_scholes(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -83,6 +86,7 @@ def black_scholes(
 
 
 @library_settings()
+@continuous()
 def geometric_asian(
     spot: ArrayLike,
     strike: ArrayLike,

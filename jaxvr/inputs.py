@@ -17,6 +17,7 @@ from jaxvr._support.data import as_floats
 from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.foreign import as_distribution, is_distribution
+from jaxvr.tracing import continuous
 from jaxvr.tracing.keys import is_key
 from jaxvr.tracing.simulators import SEEDS
 
@@ -134,6 +135,7 @@ class InputSpace:
         ]
         return xp.concatenate(parts).astype(float)
 
+    @continuous()
     def from_normal(self, z: Array) -> Any:
         """One draw of the inputs, from a vector of standard normals."""
         z = z if self.reach is None else jnp.clip(z, -self.reach, self.reach)
@@ -142,6 +144,7 @@ class InputSpace:
             part if dist is None else dist._from_normal(jnp.asarray(part)) for dist, part in parts
         )
 
+    @continuous()
     def from_tails(self, tails: Array, to_normal: Callable[[Array], Array]) -> Any:
         """One draw, from tail probabilities that are negative for the lower tail."""
 

@@ -24,7 +24,7 @@ from jaxvr.dist import Categorical, Distribution, Empirical, Normal
 from jaxvr.dist.joint import Joint
 from jaxvr.dist.parameters import real
 from jaxvr.inputs import as_space
-from jaxvr.tracing import Traced, compiled, trace
+from jaxvr.tracing import Traced, compiled, continuous, trace
 
 _MOST_VALUES = 100_000
 
@@ -81,7 +81,9 @@ def integrate_out(
         chosen = _choose(inputs, over, whole=direction is not None)  # a user's own distribution may change
         x = chosen.typed(x)
         levels = None if boundary is None else trace("boundary", boundary, x, *args, order=1)
-        return _integrate(trace("f", f, x, *args, order=1), levels, chosen, vector, x, args, nodes, roots)
+        model = trace("f", f, x, *args, order=1)
+        with continuous():
+            return _integrate(model, levels, chosen, vector, x, args, nodes, roots)
 
     return integrated
 
@@ -189,7 +191,10 @@ def _integrate(
     nodes: int,
     roots: int | None,
 ) -> Any:
-    move = lambda z: chosen.from_normal(x, z) if vector is None else _along(chosen, vector, x, z)
+    @continuous()  # again, since `boundaries_of` traces it apart
+    def move(z: Array) -> Any:
+        return chosen.from_normal(x, z) if vector is None else _along(chosen, vector, x, z)
+
     if boundary is None:
         splits, trusted = boundaries_of(lambda z: f(move(z), *args), roots)
     else:
@@ -219,7 +224,9 @@ def _summed(
         chosen = choose()
         x = chosen.typed(x)
         given = trace("probs", probs, x, *args) if callable(probs) else probs
-        return _sum(trace("f", f, x, *args), given, chosen, points, x, args)
+        model = trace("f", f, x, *args)
+        with continuous():
+            return _sum(model, given, chosen, points, x, args)
 
     return summed
 

@@ -30,7 +30,7 @@ from jaxvr.dist.parameters import (
     epsilon,
     real,
 )
-from jaxvr.tracing import compiled, complement, may_jump, may_kink
+from jaxvr.tracing import compiled, complement, continuous, may_jump, may_kink
 
 D = TypeVar("D", bound="Distribution")
 
@@ -89,11 +89,13 @@ class Distribution:
         """A method's argument as floats, in the order of the parameters if both have labels."""
         return as_floats(name, aligned(type(self).__name__, {name: value}, self._labels)[0][name])
 
+    @continuous()
     def icdf(self, u: ArrayLike) -> Array:
         """The smallest x in the support with cdf(x) ≥ u, elementwise. NaN for u outside [0, 1]."""
         u = real(self._read("u", u))
         return _icdf(self, u, complement(u))
 
+    @continuous()
     def from_normal(self, z: ArrayLike) -> Array:
         """The quantile at Φ(z), elementwise. Unlike `icdf(ndtr(z))`, it is accurate in both tails.
 
@@ -103,14 +105,17 @@ class Distribution:
         """
         return _from_normal(self, self._read("z", z))
 
+    @continuous()
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x), elementwise."""
         return _cdf(self, self._read("x", x))
 
+    @continuous()
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of the density or mass, elementwise: −∞ outside the support."""
         return _log_prob(self, self._read("x", x))
 
+    @continuous()
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Independent draws by inversion, in an array of shape `shape + self.shape`."""
         return _sample(self, check_key(key), as_shape(shape))
@@ -158,6 +163,7 @@ class Distribution:
         return -math.inf, math.inf
 
     @library_settings()
+    @continuous()
     def _support(self) -> tuple[Parameter, Parameter]:
         """The least and greatest values. Each broadcasts to `shape`."""
         (low, high), is_constant = self._bounds(), self._is_constant()
@@ -230,6 +236,7 @@ def from_labelled_moments(build: Callable[..., D]) -> Callable[..., D]:
     """For a family's `from_moments`: pair the mean and deviation by their labels, and keep those."""
 
     @functools.wraps(build)
+    @continuous()
     def from_moments(cls: type[D], mean: Parameter, std: Parameter, shape: Shape = ()) -> D:
         given, labels = aligned(cls.__name__, {"mean": mean, "std": std})
         return replace(build(cls, given["mean"], given["std"], shape), _given_labels=labels)
@@ -261,6 +268,7 @@ def jaxvr_discrete(dist: Distribution, p: Array, upper: Array, x: Array) -> tupl
     return x + 0, margin.reshape(margin.shape + (1,) * (x.ndim - margin.ndim)) + jnp.zeros_like(x)
 
 
+@continuous()
 def chance_below(dist: Distribution, x: Array) -> Array:
     """P(X ≤ x), less 1 in the upper tail, where its derivative then keeps its digits."""
     below, above = both_tails(dist, x)
@@ -303,8 +311,10 @@ def both_tails(
 
 @compiled
 def _cdf(dist: Distribution, x: ArrayLike) -> Array:
-    with may_jump() if dist._is_discrete else contextlib.nullcontext():
-        return both_tails(dist, x, may_kink)[0]
+    if dist._is_discrete:
+        with may_jump():
+            return both_tails(dist, x)[0]
+    return both_tails(dist, x, may_kink)[0]
 
 
 @compiled

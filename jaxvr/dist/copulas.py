@@ -28,7 +28,7 @@ from jaxvr.dist.joint import Joint, whitened
 from jaxvr.dist.nataf import nataf, normal_grid
 from jaxvr.dist.normal import normal_from_tail
 from jaxvr.dist.parameters import POSITIVE, Mask, Parameter, Shape, as_parameter, check_domain, real
-from jaxvr.tracing import compiled
+from jaxvr.tracing import compiled, continuous
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
 _KINDS = ("normal", "pearson", "spearman", "kendall")
@@ -48,6 +48,7 @@ class _Copula(Joint):
     shape: Shape = static()
 
     @library_settings()
+    @continuous()
     def __init__(self, marginals: Any, correlation: Any, *, kind: str) -> None:
         check_choice("kind", kind, _KINDS)
         leaves, structure = jax.tree.flatten(marginals, is_leaf=is_distribution)
@@ -262,6 +263,7 @@ class StudentTCopula(_Copula):
 
     df: Parameter
 
+    @continuous()
     def __init__(self, marginals: Any, correlation: Any, df: Parameter, *, kind: str) -> None:
         self.__dict__["df"] = df = as_parameter("StudentTCopula's df", df)
         if np.ndim(df):

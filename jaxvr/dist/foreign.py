@@ -19,7 +19,7 @@ from jaxvr.dist.base import Distribution
 from jaxvr.dist.numpyro_tails import check_transforms, counterpart, declared_bounds, stand_in, two_tailed
 from jaxvr.dist.parameters import POSITIVE, REAL, Domain, Mask, Parameter, Shape, real
 from jaxvr.dist.scipy_stats import from_scipy, is_of_scipy
-from jaxvr.tracing import Traced, trace
+from jaxvr.tracing import Traced, trace, users_code
 
 
 def is_distribution(obj: Any) -> bool:
@@ -61,6 +61,7 @@ def _shape_of(obj: Any) -> tuple[int, ...]:
         return jax.eval_shape(lambda u: _quantile(obj, u), jax.ShapeDtypeStruct((), float_dtype())).shape
 
 
+@users_code()
 def _quantile(obj: Any, u: Array) -> Array:
     try:
         return real(obj.icdf(u))
@@ -177,14 +178,18 @@ class Foreign(Distribution):
 
     def _cdf(self, x: Array) -> Array:
         family = counterpart(self.traced)
-        return real(self.traced.cdf(x)) if family is None else family._cdf(x)
+        if family is not None:
+            return family._cdf(x)
+        with users_code():
+            return real(self.traced.cdf(x))
 
     def _above(self, x: Array) -> Array:
         family = counterpart(self.traced)
         return 1 - self._cdf(x) if family is None else family._above(x)
 
     def _log_prob(self, x: Array) -> Array:
-        value = real(self.traced.log_prob(x))
+        with users_code():
+            value = real(self.traced.log_prob(x))
         if event := tuple(getattr(self.traced, "event_shape", ())):
             # Only the sum over a draw is ever used, so share a joint density equally.
             return value.reshape(value.shape + (1,) * len(event)) / math.prod(event)

@@ -19,7 +19,7 @@ from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr.dist.base import Distribution, is_narrow
 from jaxvr.dist.correlation import as_square, check_symmetric, factor_of
 from jaxvr.dist.parameters import REAL, Mask, Shape, as_shape, check_domain, real
-from jaxvr.tracing import compiled
+from jaxvr.tracing import compiled, continuous
 
 
 class Joint(Distribution):
@@ -27,6 +27,7 @@ class Joint(Distribution):
 
     _is_normal_based: ClassVar = True
 
+    @continuous()
     def from_normal(self, z: Any) -> Any:
         """Draws, from independent standard normals along the last axis of `z`."""
         z = as_floats("z", z)
@@ -34,12 +35,14 @@ class Joint(Distribution):
             raise ValueError(f"z must have a last axis of {self._coordinates[0]}, but has shape {z.shape}.")
         return _mapped("_from_normal", z.ndim - 1, self, z)
 
+    @continuous()
     def log_prob(self, x: Any) -> Array:
         """The log of the joint density. Any axes before a draw's own are kept."""
         like = self._example()
         x = jax.tree.map(lambda _, leaf: self._read("x", leaf), like, x)
         return _mapped("_log_prob", jax.tree.leaves(x)[0].ndim - jax.tree.leaves(like)[0].ndim, self, x)
 
+    @continuous()
     def sample(self, key: Array, shape: Shape = ()) -> Any:
         """Independent draws, along the first axes of `shape`."""
         return self.from_normal(jax.random.normal(check_key(key), as_shape(shape) + self._coordinates))
@@ -82,6 +85,7 @@ class MultivariateNormal(Joint):
     shape: Shape = static()
 
     @library_settings()
+    @continuous()
     def __init__(self, mean: Any, cov: Any) -> None:
         given, own = aligned("MultivariateNormal", {"mean": mean})
         labels, centre = own.get(-1), as_local("mean", given["mean"])

@@ -17,6 +17,7 @@ from jaxvr.dist.normal import Normal
 from jaxvr.dist.parameters import Parameter, real
 from jaxvr.dist.tabulated import Categorical
 from jaxvr.dist.truncated import TruncatedNormal
+from jaxvr.tracing import users_code
 
 Quantile: TypeAlias = Callable[[Array, Array], Array]
 """Takes what `Distribution._from_tail` takes."""
@@ -134,8 +135,9 @@ def _transformed(base: Quantile, transforms: list[Any], p: Array, upper: Array) 
     for transform in transforms:
         upper ^= transform.sign < 0
     x = base(p, upper)
-    for transform in transforms:
-        x = transform(x)
+    with users_code():
+        for transform in transforms:
+            x = transform(x)
     return x
 
 

@@ -15,6 +15,7 @@ from jaxvr._support.pytree import is_traced, pytree, static
 from jaxvr._support.warning import warn
 from jaxvr.dist.base import Distribution
 from jaxvr.dist.parameters import PROBABILITY, REAL, Mask, Parameter, Shape, as_shape, check_domain, real
+from jaxvr.tracing import continuous
 
 _ROUNDING = 1e-4  # of a sum of probabilities
 
@@ -132,6 +133,7 @@ class Empirical(_Table):
     data: Parameter
     shape: Shape = static(default=())
 
+    @continuous()
     def __post_init__(self) -> None:
         data = as_samples("Empirical's data", self.data)
         check_domain("Empirical's data", data, REAL)

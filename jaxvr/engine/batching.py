@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxvr.tracing.decisions import own_tracebacks
+from jaxvr.tracing.origins import own_tracebacks
 
 T = TypeVar("T")
 

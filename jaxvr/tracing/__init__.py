@@ -2,8 +2,18 @@
 
 from jaxvr.tracing.compiling import compiled
 from jaxvr.tracing.complements import jaxvr_complement as complement
-from jaxvr.tracing.decisions import may_jump, may_kink
+from jaxvr.tracing.marks import continuous, may_jump, may_kink, users_code
 from jaxvr.tracing.programs import Traced
 from jaxvr.tracing.trace import trace, type_of
 
-__all__ = ["Traced", "compiled", "complement", "may_jump", "may_kink", "trace", "type_of"]
+__all__ = [
+    "Traced",
+    "compiled",
+    "complement",
+    "continuous",
+    "may_jump",
+    "may_kink",
+    "trace",
+    "type_of",
+    "users_code",
+]

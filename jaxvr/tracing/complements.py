@@ -18,13 +18,14 @@ from jax.scipy.special import ndtri
 
 from jaxvr._support.arrays import Array
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, retraced, values_of
+from jaxvr.tracing.marks import continuous, may_kink
+from jaxvr.tracing.origins import JaxFunction
 from jaxvr.tracing.reading import (
     Axes,
     Equation,
     Jaxpr,
     called,
     equations,
-    is_of_jax,
     moved_operands,
     nested_in,
 )
@@ -51,20 +52,23 @@ def with_exact_complements(jaxpr: Jaxpr, axes: Axes = ()) -> Jaxpr:
     names = {_name(equation) for equation, _ in equations(jaxpr)}
     sources = names & {"jaxvr_uniform"}
     if "jaxvr_complement" in names:
-        sources |= names & {"ndtr", "erfc"}  # before jax 0.12, ndtr is written out in terms of erfc
+        # Before jax 0.12, ndtr is written out in terms of erfc.
+        sources |= names & {JaxFunction.NDTR.value, "erfc"}
     if not sources:
         return jaxpr
     return retraced(jaxpr, lambda arguments: values_of(_Complements(sources).run(jaxpr, arguments)), axes)
 
 
 def _name(equation: Equation) -> str:
+    """Return the name of the equation's primitive, or of the function that it calls."""
     return called(equation) or equation.primitive.name
 
 
 def _is_odd_about_a_half(equation: Equation) -> bool:
     """Whether it calls one of JAX's quantile functions for which f(u) = −f(1 − u)."""
     is_call = equation.primitive.name in ("jit", "custom_jvp_call") and len(equation.invars) == 1
-    return is_call and any(is_of_jax(nested_in(equation)[0], name) for name in ("logit", "ndtri", "_ndtri"))
+    quantiles = (JaxFunction.LOGIT, JaxFunction.NDTRI)
+    return is_call and any(quantile.has_body(nested_in(equation)[0]) for quantile in quantiles)
 
 
 class _Complements(Interpreter):
@@ -77,20 +81,13 @@ class _Complements(Interpreter):
 
     def step(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
         if _is_odd_about_a_half(equation) and operands[0].tag is not None:
-            u, (end, gap) = operands[0]
-            is_upper = (end == 1) & (gap < 0)
-            (value,) = bind(equation, [jnp.where(is_upper, (1 - end) - gap, u)])
-            return [Tagged(jnp.where(is_upper, -value, value))]
+            return [Tagged(_from_nearer_end(equation, operands[0]))]
         if (name := _name(equation)) not in self._sources:
             return super().step(equation, operands)
         x, *parts = values_of(operands)
         if name == "jaxvr_uniform":
             return [Tagged(x, _Parts(*parts))]
-        (value,), (mirrored,) = bind(equation, [x]), bind(equation, [-x])
-        top = 1 if name == "ndtr" else 2  # value + mirrored
-        is_upper = value > mirrored
-        end = jnp.where(is_upper, top, jnp.zeros_like(value))
-        return [Tagged(value, _Parts(end, jnp.where(is_upper, -mirrored, value)))]
+        return [_with_both_tails(equation, x)]
 
     def rule(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
         name, outputs = equation.primitive.name, bind(equation, values_of(operands))
@@ -102,10 +99,32 @@ class _Complements(Interpreter):
         if len(tagged) == len(outputs) == 1 and name in ("add", "sub", "mul", "div", "max", "min"):
             return [_with_constant(equation, operands, tagged[0], outputs[0])]
         if name == "abs":
-            return [Tagged(outputs[0], _Parts(*(jnp.sign(operands[0].value) * x for x in operands[0].tag)))]
+            with may_kink():
+                sign = jnp.sign(operands[0].value)
+            return [Tagged(outputs[0], _Parts(*(sign * part for part in operands[0].tag)))]
         if name in ("log", "log1p", "erf_inv", "tan"):
             return [Tagged(_near_singular_point(name, operands[0].tag, outputs[0]))]
         return list(map(Tagged, outputs))
+
+
+@continuous()
+def _from_nearer_end(quantile: Equation, u: Tagged) -> Array:
+    """Apply a quantile function that is odd about ½, taking an upper tail from its exact gap."""
+    end, gap = u.tag
+    is_upper = (end == 1) & (gap < 0)
+    (value,) = bind(quantile, [jnp.where(is_upper, (1 - end) - gap, u.value)])
+    return jnp.where(is_upper, -value, value)
+
+
+@continuous()
+def _with_both_tails(cdf: Equation, x: Array) -> Tagged:
+    """Apply `ndtr` or `erfc`, and tag the value with its exact distance from the nearer end of its range."""
+    (value,) = bind(cdf, [x])
+    (mirrored,) = bind(cdf, [-x])
+    top = 2 if _name(cdf) == "erfc" else 1  # value + mirrored
+    is_upper = value > mirrored
+    end = jnp.where(is_upper, top, jnp.zeros_like(value))
+    return Tagged(value, _Parts(end, jnp.where(is_upper, -mirrored, value)))
 
 
 def _moved(equation: Equation, operands: list[Tagged], moved: list[int]) -> list[_Parts]:
@@ -117,6 +136,7 @@ def _moved(equation: Equation, operands: list[Tagged], moved: list[int]) -> list
     return list(map(_Parts, bind(equation, ends), bind(equation, gaps, **filling)))
 
 
+@continuous()
 def _with_constant(equation: Equation, operands: list[Tagged], place: int, value: Array) -> Tagged:
     """An operation on the tagged operand at `place`, and one with no tag."""
     name, (end, gap), other = equation.primitive.name, operands[place].tag, operands[1 - place].value
@@ -125,12 +145,14 @@ def _with_constant(equation: Equation, operands: list[Tagged], place: int, value
         return Tagged(value, None if name == "div" and place else _Parts(applied(end), applied(gap)))
     if name in ("max", "min"):
         excess = (end - other) + gap
-        is_kept = excess > 0 if name == "max" else excess < 0
+        with may_kink():
+            is_kept = excess > 0 if name == "max" else excess < 0
         return Tagged(value, _Parts(jnp.where(is_kept, end, value), jnp.where(is_kept, gap, 0)))
     end, gap = applied(end), jnp.broadcast_to(-gap if name == "sub" and place else gap, value.shape)
     return Tagged(jnp.where(end == 0, end + gap, value), _Parts(end, gap))
 
 
+@continuous()
 def _near_singular_point(name: str, parts: _Parts, rounded: Array) -> Array:
     """The function of `end + gap`: from the gap if the end is its singular point, and else `rounded`."""
     end, gap = parts

@@ -4,21 +4,19 @@ A choice changes where a real number, its margin, passes a cut. The margin of `a
 """
 
 import math
-import os
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 from jaxvr._support.arrays import Array
 from jaxvr.tracing.flow import is_inexact
 from jaxvr.tracing.interpreter import bind
+from jaxvr.tracing.marks import Mark, mark_of
+from jaxvr.tracing.origins import JaxFunction, JaxModules, calls_into, is_made_in
 from jaxvr.tracing.reading import (
     CALLS,
     CUSTOM_DERIVATIVES,
@@ -26,37 +24,13 @@ from jaxvr.tracing.reading import (
     Jaxpr,
     called,
     equations,
-    is_of_jax,
     nested_in,
     opened,
-    origin,
 )
 
 _COMPARISONS = ("gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to")
 _UNREADABLE = ("bitcast_convert_type", "approx_top_k", "sort")
 _ENTERED = (*CALLS, "cond", "scan", "while")
-
-_JAX, _JAXVR = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__))
-_of_jax = lambda *paths: tuple(os.path.join(_JAX, "_src", *path.split("/")) for path in paths)
-_of_jaxvr = lambda *paths: tuple(os.path.join(_JAXVR, *path.split("/")) for path in paths)
-# The functions in these files compare numbers only to join the pieces of a continuous formula.
-_SMOOTH = _of_jax("scipy/special", "ops/special", "numpy/linalg", "scipy/linalg", "lax/linalg")
-_SMOOTH_UNLESS_MARKED = _of_jaxvr(
-    "dist", "finance", "conditioning", "_support", "samplers", "tracing/simulators", "tracing/complements"
-)
-_KINKED = _of_jax("nn/functions")  # so their derivatives do jump
-_OF_NUMPY = _of_jax("numpy", "random", "scipy")
-_JUMP, _KINK = "jaxvr_may_jump", "jaxvr_may_kink"
-
-
-def may_jump() -> AbstractContextManager[Any]:
-    """Marks library code whose comparisons make true jumps, as a model's own may."""
-    return jax.named_scope(_JUMP)
-
-
-def may_kink() -> AbstractContextManager[Any]:
-    """Marks library code that is continuous, but whose derivative jumps."""
-    return jax.named_scope(_KINK)
 
 
 class Decision:
@@ -168,53 +142,56 @@ def decisions_in(jaxpr: Jaxpr) -> Iterator[tuple[Equation, Decision | None]]:
 
     A custom derivative rule is taken at its word, and so is not entered.
     """
-    return _search(opened(jaxpr), None, "")
+    return _search(opened(jaxpr), _Context())
 
 
-def _search(jaxpr: Jaxpr, caller: Equation | None, around: str) -> Iterator[tuple[Equation, Decision | None]]:
-    """JAX traces its own functions once, for their first user. So their `caller` says who uses them here."""
+class _Context(NamedTuple):
+    """What the calls, branches and loops around an equation say about it."""
+
+    mark: Mark = Mark.USERS
+    is_derivative: bool = False
+    # The outermost call of a function that JAX traced only once. Its traceback says who uses that here.
+    shared_call: Equation | None = None
+
+    def at(self, equation: Equation) -> "_Context":
+        """Return the context with the equation's own scopes added."""
+        is_derivative = self.is_derivative or "jvp(" in str(equation.source_info.name_stack)
+        return self._replace(mark=mark_of(equation, self.mark), is_derivative=is_derivative)
+
+    @property
+    def is_marked_continuous(self) -> bool:
+        return self.mark is Mark.CONTINUOUS or (self.mark is Mark.MAY_KINK and not self.is_derivative)
+
+    @property
+    def continuous_modules(self) -> list[JaxModules]:
+        return [JaxModules.SMOOTH] if self.is_derivative else [JaxModules.SMOOTH, JaxModules.KINKED]
+
+
+def _search(jaxpr: Jaxpr, around: _Context) -> Iterator[tuple[Equation, Decision | None]]:
+    """Yield the decisions of a jaxpr and of its bodies, but for those of continuous formulas."""
     for equation in jaxpr.eqns:
-        name, decision = equation.primitive.name, _decision(equation)
-        scopes = f"{around}/{equation.source_info.name_stack}"
-        is_derivative = "jvp(" in scopes
-        is_marked = _JUMP in scopes or (is_derivative and _KINK in scopes)
-        continuous = _SMOOTH + _KINKED * (not is_derivative) + _SMOOTH_UNLESS_MARKED * (not is_marked)
+        context = around.at(equation)
+        decision = _decision(equation)
         if isinstance(decision, _Quantile):  # differentiated, the call has other operands
-            yield equation, None if is_derivative else decision
+            yield equation, None if context.is_derivative else decision
         elif decision or _is_unreadable(equation):
-            if not _is_made_in(continuous, caller or equation):
+            if not _is_continuous(equation, context):
                 yield equation, decision
-        elif name in _ENTERED:
+        elif equation.primitive.name in _ENTERED:
+            if any(calls_into(modules, equation) for modules in context.continuous_modules):
+                continue
+            if context.shared_call is None and calls_into(JaxModules.SHARED, equation):
+                context = context._replace(shared_call=equation)
             for body in nested_in(equation):
-                place = origin(body)[1] if called(equation) else ""
-                if not (place.startswith(_JAX) and place.startswith(continuous)):
-                    own = equation if place.startswith(_OF_NUMPY) else None
-                    yield from _search(opened(body), caller or own, scopes)
+                yield from _search(opened(body), context)
 
 
-class _NoTraceback:
-    def __bool__(self) -> bool:
-        return False
-
-    def as_python_traceback(self) -> None:
-        return None
-
-
-def own_tracebacks() -> AbstractContextManager[Any]:
-    """Within a derivative rule, JAX gives new equations the traceback of the call. This undoes that."""
-    empty: Any = _NoTraceback()
-    return source_info_util.user_context(empty)
-
-
-def _is_made_in(files: tuple[str, ...], equation: Equation) -> bool:
-    """Whether one of these files lies between the equation and the nearest caller outside JAX."""
-    traceback = equation.source_info.traceback
-    for frame in () if traceback is None else traceback.frames:
-        if frame.file_name.startswith(files):
-            return True
-        if not frame.file_name.startswith(_JAX) and "contextlib" not in frame.file_name:
-            break
-    return False
+def _is_continuous(equation: Equation, context: _Context) -> bool:
+    """Return whether a decision belongs to a continuous formula of jaxvr's or of JAX's."""
+    if context.is_marked_continuous:
+        return True
+    caller = context.shared_call or equation
+    return any(is_made_in(modules, caller) for modules in context.continuous_modules)
 
 
 def _decision(equation: Equation) -> Decision | None:
@@ -227,7 +204,7 @@ def _decision(equation: Equation) -> Decision | None:
         is_infinite = any(isinstance(atom, Literal) and np.isinf(atom.val).all() for atom in operands)
         return (_Finiteness if is_infinite or operands[0] is operands[1] else Comparison)(equation)
     is_cast = name == "convert_element_type" and not is_inexact(equation.outvars[0])
-    is_sign = called(equation) and is_of_jax(params["jaxpr"], "signbit")
+    is_sign = called(equation) and JaxFunction.SIGNBIT.has_body(params["jaxpr"])
     if is_cast or is_sign or name in ("sign", "floor", "ceil", "round"):
         return Decision(equation)
     is_sort = name == "sort" and params["num_keys"] == 1 and len(operands) > 1

@@ -10,8 +10,10 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxvr.tracing.marks import Mark, mark_of
+from jaxvr.tracing.origins import is_numerical_function
 from jaxvr.tracing.ranges import may_overrun
-from jaxvr.tracing.reading import CUSTOM_DERIVATIVES, Equation, Jaxpr, is_library_function, opened
+from jaxvr.tracing.reading import CUSTOM_DERIVATIVES, Equation, Jaxpr, opened
 
 _SMALL = 2**16  # bytes of a constant that a compiled program may keep for good
 
@@ -55,7 +57,8 @@ class Fingerprint:
             if step.primitive.name in CUSTOM_DERIVATIVES:
                 self.has_rules, params = True, {"call_jaxpr": params["call_jaxpr"]}
             operands = tuple(map(atom, step.invars)), tuple(map(atom, step.outvars))
-            values = tuple(self._parameter(value, is_users) for value in params.values())
+            has_users_bodies = is_users and mark_of(step) is Mark.USERS
+            values = tuple(self._parameter(value, has_users_bodies) for value in params.values())
             return step.primitive, step.ctx, operands, tuple(params), values, may_overrun(step)
 
         arguments = tuple(map(atom, jaxpr.constvars)), tuple(map(atom, jaxpr.invars))
@@ -66,7 +69,7 @@ class Fingerprint:
             return tuple(self._parameter(part, is_users) for part in value)
         if hasattr(value, "eqns"):
             jaxpr = opened(value)
-            is_users &= not is_library_function(jaxpr)
+            is_users &= not is_numerical_function(jaxpr)
             self.bodies += jaxpr.outvars[:is_users]
             constants = tuple(map(self._value, getattr(value, "consts", ())))
             return constants, self._jaxpr(jaxpr, is_users)

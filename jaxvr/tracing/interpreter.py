@@ -16,13 +16,12 @@ from jax.extend import source_info_util
 from jax.extend.core import Literal, Var
 
 from jaxvr._support.arrays import Array, library_settings
+from jaxvr.tracing.origins import LIBRARY_SCOPE, is_library_code
 from jaxvr.tracing.reading import (
     CALLS,
-    LIBRARY_SCOPE,
     Axes,
     Equation,
     Jaxpr,
-    is_library_code,
     nested_in,
     opened,
     scan_layout,
@@ -39,13 +38,18 @@ def values_of(operands: Sequence[Tagged]) -> list[Array]:
     return [operand.value for operand in operands]
 
 
+def scopes_of(equation: Equation) -> contextlib.AbstractContextManager[Any]:
+    """Give new equations this one's scopes, so that what is written in its place keeps its mark."""
+    names = source_info_util.current_name_stack() + equation.source_info.name_stack
+    return source_info_util.set_name_stack(names)
+
+
 def bind(equation: Equation, values: Sequence[Array], **changes: Any) -> list[Array]:
     """Apply an equation to values. What it makes keeps its place in the user's code."""
     params = equation.primitive.get_bind_params(equation.params | changes)
     functions, params = params if isinstance(params, tuple) else ((), params)  # a pair in older versions
-    source = equation.source_info
-    names = source_info_util.current_name_stack() + source.name_stack
-    with equation.ctx.manager, source_info_util.user_context(source.traceback, name_stack=names):
+    traceback = equation.source_info.traceback
+    with equation.ctx.manager, source_info_util.user_context(traceback), scopes_of(equation):
         outputs = equation.primitive.bind(*functions, *values, **params)
     return outputs if equation.primitive.multiple_results else [outputs]
 
@@ -90,12 +94,17 @@ class Interpreter:
     def step(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
         if not self.is_affected(equation, operands):
             return list(map(Tagged, bind(equation, values_of(operands))))
-        name = equation.primitive.name
-        control = {"cond": self._cond, "scan": self._scan, "while": self._while}
+        controls = {"cond": self._cond, "scan": self._scan, "while": self._while}
+        controls |= dict.fromkeys(CALLS, self._call)
+        control = controls.get(equation.primitive.name)
         with jax.named_scope(LIBRARY_SCOPE) if is_library_code(equation) else contextlib.nullcontext():
-            if name in CALLS:
-                return self.run(nested_in(equation)[0], operands)
-            return control.get(name, self.rule)(equation, operands)
+            if control is None:
+                return self.rule(equation, operands)
+            with scopes_of(equation):
+                return control(equation, operands)
+
+    def _call(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
+        return self.run(nested_in(equation)[0], operands)
 
     def _run_from(self, state: Any, body: Jaxpr, operands: Sequence[Tagged]) -> list[Tagged]:
         self.state = state

@@ -18,14 +18,14 @@ from jax.extend.core import Var
 from jaxvr._support.arrays import Array
 from jaxvr._support.threefry import wrapped
 from jaxvr.tracing.addresses import children
-from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values_of
+from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, scopes_of, values_of
+from jaxvr.tracing.marks import Mark, mark_of
+from jaxvr.tracing.origins import JaxFunction, is_numerical_function
 from jaxvr.tracing.reading import (
     CUSTOM_DERIVATIVES,
     Equation,
     Jaxpr,
     called,
-    is_library_function,
-    is_of_jax,
     moved_operands,
     nested_in,
     opened,
@@ -83,7 +83,7 @@ class KeyInterpreter(Interpreter):
         self._least_steps = least_steps
         self.kinds: set[Kind] = set()
         self.left_out: set[str] = set()  # the functions whose draws cannot become coordinates
-        self._within: str | None = None  # the outermost of JAX's functions that is running
+        self._within: str | None = None  # the outermost library function that is running
         self.has_lost_a_key = False  # a key may have gone on without its address
         self._has_lost_words = self._follows_words = self._needs_grid = False
 
@@ -119,8 +119,7 @@ class KeyInterpreter(Interpreter):
         if _is_normal(equation) and operands[0].tag is not None:
             return [self._draw("normal", operands[0], [equation])]
         outer = self._within
-        if outer is None and (name := called(equation)) and is_library_function(equation.params["jaxpr"]):
-            self._within = name.strip("_").replace("shuffle", "permutation")
+        self._within = outer or _library_function_name(equation)
         outputs = super().step(equation, operands)
         self._within = outer
         return outputs
@@ -133,7 +132,8 @@ class KeyInterpreter(Interpreter):
             return [self._gamma(equation, operands)]
         has_floats = any(jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)
         if name in CUSTOM_DERIVATIVES and not (self._keeps_rules and has_floats):
-            return self.run(nested[0], operands)
+            with scopes_of(equation):
+                return self.run(nested[0], operands)
         outputs = bind(equation, values_of(operands))
         if (
             name in ("random_split", "random_fold_in")
@@ -255,6 +255,18 @@ def is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+def _library_function_name(equation: Equation) -> str | None:
+    """Return the name, as users know it, of the function of JAX's or jaxvr's that an equation calls."""
+    name = called(equation)
+    if name is None:
+        return None
+    body = equation.params["jaxpr"]
+    if JaxFunction.SHUFFLE.has_body(body):
+        return "permutation"
+    is_library = is_numerical_function(body) or mark_of(equation) is not Mark.USERS
+    return name.strip("_") if is_library else None
+
+
 def _names_in(equation: Equation) -> set[str]:
     return {equation.primitive.name}.union(*map(primitive_names, nested_in(equation)))
 
@@ -277,7 +289,7 @@ def _is_normal(equation: Equation) -> bool:
     if equation.primitive.name != "jit" or len(equation.invars) != 1:
         return False
     body = equation.params["jaxpr"]
-    return is_of_jax(body, "_normal_real") and "transpose" not in primitive_names(body)
+    return JaxFunction.NORMAL.has_body(body) and "transpose" not in primitive_names(body)
 
 
 def _is_plain_gamma(equation: Equation, key: Tagged) -> bool:
@@ -290,7 +302,9 @@ def _is_plain_gamma(equation: Equation, key: Tagged) -> bool:
 
 def _from_bits_to_uniform(jaxpr: Jaxpr) -> list[Equation] | None:
     """If this is the body of `jax.random.uniform`, the equations that make uniforms on [0, 1)."""
-    names = tuple(step.primitive.name for step in jaxpr.eqns) if is_of_jax(jaxpr, "_uniform") else ()
+    if not JaxFunction.UNIFORM.has_body(jaxpr):
+        return None
+    names = tuple(step.primitive.name for step in jaxpr.eqns)
     for chain in _FROM_BITS_TO_UNIFORM if "random_bits" in names else ():
         place = slice(start := names.index("random_bits"), start + len(chain))
         if names[place] == chain and jaxpr.eqns[start].invars[0] in jaxpr.invars:

@@ -13,9 +13,10 @@ from jax.extend.core import Literal
 from jaxvr._support.arrays import Array, float_dtype
 from jaxvr._support.linalg import matmul
 from jaxvr.tracing.addresses import mixed
-from jaxvr.tracing.decisions import Comparison, Decision, decisions_in, own_tracebacks
+from jaxvr.tracing.decisions import Comparison, Decision, decisions_in
 from jaxvr.tracing.flow import Flow, Link
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values_of
+from jaxvr.tracing.origins import own_tracebacks
 from jaxvr.tracing.reading import Equation, equations, nested_in, primitive_names
 from jaxvr.tracing.rewriting import rewritten
 

@@ -12,6 +12,7 @@ from jaxvr._support.pytree import pytree, static
 from jaxvr.tracing import reading, rewriting
 from jaxvr.tracing.complements import with_exact_complements
 from jaxvr.tracing.dependence import Dependence, dependence
+from jaxvr.tracing.marks import users_code
 from jaxvr.tracing.overruns import with_overrun_flag
 from jaxvr.tracing.reading import Axes, Jaxpr
 
@@ -82,7 +83,10 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(program.returns), leaves), overran
 
     def _evaluate(self, jaxpr: Jaxpr, args: tuple[Any, ...]) -> list[Array]:
-        run = lambda: jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves((args, self.held)))
+        @users_code()
+        def run() -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves((args, self.held)))
+
         if "new_ref" not in self.program.primitives:
             return run()
         # Before jax 0.12, a write to a Ref needs the axis of `vmap` to be the first. A scan moves it there.

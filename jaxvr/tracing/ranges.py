@@ -7,13 +7,14 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, Var
 
+from jaxvr.tracing.marks import users_equations
+from jaxvr.tracing.origins import JaxFunction, is_library_code
 from jaxvr.tracing.reading import (
     CALLS,
     MOVES,
     Equation,
     Jaxpr,
     equations,
-    is_library_code,
     nested_in,
     opened,
     scan_layout,
@@ -36,11 +37,12 @@ class Range(NamedTuple):
 
 
 def risky_reads(jaxpr: Jaxpr) -> set[int]:
-    """The ids of the equations whose reads JAX may clamp, unless that is meant."""
-    found: set[int] = set()
-    if any(index_limits(equation) for equation, _ in equations(jaxpr)):
-        _walk(jaxpr, [Range()] * len(jaxpr.invars), found)
-    return found
+    """Return the ids of the user's equations whose reads JAX may clamp, unless that is meant."""
+    reads = {id(equation) for equation in users_equations(jaxpr) if index_limits(equation)}
+    risky: set[int] = set()
+    if reads:
+        _walk(jaxpr, [Range()] * len(jaxpr.invars), risky)
+    return reads & risky
 
 
 def index_out_of_range(jaxpr: Jaxpr, *, in_branches: bool) -> tuple[int, int] | None:
@@ -73,18 +75,13 @@ def index_limits(equation: Equation) -> list[int]:
 def _has_chosen_mode(gather: Equation) -> bool:
     """`vmap` turns a single index into a gather that clips, which nobody chose."""
     if gather.params["mode"] == lax.GatherScatterMode.CLIP:
-        return "dynamic_slice" not in _callers(gather)
+        return not JaxFunction.DYNAMIC_SLICE.made(gather)
     return gather.params["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS
-
-
-def _callers(equation: Equation) -> list[str]:
-    """The names of the functions that made it, as JAX records them in the jaxpr."""
-    return [frame.function_name for frame in getattr(equation.source_info.traceback, "frames", [])]
 
 
 def may_overrun(read: Equation) -> bool:
     """Not if it is `.at[i].get(mode=...)`, which for a single index is otherwise the same as `[i]`."""
-    return bool(index_limits(read)) and not any(name.endswith("Ref.get") for name in _callers(read))
+    return bool(index_limits(read)) and not JaxFunction.INDEXED_GET.made(read)
 
 
 def _walk(jaxpr: Jaxpr, arguments: list[Range], risky: set[int]) -> list[Range]:

@@ -1,6 +1,5 @@
 """The structure of a jaxpr, in every supported version of JAX."""
 
-import os
 from collections.abc import Hashable, Iterator
 from typing import Any, TypeAlias
 
@@ -29,14 +28,6 @@ MOVES = frozenset(
 """Primitives that only pick and arrange the entries of their first operand."""
 CALLS = ("jit", "closed_call", "remat2", "checkpoint")
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-LIBRARY_SCOPE = "jaxvr_library_code"
-"""The `jax.named_scope` of equations that came from a library's function, once that call is written out."""
-
-_JAX = os.path.join(os.path.dirname(jax.__file__), "_src")
-_LIBRARIES = (
-    os.path.join(os.path.dirname(os.path.dirname(__file__)), "dist"),
-    *(os.path.join(_JAX, name) for name in ("numpy", "scipy", "nn", "random", "prng", "ops", "third_party")),
-)
 
 
 def opened(jaxpr: Jaxpr) -> Jaxpr:
@@ -94,29 +85,3 @@ def scan_layout(equation: Equation) -> tuple[int, int]:
         return params["num_consts"], params["num_carry"]
     constants, carry, _ = params["ft_in"].unpack()
     return len(constants), len(carry)
-
-
-def origin(jaxpr: Jaxpr) -> tuple[str, str]:
-    """The name of the function that was traced, and where it is defined."""
-    name, _, place = (opened(jaxpr).debug_info.func_src_info or "").partition(" at ")
-    return name, place
-
-
-def is_of_jax(jaxpr: Jaxpr, name: str) -> bool:
-    function, place = origin(jaxpr)
-    return function == name and place.startswith(_JAX)
-
-
-def is_library_function(jaxpr: Jaxpr) -> bool:
-    """Whether it is a numerical function of JAX's or of `jaxvr.dist`, which runs none of the user's code."""
-    name, place = origin(jaxpr)
-    return place.startswith(_LIBRARIES) and "piecewise" not in name
-
-
-def is_library_code(equation: Equation) -> bool:
-    """Whether it calls such a function or a Diffrax solver, or was written out from such a call."""
-    if (name := called(equation)) and (
-        name == "diffeqsolve" or is_library_function(equation.params["jaxpr"])
-    ):
-        return True
-    return LIBRARY_SCOPE in str(equation.source_info.name_stack)

@@ -104,7 +104,8 @@ def _as_call(old: Equation, jitted: Callable[..., Array], **options: Any) -> Equ
     ]
     with library_settings(), jax.disable_jit(False):
         (call,) = jax.make_jaxpr(functools.partial(jitted, **options))(*types).eqns
-    return call.replace(invars=old.invars, outvars=old.outvars)
+    source = call.source_info.replace(name_stack=old.source_info.name_stack)  # so that it keeps its mark
+    return call.replace(invars=old.invars, outvars=old.outvars, source_info=source)
 
 
 def _with_rows_apart(old: Equation) -> Equation:

@@ -24,6 +24,7 @@ from jaxvr.tracing.complements import jaxvr_uniform
 from jaxvr.tracing.dependence import dependence
 from jaxvr.tracing.interpreter import Tagged
 from jaxvr.tracing.keys import Draw, KeyInterpreter, is_key
+from jaxvr.tracing.marks import continuous
 from jaxvr.tracing.programs import Traced
 from jaxvr.tracing.trace import type_of
 
@@ -59,6 +60,7 @@ class _Survey(NamedTuple):
     left_out: tuple[str, ...]
 
 
+@continuous()
 def key_words(seeds: Array, number: int) -> Array:
     """The words of key `number` of a draw, along the last axis, from the `SEEDS` normals along it."""
     xp, bits = namespace(seeds), stop_gradient(seeds).astype(np.float32).view(np.uint32)
@@ -300,18 +302,19 @@ def _rewritten(
         return Traced.of(jax.make_jaxpr(simulate)(leaves, args, held), function.program.returns, len(leaves))
 
 
+@continuous()
 def _in_order(gamma: GammaOfNormal, z: Array, used: Array, draw: Draw) -> tuple[Array, Array | None]:
     if draw.like is None:
         return used, None
     size = min(draw.like.size, len(z))  # a longer draw lies in a branch that is never taken
-    with jax.named_scope(reading.LIBRARY_SCOPE):
-        ours = lax.dynamic_slice(z, (used,), (size,), allow_negative_indices=False)
+    ours = lax.dynamic_slice(z, (used,), (size,), allow_negative_indices=False)
     ours = jnp.resize(ours, draw.like.shape)
     if draw.kind == "gamma":
         return used + size, gamma(ours, draw.alpha, draw.is_log).astype(draw.like.dtype)
     return used + size, _converted(ours, draw, is_traced(used))
 
 
+@continuous()
 def _looked_up(table: Table, gamma: GammaOfNormal, z: jax.Array, _: None, draw: Draw) -> tuple[None, Array]:
     if draw.like is None or not len(z):
         return None, draw.own()
