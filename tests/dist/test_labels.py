@@ -35,6 +35,15 @@ def test_dicts_frames_and_xarrays_have_labels():
         dist.Normal(LOW, HIGH.set_axis([*"xyz"]))
 
 
+def test_a_warning_points_at_the_callers_line():
+    others = HIGH.set_axis([*"xyz"])
+    with pytest.warns(StatusWarning, match="labels that differ") as caught:
+        dist.Normal(LOW).log_prob(others)
+        dist.Gumbel.from_moments(LOW, others)
+        finance.black_scholes(LOW, others, 0.0, 0.2, 1.0)
+    assert [warning.filename for warning in caught] == [__file__] * 3
+
+
 def test_a_categorical_pairs_its_values_or_takes_them_from_the_labels():
     paired = dist.Categorical(pd.Series({"a": 0.9, "b": 0.1}), pd.Series({"b": 100.0, "a": 1.0}))
     assert paired.probs @ paired.values == pytest.approx(10.9)
@@ -56,6 +65,7 @@ def test_a_correlation_follows_the_labels_of_the_marginals():
     assert found == pytest.approx(stats.multivariate_normal(cov=matrix).logpdf([0, 1, 2]), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_prices_and_exact_sums_pair_their_arguments():
     found = finance.black_scholes(HIGH, LOW[::-1], 0.0, 0.0, 1.0)
     np.testing.assert_allclose(found, HIGH - LOW, rtol=1e-6)
