@@ -18,7 +18,7 @@ from jaxvr.tracing.flow import Flow, Link
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values_of
 from jaxvr.tracing.origins import own_tracebacks
 from jaxvr.tracing.reading import Equation, equations, nested_in, primitive_names
-from jaxvr.tracing.rewriting import rewritten
+from jaxvr.tracing.rewriting import rewritten, with_searches_expanded
 
 Decisions = dict[int, Decision]  # by the id of the equation
 _GUESSED_REPEATS = 32  # of a `while_loop`
@@ -48,7 +48,7 @@ class Margins:
         point_moves: bool = False,
     ) -> None:
         with own_tracebacks():
-            self._jaxpr = rewritten(jax.make_jaxpr(function)(point, *rest))
+            self._jaxpr = rewritten(jax.make_jaxpr(function)(point, *rest), with_searches_expanded)
         flow = Flow(self._jaxpr)
         drawn, *others = flow.arguments
         sources = [others[place] for place in parameters] + [drawn] * point_moves

@@ -27,6 +27,7 @@ MOVES = frozenset(
 )
 """Primitives that only pick and arrange the entries of their first operand."""
 CALLS = ("jit", "closed_call", "remat2", "checkpoint")
+COMPOSITE = "call_hi_primitive"  # JAX expands it into other primitives only when it compiles
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 

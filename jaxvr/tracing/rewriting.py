@@ -15,8 +15,18 @@ from jax.sharding import NamedSharding
 
 from jaxvr._support.arrays import Array, library_settings
 from jaxvr._support.threefry import materialize, threefry, wrapped
-from jaxvr.tracing.interpreter import Interpreter, Tagged, values_of
-from jaxvr.tracing.reading import Equation, Jaxpr, called, is_partitionable, nested_in, opened, scan_layout
+from jaxvr.tracing.flow import is_inexact
+from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, values_of
+from jaxvr.tracing.reading import (
+    COMPOSITE,
+    Equation,
+    Jaxpr,
+    called,
+    is_partitionable,
+    nested_in,
+    opened,
+    scan_layout,
+)
 
 _RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
 _EXTREMES = ("reduce_max", "reduce_min")
@@ -97,13 +107,29 @@ def for_cpu(jaxpr: Jaxpr) -> Jaxpr:
     return rewritten(jaxpr, lambda equation: _with_fused_threefry(_with_running_loop(equation)))
 
 
+def with_searches_expanded(old: Equation) -> Equation:
+    """Write out a composite primitive with whole results, so that its comparisons can be read.
+
+    From jax 0.12, `searchsorted` and `nonzero` are such. One with real results may have a derivative rule of
+    its own, and is left whole.
+    """
+    if old.primitive.name != COMPOSITE or any(map(is_inexact, old.outvars)):
+        return old
+    with library_settings(), jax.disable_jit(False):
+        traced = jax.jit(lambda *operands: bind(old, operands)).trace(*_operand_types(old))
+        expanded = traced.lojax.jaxpr
+    return _as_call(old, jax.jit(lambda *operands: jaxpr_as_fun(expanded)(*operands)))
+
+
+def _operand_types(equation: Equation) -> list[jax.ShapeDtypeStruct]:
+    avals = (operand.aval for operand in equation.invars)
+    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+
+
 def _as_call(old: Equation, jitted: Callable[..., Array], **options: Any) -> Equation:
     """An equation that calls a function on the operands of `old`, in its place."""
-    types = [
-        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in (v.aval for v in old.invars)
-    ]
     with library_settings(), jax.disable_jit(False):
-        (call,) = jax.make_jaxpr(functools.partial(jitted, **options))(*types).eqns
+        (call,) = jax.make_jaxpr(functools.partial(jitted, **options))(*_operand_types(old)).eqns
     source = call.source_info.replace(name_stack=old.source_info.name_stack)  # so that it keeps its mark
     return call.replace(invars=old.invars, outvars=old.outvars, source_info=source)
 
