@@ -1,9 +1,24 @@
 """Fixtures for the tests and the doctests."""
 
+import gc
+import os
+
 import jax
 import pytest
 
+# For xdist's workers, which fill the cores. A thread of NumPy's would spin on another worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_num_cpu_devices", 8)
+# Tracing makes millions of objects, and JAX's caches keep them. Each full collection would walk them all.
+gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _keep_collections_short():
+    """Free a module's garbage, and leave what survives out of later collections."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 def _precision(x64):

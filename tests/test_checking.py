@@ -72,6 +72,7 @@ def test_integers_that_jax_wraps(f, args):
 
 
 @pytest.mark.parametrize("is_scanned", [False, True])
+@pytest.mark.slow
 def test_an_array_that_changed_after_jax_had_cached_its_copy(is_scanned):
     values = np.zeros(3)
     step, inner = lambda carry, _: (carry + values, None), jax.jit(lambda z: z + jnp.sum(values))

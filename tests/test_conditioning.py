@@ -19,6 +19,7 @@ def sweep(model, x, values):
     return jax.jit(jax.vmap(lambda value: model(x, value)))(jnp.asarray(values))
 
 
+@pytest.mark.slow
 def test_a_jump_and_a_kink_keep_relative_accuracy_far_out(precision):
     def f(z, level):
         return {"hit": z[0] > level, "more": jnp.stack([jnp.maximum(z[0] - level, 0), jnp.exp(z[0])])}
@@ -62,6 +63,7 @@ def test_too_many_jumps_give_nan_and_too_many_kinks_do_not():
     assert calls == pytest.approx((norm.pdf(strikes) - strikes * norm.sf(strikes)).sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_two_roots_are_found_however_close(float64):
     gap = lambda z, size: size - (z - 0.6) ** 2
     model = integrate_out(lambda z, size: jnp.array([gap(z, size) > 0, gap(z, size) < 0]), (), boundary=gap)
@@ -78,12 +80,14 @@ def test_more_roots_on_request_along_a_gamma_input():
     assert got == pytest.approx(stats.gamma.sf([1, 2, 5], 2) @ [1, -1, 1], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_each_entry_of_a_boundary_splits_the_rule():
     strikes = jnp.array([-1.0, 0.5, 0.501])
     got = integrate_out(lambda z: z > strikes, (), boundary=lambda z: z - strikes)(0.0)
     np.testing.assert_allclose(got, norm.sf(strikes), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_too_many_roots_give_nan_rather_than_bias():
     cubic = lambda z: z**3 - z
     assert jnp.isnan(integrate_out(lambda z: cubic(z) > 0, (), boundary=cubic)(0.0))
@@ -96,6 +100,7 @@ def test_a_payoff_that_is_flat_on_one_side_serves_as_its_own_boundary():
     assert got == pytest.approx(norm.sf(np.log(2)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_greeks_flow_through_the_root():
     moneyness = lambda z, spot: spot * jnp.exp(0.03 + 0.2 * z[0]) - 100
 
@@ -142,10 +147,12 @@ def test_exponential_sum(float64):
     assert total == pytest.approx(0.252355, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_median_of_a_kinked_quantile_leaves_no_bias(float64):
     assert integrate_out(lambda x: abs(x), Laplace())(0.0) == pytest.approx(1, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_exact_sums():
     inputs = {"k": Binomial([3, 20], 0.3), "b": Bernoulli(0.25)}
     x = {"k": jnp.array([1.0, 2.0]), "b": 1.0}
@@ -206,6 +213,7 @@ def test_a_boolean_boundary_is_refused():
         integrate_out(jnp.sum, 1, boundary=lambda z: z[0] > 1)(jnp.zeros(1))
 
 
+@pytest.mark.slow
 def test_the_model_follows_a_change_and_compiles_only_then():
     settings, x = {"level": 0.0}, jnp.zeros(1)
     gap = lambda z: z[0] - settings["level"]

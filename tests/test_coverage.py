@@ -16,11 +16,14 @@ def faults(method):
 
 @pytest.mark.parametrize("name", ["IID", "Sobol", "Shift", "controls, regression"])
 @pytest.mark.slow
+@pytest.mark.default_flags
 def test_small_runs_cover(name):
     assert faults(BY_NAME[name]) == set()
 
 
 @pytest.mark.parametrize(("stretch", "fault"), [(0.8, "ok and wrong"), (1.5, "too wide")])
+@pytest.mark.slow
+@pytest.mark.default_flags
 def test_the_check_rejects_a_wrong_interval(stretch, fault):
     def run(*arguments):
         result = BY_NAME["IID"].run(*arguments)

@@ -13,19 +13,8 @@ import pytest
 import jaxvr
 
 ROOT = Path(__file__).parent.parent
+INSTALLED = Path(jaxvr.__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = (
-    "bayesian",
-    "conditioning",
-    "derivatives",
-    "distributions",
-    "first-passage",
-    "long-runs",
-    "methods",
-    "multilevel",
-    "simulators",
-    "studies",
-)
 NUMBER = r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?"
 
 
@@ -72,7 +61,7 @@ def code_blocks(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+        pytest.param(page, marks=() if page.name == "README.md" else pytest.mark.slow)
         for page in filter(code_blocks, PAGES)
     ],
     ids=lambda page: page.name,
@@ -96,7 +85,8 @@ def test_the_code_runs_with_no_warning_and_prints_what_it_says(page, tmp_path, m
 def test_links_lead_somewhere(page):
     prose = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.MULTILINE | re.DOTALL)
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
-        target = page.parent / path if path else page
+        folder = INSTALLED if path.startswith("jaxvr/") else page.parent
+        target = folder / path if path else page
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)

@@ -48,6 +48,7 @@ def assert_shifted_ratio(result, threshold, shift, ratio):
 
 
 @pytest.mark.slow
+@pytest.mark.default_flags
 def test_quickstart():
     _, plain, tuned, study = run("quickstart")
     assert_share(plain.value, TAIL, 100_000)
@@ -95,6 +96,7 @@ def test_antithetic():
 
 
 @pytest.mark.slow
+@pytest.mark.default_flags
 def test_control_variates():
     results = run("control_variates")
     table, weibull = results.pop("linear control"), results.pop("weibull")
@@ -199,6 +201,7 @@ def test_calibration():
     assert_within(params["skew"], 0.5, stderr / 0.8)
 
 
+@pytest.mark.slow
 def test_shortfall():
     at_risk, shortfall = run("shortfall")
     assert_true(at_risk, [16.7, 26.4, 46.9], rounding=0.05)

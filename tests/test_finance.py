@@ -24,12 +24,14 @@ def test_gbm_takes_one_parameter_for_each_asset_and_a_maturity_for_equal_steps()
     np.testing.assert_allclose(path(t), truth, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_black_scholes_and_its_greeks(precision):
     price = lambda spot, vol: black_scholes(spot, 100, 0.05, vol, 1)
     greeks = jax.jit(lambda *x: (price(*x), *jax.grad(price, (0, 1))(*x), jax.hessian(price)(*x)))
     np.testing.assert_allclose(greeks(100.0, 0.2), [10.450584, 0.636831, 37.524035, 0.018762], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_put_call_parity_holds_down_to_zero_vol_maturity_and_strike():
     strike, vol, maturity = np.array(np.meshgrid([0, 90, 100, 130], [0, 0.3], [0, 2])).reshape(3, -1)
 
@@ -51,6 +53,7 @@ def test_geometric_asian_matches_quantlib(float64):
     assert price == pytest.approx(5.3425606635, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_geometric_asian_put_matches_paths_on_uneven_dates():
     @jax.jit
     def prices(key):
@@ -90,6 +93,7 @@ def test_traced_bad_arguments_give_nan():
 
 @pytest.mark.parametrize("kind", ["call", "put"])
 @pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_greeks_at_zero_volatility_or_time_are_their_limits(kind, differentiate):
     price = lambda x: black_scholes(x[0], 100, 0, x[1], x[2], kind=kind)
     greeks, delta = jax.jit(differentiate(price)), 0.5 if kind == "call" else -0.5
@@ -101,6 +105,7 @@ def test_greeks_at_zero_volatility_or_time_are_their_limits(kind, differentiate)
     assert jax.jit(jax.hessian(price))(jnp.array([100.0, 0, 1]))[0, 0] > 1e12
 
 
+@pytest.mark.slow
 def test_the_vega_of_a_geometric_asian_at_zero_volatility():
     vega = jax.grad(lambda vol: geometric_asian(100, 100, 0, vol, DATES))(0.0)
     assert vega == pytest.approx(39.894228 * np.minimum.outer(DATES, DATES).mean() ** 0.5, rel=1e-6)

@@ -39,6 +39,7 @@ def imports_of(path):
             )
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     depth, upward = {name: number for number, layer in enumerate(LAYERS) for name in layer}, set()
     for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
@@ -63,8 +64,10 @@ def test_a_loop_over_models_holds_a_bounded_number_of_memory_maps(monkeypatch):
     assert counts[-1] < counts[2] + 20  # one program has more
 
 
+@pytest.mark.slow
 def test_every_package_that_the_source_imports_is_declared():
-    project = tomllib.loads((ROOT.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    settings = Path(__file__).parents[1] / "pyproject.toml"
+    project = tomllib.loads(settings.read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
     declared = {
         re.match(r"\w+", line)[0] for line in project["dependencies"] + extras["plot"] + extras["progress"]
@@ -73,6 +76,11 @@ def test_every_package_that_the_source_imports_is_declared():
     assert imported - sys.stdlib_module_names - declared == {"jaxvr"}
 
 
+def test_type_checkers_are_told_that_it_has_annotations():
+    assert (ROOT / "py.typed").is_file()
+
+
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_nothing_slow():
     script = """
 import os, sys, jax

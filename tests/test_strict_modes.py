@@ -10,6 +10,8 @@ import jaxvr
 from jaxvr import dist
 from tests.reference import KEY, assert_near
 
+pytestmark = pytest.mark.every_jax
+
 first = lambda z: z[0]
 RUNS = {
     "Key": (
@@ -42,6 +44,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_strict_promotion(name):
     run, truth = RUNS[name]
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

@@ -51,6 +51,7 @@ def test_a_pilot_removes_the_bias_of_fitting():
     assert abs(piloted.mean()) < 4 * piloted.std() / 8000**0.5
 
 
+@pytest.mark.slow
 def test_repeated_and_constant_controls_change_nothing(precision):
     f = lambda z: jnp.exp(z[0])
     alone = jaxvr.estimate(KEY, f, 1, 10_000, controls=Controls(lambda z: z[0], 0))
@@ -76,6 +77,7 @@ def test_ratio_and_product_have_the_delta_methods_error(method, sign):
     np.testing.assert_allclose(study.stderr.mean(), 1 / 50, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_antithetic_a_shift_and_controls_combine():
     def geometric(z):
         return np.exp(-0.05) * jnp.maximum(jnp.exp(jnp.log(prices(z)).mean()) - 100, 0)

@@ -55,20 +55,28 @@ def central_differences(function, at, step=1e-5):
     return np.stack([(function(at + move) - function(at - move)) / (2 * step) for move in moves], axis=-1)
 
 
-COVERING_SET = [
+# Each sampler, each proposal and each kind of control.
+QUICK = ("rotated", "shift", "given")
+BOTH_ORDERS = [
+    QUICK,
     ("iid", "substitute", "regression"),
-    slow("antithetic", "self", "none"),
-    slow("matched", "none", "ratio"),
-    slow("stratified", "mixture", "product"),
-    slow("latin", "none", "entropy"),
-    ("rotated", "shift", "given"),
-    slow("sobol", "none", "pilot"),
-    slow("sobol", "self", "regression"),
-    slow("iid", "shift", "entropy"),
+    ("matched", "none", "ratio"),
+    ("stratified", "mixture", "product"),
+    ("latin", "none", "entropy"),
+    ("sobol", "none", "pilot"),
+]
+# `test_hessians.py` has the second derivatives of antithetic pairs and of self-normalised weights.
+FIRST_ORDER_ONLY = [
+    ("antithetic", "self", "none"),
+    ("sobol", "self", "regression"),
+    ("iid", "shift", "entropy"),
 ]
 
 
-@pytest.mark.parametrize(("sampler", "proposal", "control"), COVERING_SET)
+@pytest.mark.parametrize(
+    ("sampler", "proposal", "control"),
+    [case if case == QUICK else slow(*case) for case in BOTH_ORDERS + FIRST_ORDER_ONLY],
+)
 def test_the_gradient_is_that_of_the_estimate_and_of_the_truth(float64, sampler, proposal, control):
     both = jax.jit(jax.value_and_grad(lambda theta, key: estimated(key, theta, sampler, proposal, control)))
     assert_unbiased([both(THETA, key)[1] for key in KEYS], jax.grad(truth)(THETA))
@@ -76,10 +84,7 @@ def test_the_gradient_is_that_of_the_estimate_and_of_the_truth(float64, sampler,
     np.testing.assert_allclose(both(THETA, KEY)[1], differences, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("sampler", "proposal", "control"),
-    [("sobol", "shift", "none"), *COVERING_SET],
-)
+@pytest.mark.parametrize(("sampler", "proposal", "control"), BOTH_ORDERS)
 @pytest.mark.slow
 def test_forward_mode_and_the_hessian(float64, sampler, proposal, control):
     @jax.jit
@@ -107,7 +112,6 @@ def test_the_derivative_in_a_control_mean_is_its_coefficient():
 def test_auto_estimate_holds_its_plan_fixed():
     f = lambda z, a: jnp.exp(a * z.sum())
 
-    @jax.jit
     def slope(key):
         return jax.grad(lambda a: jaxvr.auto_estimate(key, f, 4, 2**14, args=(a,)).value)(0.5)
 
@@ -140,6 +144,7 @@ def test_a_run_to_a_tolerance_says_why_it_has_no_derivative(mode, varied):
         jax.eval_shape(mode(value), 1.0)
 
 
+@pytest.mark.slow
 def test_a_run_to_a_tolerance_may_be_a_constant_in_a_gradient():
     def scaled(a):
         held = jax.lax.stop_gradient(a)
@@ -165,10 +170,10 @@ SCALED_CONTROL = {"sampler": jaxvr.Sobol(), "controls": Controls(lambda z, theta
     [
         (jax.jacrev, {}),
         (jax.jacfwd, SCALED_CONTROL),
-        slow(jax.jacrev, SCALED_CONTROL),
-        slow(jax.jacrev, {"proposal": jaxvr.SelfNormalized(lambda z, theta: -(z**2))}),
-        slow(jax.jacrev, {"controls": Controls(lambda z, theta: z[0], 0.0, method="entropy")}),
-        slow(jax.jacfwd, {"mesh": jax.sharding.Mesh(jax.devices()[:2], "draws")}),
+        (jax.jacrev, SCALED_CONTROL),
+        (jax.jacrev, {"proposal": jaxvr.SelfNormalized(lambda z, theta: -(z**2))}),
+        (jax.jacrev, {"controls": Controls(lambda z, theta: z[0], 0.0, method="entropy")}),
+        (jax.jacfwd, {"mesh": jax.sharding.Mesh(jax.devices()[:2], "draws")}),
     ],
 )
 @pytest.mark.slow

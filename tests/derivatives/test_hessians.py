@@ -11,7 +11,7 @@ import jaxvr
 from jaxvr import dist, finance
 from tests.reference import KEY, assert_unbiased, keys
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.every_jax]
 pdf, sf = stats.norm.pdf, stats.norm.sf
 A = 0.3
 

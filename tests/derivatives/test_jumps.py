@@ -18,6 +18,7 @@ from tests.reference import KEY, SAMPLERS, assert_covers, assert_near, assert_un
 
 pdf, cdf, sf = stats.norm.pdf, stats.norm.cdf, stats.norm.sf
 slow = pytest.mark.slow
+every_jax = pytest.mark.every_jax
 A = 0.3
 WHOLE = np.arange(-9, 10)
 
@@ -32,11 +33,13 @@ def assert_slopes(cases, inputs, n=2**17, at=A, precision=0.03, **options):
         assert np.all(gradient.stderr[name][0] <= precision * max(np.abs(truth).max(), 0.3)), name
 
 
+@every_jax
 def test_a_step_on_top_of_a_large_constant():
     assert_slopes({"step": (lambda z, a: (z[0] + a > 0) + 1e6, pdf(A))}, 1, 2**14, precision=0.005)
 
 
 @slow
+@every_jax
 def test_every_elementwise_decision():
     cuts = lambda offset: pdf(WHOLE + offset - A)
     assert_slopes(
@@ -47,6 +50,8 @@ def test_every_elementwise_decision():
             "round": (lambda z, a: jnp.round(z[0] + a) ** 2, cuts(0.5) @ (2 * WHOLE + 1)),
             "cast": (lambda z, a: (z[1] + a).astype(int), cuts(0).sum() - pdf(A)),
             "remainder": (lambda z, a: (z[1] + a) % 4, 1 - 4 * pdf(4 * WHOLE - A).sum()),
+            "digitize": (lambda z, a: jnp.digitize(z[0] + a, jnp.zeros(1)), pdf(A)),
+            "nonzero": (lambda z, a: jnp.nonzero(z[1:] + a > 0, size=1, fill_value=1)[0][0], -pdf(A)),
             "copysign": (lambda z, a: jnp.copysign(1.0, z[1] - a), -2 * pdf(A)),
             "angle": (lambda z, a: jnp.arctan2(z[0] + a, -1e4), 2 * np.pi * pdf(A) - 1e-4),
             "in the money": (lambda z, a: jnp.maximum(z[0] - 2 * a, 0) > 0, -2 * pdf(2 * A)),
@@ -62,6 +67,7 @@ def test_every_elementwise_decision():
 
 
 @slow
+@every_jax
 def test_rankings_branches_and_loops():
     shifted = lambda z, a: z[:2] + a * jnp.array([1, 0])
     overtakes = pdf(A / 2**0.5) / 2**0.5
@@ -84,12 +90,14 @@ def test_rankings_branches_and_loops():
 
 
 @slow
+@every_jax
 def test_two_crossings_of_one_margin_within_a_cell():
     window = lambda z, a: abs(z[0] - 1) < a / 3
     assert_slopes({"window": (window, (pdf(1 + A / 3) + pdf(1 - A / 3)) / 3)}, 1)
 
 
 @slow
+@every_jax
 def test_tied_comparisons_each_get_their_own_jump():
     f = lambda z, a, b: 1.0 * (z[0] > a) - 2 * (z[0] > b) + 4 * (z[0] > 0.5) + (z[0] > a) * (a < z[0])
     result = jaxvr.sensitivities(KEY, f, 1, 2**17, args=(0.5, 0.5))
@@ -131,6 +139,7 @@ def test_discrete_inputs():
     )
 
 
+@every_jax
 def test_coins_under_jax_grad():
     value = lambda key, p: jaxvr.estimate(key, COINS.f, dist.Bernoulli(p), 1024, args=(p,)).value
     runs = jax.jit(jax.vmap(jax.grad(value, 1), (0, None)))(keys(40), *COINS.args)
@@ -138,6 +147,7 @@ def test_coins_under_jax_grad():
 
 
 @slow
+@every_jax
 def test_a_copula_of_coins_and_a_quantile_in_the_model():
     inputs = lambda a: (dist.GaussianCopula(dist.Bernoulli(0.5, 2), a, kind="normal"), dist.Uniform())
     assert_slopes(
@@ -151,6 +161,7 @@ def test_a_copula_of_coins_and_a_quantile_in_the_model():
 
 
 @slow
+@every_jax
 def test_a_simulators_discrete_draws():
     values, logits = jnp.array([1.0, 4.0, 2.0]), jnp.array([0.0, 1.0, -1.0])
     chosen = float(jax.grad(lambda a: jax.nn.softmax(a * logits) @ values)(A))
@@ -166,6 +177,7 @@ def test_a_simulators_discrete_draws():
 
 
 @slow
+@every_jax
 def test_jax_grad_through_a_while_loop():
     def waited(z, a):
         """A cost of a for each of up to three tries, until one passes a."""
@@ -179,6 +191,7 @@ def test_jax_grad_through_a_while_loop():
 
 
 @slow
+@every_jax
 def test_a_random_loop_of_a_simulator():
     def tries(key, p):
         def advance(state):
@@ -227,6 +240,7 @@ def test_auto_estimate_in_forward_mode_and_the_value_stays():
 
 
 @slow
+@every_jax
 def test_a_continuous_model_keeps_its_gradient_and_its_value():
     def f(z, a):
         x = z[0] + z[1] - a
@@ -256,6 +270,7 @@ def straight_through(x):
 straight_through.defjvps(lambda tangent, *_: tangent)
 
 
+@every_jax
 def test_kinks_custom_rules_and_held_values_cost_nothing():
     names = ("relu", "leaky_relu", "elu", "selu", "hard_tanh", "softplus", "gelu", "relu6", "logsumexp")
     kinks = [getattr(jax.nn, name) for name in names] + [jnp.abs, jnp.sort, jax.scipy.special.ndtr]
@@ -274,12 +289,14 @@ def test_kinks_custom_rules_and_held_values_cost_nothing():
 
 
 @slow
+@every_jax
 def test_continuous_inputs_cost_nothing():
     inputs = lambda a: (dist.Triangular(0.0, a, 1.0), dist.TruncatedNormal(a, 1.0, 0.0), dist.Weibull(a))
     assert not has_boundary_term(lambda x, a: sum(x), inputs)
     assert has_boundary_term(lambda x, a: x[0] > 0.5, inputs)
 
 
+@every_jax
 def test_an_operation_with_no_margin_is_named():
     f = lambda z, a: lax.bitcast_convert_type(z[0] + a, np.int32) >> 30
     value = lambda a, **options: jaxvr.estimate(KEY, f, 1, 16, args=(a,), **options).value
@@ -297,6 +314,7 @@ def test_an_operation_with_no_margin_is_named():
     ],
     ids=["no margin", "no coordinate"],
 )
+@every_jax
 def test_a_jump_that_cannot_be_followed_is_no_zero(f, inputs):
     with pytest.warns(jaxvr.StatusWarning):
         result = jaxvr.sensitivities(KEY, f, inputs, 1024, args=(A,))
@@ -304,6 +322,7 @@ def test_a_jump_that_cannot_be_followed_is_no_zero(f, inputs):
 
 
 @slow
+@every_jax
 def test_the_models_own_densities_and_distribution_functions():
     atoms, chances = np.array([-0.5, 0.2, 1.0]), np.array([0.2, 0.5, 0.3])
     density = lambda family: lambda z, a: jnp.exp(family.log_prob(z[0] - a))
@@ -327,11 +346,13 @@ def test_the_models_own_densities_and_distribution_functions():
 
 
 @slow
+@every_jax
 def test_a_gamma_draw_is_no_jump():
     assert_slopes({"square": (lambda k, a: jr.gamma(k, a) ** 2, 5.0)}, jaxvr.Key(), 40_000, at=2.0)
 
 
 @slow
+@every_jax
 def test_branches_that_return_numpy_constants(float64):
     f = lambda z, a: lax.cond(z[0] + a[0] > 0, lambda: np.exp(-0.1), lambda: np.exp(-0.2) * a[1])
     result = jaxvr.sensitivities(KEY, f, 1, 4096, args=(jnp.ones(2),))
@@ -355,6 +376,7 @@ def test_generated_staircases_are_covered():
 
 
 @slow
+@every_jax
 def test_a_mesh_and_strict_promotion_change_nothing():
     def slopes(**options):
         f = lambda z, a: jnp.where(z > a, jnp.ones(2), jnp.zeros(2))

@@ -110,6 +110,7 @@ def test_the_deltas_and_gamma_of_a_spread():
     assert_near(result.hessian, lambda hessian: hessian[0][1], -4.193728 / (0.2 * 0.1 * 100 * 96))
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_has_a_baseline():
     inputs = lambda mu: dist.Normal(mu, 1.0)
     result = jaxvr.sensitivities(KEY, lambda x, _: x + 100, inputs, N, args=(0.0,), method="likelihood_ratio")
@@ -171,6 +172,7 @@ def test_the_search_for_jumps_is_right_for_every_key(payoff, jumps):
     np.testing.assert_array_equal(is_flagged, jumps)
 
 
+@pytest.mark.slow
 def test_pathwise_in_a_parameter_of_the_inputs_with_controls_and_a_tolerance():
     inputs = lambda params: dist.Exponential(params["rate"])
     controls = jaxvr.Controls(lambda x, params: x, 0.5)

@@ -12,6 +12,7 @@ from jaxvr.results import Status, StatusWarning
 GAPS = np.random.default_rng(0).exponential(size=(4000, 70))
 
 
+@pytest.mark.slow
 def test_a_smooth_rate_gives_a_poisson_process(precision):
     run = lambda gaps: poisson_arrivals(gaps, lambda t, base: base + jnp.sin(t), 9, args=(2.0,))
     result = jax.tree.map(np.asarray, jax.jit(jax.vmap(run))(GAPS))
@@ -32,6 +33,7 @@ def test_nobody_arrives_while_the_rate_is_zero():
     assert poisson_arrivals([1, 1.5, 1, 9], 0, 3).count == 0
 
 
+@pytest.mark.slow
 def test_times_are_differentiable_in_the_rate():
     times = lambda k: poisson_arrivals([1, 3, 50], lambda t: 2 * k * t, 3).times  # t = √(Σ gaps / k)
     np.testing.assert_allclose(jax.jit(jax.jacrev(times))(1.0), [-0.5, -1, 0], rtol=1e-3)

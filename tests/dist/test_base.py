@@ -22,11 +22,13 @@ def test_shape_broadcasts_with_the_parameters():
     [(dist.Laplace(), stats.laplace()), (dist.Exponential(2, loc=3), stats.expon(3, 0.5))],
     ids=["Laplace", "Exponential"],
 )
+@pytest.mark.slow
 def test_draws_pass_kolmogorov_smirnov(d, truth, precision):
     draws = d.sample(KEY, 50_000)
     assert draws.dtype == precision and stats.kstest(draws, truth.cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_integer_parameters_become_differentiable_floats():
     gradient = jax.grad(lambda d: d.icdf(0.5).sum())(dist.Normal(jnp.arange(2), 3))
     np.testing.assert_array_equal(gradient.loc, [1, 1])
@@ -46,6 +48,7 @@ def test_any_normal_maps_to_a_point_of_finite_density(d):
     assert np.isfinite([x, log_prob]).all()
 
 
+@pytest.mark.slow
 def test_a_uniform_never_reaches_its_ends(precision):
     low, high = np.array([0, -1, 1, 3, 1000]), np.array([1, 1, 2, 7.5, 1001])
     x = jax.jit(dist.Uniform(low, high)._from_normal)(np.array([[-9.0], [9.0]]))

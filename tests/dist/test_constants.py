@@ -48,6 +48,7 @@ def test_a_constant_is_a_point_mass(d, value):
         (jaxvr.SelfNormalized(lambda x: -2 * x[0] ** 2), 2),
     ],
 )
+@pytest.mark.slow
 def test_a_constant_stays_under_a_proposal(proposal, truth):
     result = jaxvr.estimate(KEY, jnp.sum, dist.Normal([1, 2], [1, 0]), 20_000, proposal=proposal)
     assert result.ok and abs(result.value - truth) < 4 * result.stderr
@@ -60,6 +61,7 @@ def test_a_constant_cannot_stand_in_for_an_input_that_varies():
     assert jax.jit(run)(0.0).status & jaxvr.Status.BAD_PARAMETER
 
 
+@pytest.mark.slow
 def test_conditioning_leaves_a_constant_alone():
     inputs, gap, x = dist.Normal([1, 2], [1, 0]), lambda x: x.sum() - 4, jnp.array([1.5, 2])
     along = integrate_out(lambda x: gap(x) > 0, inputs, direction=[1, 1], boundary=gap)

@@ -42,6 +42,7 @@ def test_densities_agree_with_scipy_far_into_both_tails():
         np.testing.assert_allclose(own.log_prob(x), truth.logpdf(x), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_calrel_whatever_the_order_of_keys_and_labels():
     names, copula = list(CALREL), GaussianCopula(CALREL, PEARSON, kind="pearson")
     np.testing.assert_allclose(copula.correlation[0, 1:], [0.304140, 0.206717], atol=1e-6)

@@ -78,6 +78,7 @@ def test_numpyro_moments(name):
 
 
 @pytest.mark.parametrize("source", SCIPY.values(), ids=SCIPY)
+@pytest.mark.slow
 def test_scipy_moments(source):
     assert_has_moments(source, source.mean(), source.var())
 

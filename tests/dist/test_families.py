@@ -45,12 +45,10 @@ DISCRETE = {
 FAMILIES = CONTINUOUS | DISCRETE
 TAILS = np.tile([1e-37, 1e-20, 1e-12, 1e-7, 1e-4, 3e-3, 0.02, 0.1, 0.25, 0.4, 0.49, 0.5], 2)
 UPPER = np.arange(len(TAILS)) >= len(TAILS) // 2
-COSTLY = {dist.Gamma, dist.Beta, dist.StudentT, dist.TruncatedNormal, dist.Poisson, dist.Binomial}
 
 
-def cases(families, slow):
-    """The families as test cases. Those that take seconds to compile can be left to the slow run."""
-    return [pytest.param(f, id=f.__name__, marks=[pytest.mark.slow] * (f in slow)) for f in families]
+def name_of(family):
+    return family.__name__
 
 
 def rounded(values, dtype):
@@ -63,12 +61,14 @@ def evaluate(d, p, upper):
     return x, d.cdf(x), d.log_prob(x)
 
 
-@pytest.mark.parametrize("family", cases(FAMILIES, slow={dist.StudentT, dist.Binomial}))
+@pytest.mark.parametrize("family", FAMILIES, ids=name_of)
+@pytest.mark.slow
 def test_both_tails_match_scipy_in_float32(family):
     check_tails(family, "float32")
 
 
-@pytest.mark.parametrize("family", cases(FAMILIES, slow=set(FAMILIES) - {dist.Gamma, dist.Gumbel}))
+@pytest.mark.parametrize("family", FAMILIES, ids=name_of)
+@pytest.mark.slow
 def test_both_tails_match_scipy_in_float64(family, float64):
     check_tails(family, "float64")
 
@@ -100,9 +100,8 @@ def check_tails(family, precision):
     np.testing.assert_allclose(log_prob, density, rtol=rtol / 10, atol=rtol)
 
 
-@pytest.mark.parametrize(
-    "family", cases(CONTINUOUS, slow=COSTLY | {dist.Laplace, dist.Gumbel, dist.LogNormal})
-)
+@pytest.mark.parametrize("family", CONTINUOUS, ids=name_of)
+@pytest.mark.slow
 def test_derivatives_of_the_quantile_match_differences_of_scipy(family, float64):
     scipy_family, rows = FAMILIES[family]
     theta, u = np.array(rows[0], float), np.array([1e-4, 0.3, 0.5, 0.9999])
@@ -128,7 +127,7 @@ def test_beta_cdf_has_derivatives_in_whole_parameters():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", cases(CONTINUOUS, slow=()))
+@pytest.mark.parametrize("family", CONTINUOUS, ids=name_of)
 def test_float32_gradients_of_draws_match_float64_at_extreme_parameters(family, float64):
     rows, z = rounded(FAMILIES[family][1], "float32"), np.array([-4, -1, 0, 0.1, 2, 4])
     slopes = jax.grad(lambda theta, z: family(*theta)._from_normal(z))
@@ -140,7 +139,7 @@ def test_float32_gradients_of_draws_match_float64_at_extreme_parameters(family, 
     assert (abs(single - double) <= 5e-3 * abs(double).max(axis=1, keepdims=True) + 1e-6).all()
 
 
-@pytest.mark.parametrize("family", cases(FAMILIES, slow=COSTLY - {dist.Gamma}))
+@pytest.mark.parametrize("family", FAMILIES, ids=name_of)
 @pytest.mark.slow
 def test_gradients_stay_finite_outside_the_support_and_at_extreme_parameters(family):
     columns = np.array(FAMILIES[family][1], float).T[..., None]
@@ -158,7 +157,7 @@ def test_gradients_stay_finite_outside_the_support_and_at_extreme_parameters(fam
     assert (log_prob[outside] == -INF).all()
 
 
-@pytest.mark.parametrize("family", cases(FAMILIES, slow=()))
+@pytest.mark.parametrize("family", FAMILIES, ids=name_of)
 def test_parameters_round_trip_through_the_real_line(family):
     d = family(*FAMILIES[family][1][0], shape=3)
 
@@ -189,11 +188,13 @@ def test_a_huge_gamma_matches_quadrature_where_scipy_is_off(float64):
     assert dist.Gamma(a).cdf(x) == pytest.approx(integrate.quad(density, -15e4, -5e4, epsabs=0)[0], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_far_truncated_normal_has_the_right_mean_in_float32():
     u = (np.arange(100_000) + 0.5) / 100_000
     assert np.mean(dist.TruncatedNormal(5.5, 1e6).icdf(u), dtype=float) == pytest.approx(5.6714, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_a_count_breaks_ties_downward():
     np.testing.assert_array_equal(
         dist.Binomial(3, 0.5).icdf([0, 0.125, 0.5, 0.501, 0.875, 1]), [0, 0, 1, 2, 2, 3]

@@ -16,6 +16,8 @@ from scipy import stats
 from jaxvr import dist
 from jaxvr.dist.foreign import as_distribution, is_distribution
 
+pytestmark = pytest.mark.every_jax
+
 numpyro = pytest.importorskip("numpyro.distributions")
 
 
@@ -91,6 +93,7 @@ def test_numpyro_parameters_are_traced():
 
 
 @pytest.mark.parametrize("family", ["Normal", "Laplace", "Cauchy", "Gumbel"])
+@pytest.mark.slow
 def test_far_normals_stay_finite_and_on_their_side(family):
     low, high = jax.jit(as_distribution(getattr(numpyro, family)())._from_normal)(np.array([-10.0, 10]))
     assert -np.inf < low < -2 and 5 < high < np.inf

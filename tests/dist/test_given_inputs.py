@@ -50,6 +50,7 @@ FROZEN = [
     [*PAIRS.values(), *((lambda frozen=frozen: frozen, frozen) for frozen in FROZEN)],
     ids=[*PAIRS, *(frozen.dist.name for frozen in FROZEN)],
 )
+@pytest.mark.slow
 def test_both_tails_and_the_density_agree_with_scipy(build, source):
     own, x = as_distribution(build()), quantiles(source)
     if source is TABLE:  # its `isf` takes 1 − p
@@ -91,6 +92,7 @@ def test_from_moments(std):
         np.testing.assert_allclose([source.mean(), source.std()], [3, std], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_weibull_is_differentiable_in_its_moments():
     second = lambda std: (
         (d := dist.Weibull.from_moments(3.0, std)).scale ** 2 * jnp.exp(jax.lax.lgamma(1 + 2 / d.c))
@@ -125,7 +127,8 @@ NARROW = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "flat")) for n in NARROW])
+@pytest.mark.parametrize("name", NARROW)
+@pytest.mark.slow
 def test_a_narrow_interval_keeps_its_digits(name):
     own, density, x = NARROW[name][0](), NARROW[name][1], np.array([1e-6, 0.1, 0.37, 0.9])
     total = integrate.quad(density, 0, 1)[0]

@@ -11,6 +11,8 @@ from jaxvr import dist
 from jaxvr.dist.foreign import as_distribution
 from jaxvr.tracing.complements import with_exact_complements
 
+pytestmark = pytest.mark.every_jax
+
 numpyro = pytest.importorskip("numpyro.distributions")
 Z = np.array([-7, -5.2, -1, 0.3, 5.2, 7], np.float32)
 BULK = stats.norm.ppf((np.arange(4096) + 0.5) / 4096)
@@ -41,6 +43,7 @@ def test_from_normal_keeps_both_tails_and_nan():
         (lambda: numpyro.TruncatedNormal(low=1.0), stats.truncnorm(1, np.inf)),
     ],
 )
+@pytest.mark.slow
 def test_numpyro_keeps_both_tails(make, truth):
     d = as_distribution(make())
     np.testing.assert_allclose(d.from_normal(Z), quantiles(truth, Z.astype(float)), rtol=3e-4)
@@ -55,6 +58,7 @@ def test_numpyro_keeps_both_tails(make, truth):
         jax.jit(lambda z: jax.lax.map(lambda z: dist.Gumbel().icdf(ndtr(z)), z)[0]),
     ],
 )
+@pytest.mark.slow
 def test_icdf_of_ndtr_keeps_the_upper_tail_in_a_model(f):
     closed = with_exact_complements(jax.make_jaxpr(f)(np.zeros(2, np.float32)))
     exact = lambda z: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, jnp.full(2, z))[0]
@@ -113,6 +117,7 @@ def check_moments(d, mean, variance):
     assert abs(z.mean()) < 1e-3 and z.var() == pytest.approx(1, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_counts_past_the_last_whole_number_round_to_the_nearest():
     check_moments(dist.Poisson(2.0**30), 2.0**30, 2.0**30)
     check_moments(dist.Binomial(2.0**30, 0.25), 2.0**28, 0.75 * 2.0**28)

@@ -17,6 +17,7 @@ def bell(x, offset):
     return offset - x * x / 2
 
 
+@pytest.mark.slow
 def test_a_normal_from_a_laplace_at_the_exact_bound(precision):
     result = rejection_sample(KEY, bell, Laplace(), TIGHT, 5e4, args=(0.0,))
     rate = np.sqrt(np.pi / (2 * np.e))
@@ -26,6 +27,7 @@ def test_a_normal_from_a_laplace_at_the_exact_bound(precision):
     assert "% accepted" in repr(result)
 
 
+@pytest.mark.slow
 def test_vector_draws_and_a_limit_on_trials():
     disc = lambda x: jnp.where(jnp.sum(x * x) < 1, 0, -jnp.inf)
     with pytest.warns(StatusWarning, match="1,100 trials"):
@@ -51,6 +53,7 @@ def test_a_failure_ends_and_says_why(offset, status, message):
         result.check()
 
 
+@pytest.mark.slow
 def test_other_lanes_finish_under_vmap():
     run = lambda offset, scale: rejection_sample(KEY, bell, Laplace(0, scale), TIGHT, 100, args=(offset,))
     result = jax.vmap(run)(jnp.array([0, -jnp.inf, jnp.nan, 1, 0]), jnp.array([1, 1, 1, 1, -1.0]))

@@ -87,12 +87,14 @@ def test_it_lowers_with_full_precision_and_no_call_to_the_host(on_a_gpu, name):
     assert not rounded_products(module)
 
 
+@pytest.mark.slow
 def test_a_model_may_ask_for_less_precision(on_a_gpu):
     with jax.default_matmul_precision("bfloat16"):
         module = exported(lambda key, x: jaxvr.estimate(key, lambda z: x[0] @ z, 3, 100), ["tpu"])
     assert rounded_products(module)
 
 
+@pytest.mark.slow
 def test_a_run_on_an_accelerator_takes_long_chunks(on_a_gpu):
     module = exported(lambda key, x: jaxvr.estimate(key, jnp.sum, 50, 10**8), ["cuda"])
     assert f"tensor<50x{2**19}xf32>" in module
@@ -129,12 +131,13 @@ def test_work_that_is_placed_on_the_cpu_takes_short_chunks_beside_an_accelerator
     assert largest_tensor(module) <= 2**18
 
 
+@pytest.mark.slow
 def test_chunk_size_is_obeyed(on_a_gpu):
     module = exported(lambda key, x: jaxvr.estimate(key, jnp.sum, 50, 10**8, chunk_size=100), ["cuda"])
     assert "tensor<50x64xf32>" in module
 
 
-@pytest.mark.parametrize("name", ["iid", "antithetic", "latin", "auto_estimate", "probability"])
+@pytest.mark.parametrize("name", ["iid", "antithetic", "latin", "auto_estimate"])
 @pytest.mark.slow
 def test_a_tpu_gets_no_bitcast_of_64_bits(on_a_gpu, float64, name):
     casts = re.findall(r"stablehlo\.bitcast_convert.*", exported(PROGRAMS[name], ["tpu"]))

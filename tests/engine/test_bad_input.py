@@ -13,6 +13,8 @@ from jaxvr import Controls, dist
 from jaxvr.inputs import as_space
 from tests.reference import KEY, assert_near, keys, trace_model
 
+pytestmark = pytest.mark.every_jax
+
 RNG = np.random.default_rng(0)
 CASES = [
     ({"key": 42}, r"Pass jax.random.key\(42\)"),

@@ -25,6 +25,7 @@ def shifted(*baseline, sampler=None):
 
 
 @pytest.mark.parametrize("sampler", [jaxvr.IID(), jaxvr.Sobol()])
+@pytest.mark.slow
 def test_a_constant_in_the_model_and_the_baseline_moves_only_the_value(sampler):
     plain, moved = (
         jaxvr.estimate(KEY, excess, 1, 4096, args=(c,), plan=shifted(c, sampler=sampler)) for c in (0.0, 8.0)
@@ -65,6 +66,7 @@ def test_controls_have_baselines_too(method):
     assert abs(result.value - 8 - EXCESS) < 4 * result.stderr < EXCESS
 
 
+@pytest.mark.slow
 def test_results_with_different_baselines_merge_and_transform():
     pair = lambda z: jnp.stack([excess(z, 1.0), 2 + z[0]])
     plans = [

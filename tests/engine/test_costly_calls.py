@@ -80,6 +80,7 @@ def test_the_model_runs_under_the_users_errstate(threads):
 
 @pytest.mark.parametrize("bad", [None, np.zeros(2)])
 @pytest.mark.parametrize("executor", [None, concurrent.futures.ThreadPoolExecutor, CancelsAnything])
+@pytest.mark.slow
 def test_a_bad_result_loses_no_other_call(bad, executor):
     pool, fn = executor and executor(), Noisy(150, bad, 1e-4)
     model = External(fn, executor=pool)

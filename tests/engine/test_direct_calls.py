@@ -40,6 +40,7 @@ jaxvr.estimate(jax.random.key(0), f, 1, 2**40)
 """
 
 
+@pytest.mark.slow
 def test_threads_may_make_their_first_calls_at_once():
     subprocess.run([sys.executable, "-c", FIRST_CALLS_AT_ONCE], check=True, timeout=300)
 
@@ -51,6 +52,8 @@ def test_a_search_with_many_matrices_to_factor_ends(how):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGINT to send")
+@pytest.mark.slow
+@pytest.mark.default_flags
 def test_ctrl_c_ends_a_run_that_has_no_progress_bar():
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + ENDLESS
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -88,6 +91,7 @@ RUNS = {
 
 @pytest.mark.filterwarnings("ignore:The run reached n")
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_a_callback_is_called_exactly_n_times(name):
     calls, (cap, run) = [], RUNS[name]
 

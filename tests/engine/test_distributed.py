@@ -62,14 +62,7 @@ def assert_as_in_one_process(reports, is_thorough):
         np.testing.assert_allclose(stderr, expected.stderr, rtol=2e-3)
 
 
-@pytest.mark.parametrize(
-    ("task", "killed"),
-    [
-        ("endless", 1),
-        pytest.param("one sweep", 1, marks=pytest.mark.slow),
-        pytest.param("endless", 0, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize(("task", "killed"), [("endless", 1), ("one sweep", 1), ("endless", 0)])
 @pytest.mark.slow
 def test_two_processes_agree_and_then_neither_outlives_the_other(task, killed, tmp_path):
     with two_processes(task, tmp_path) as processes:

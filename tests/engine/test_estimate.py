@@ -20,6 +20,7 @@ from tests.reference import (
 )
 
 
+@pytest.mark.every_jax
 def test_call_has_the_right_value_and_error(precision):
     result = jaxvr.estimate(KEY, call, 1, 1e6)
     assert_near(result, CALL)
@@ -32,6 +33,8 @@ def test_call_has_the_right_value_and_error(precision):
     np.testing.assert_allclose(result.variance_ratio, 1, rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_pytrees_go_in_and_come_out():
     inputs = {"z": (2, 3), "u": dist.Uniform(1, 3), "e": dist.Exponential(2.0, 2), "x": dist.Normal(5, 2)}
     f = lambda x: {"squares": x["z"] ** 2, "rest": (x["u"] * x["x"], x["e"], x["x"] > 5)}
@@ -40,6 +43,7 @@ def test_pytrees_go_in_and_come_out():
     assert result.low["squares"].shape == (2, 3) and result.variance_ratio["rest"][1].shape == (2,)
 
 
+@pytest.mark.every_jax
 def test_jit_vmap_and_old_keys_give_the_same_answer():
     run = lambda key, strike: jaxvr.estimate(key, asian, 50, 20_000, args=(strike,))
     eager = run(KEY, 100.0)
@@ -64,6 +68,8 @@ def test_stopping_meets_the_tolerance_and_covers(sampler):
         assert np.median(study.n) < 1.3 * (1.96 * 14.72 / (0.01 * CALL)) ** 2
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_every_output_must_meet_an_absolute_tolerance():
     result = jaxvr.estimate(KEY, lambda z: z * jnp.array([0.01, 1.0]), 2, atol=0.01, level=0.99)
     assert_near(result, 0)
@@ -71,6 +77,8 @@ def test_every_output_must_meet_an_absolute_tolerance():
     np.testing.assert_allclose((result.high - result.low) / result.stderr, 2 * 2.576, rtol=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_antithetic_errors_come_from_pair_means():
     means = jnp.array([0.0, 0.5, 2.0, 10.0])
     result = jaxvr.estimate(KEY, lambda z: (z + means) ** 2, 1, 400_000, sampler=jaxvr.Antithetic())
@@ -79,12 +87,15 @@ def test_antithetic_errors_come_from_pair_means():
     np.testing.assert_allclose(result.variance_ratio, means**2 + 0.5, rtol=0.04)
 
 
+@pytest.mark.every_jax
 def test_float32_keeps_the_error_of_large_and_tiny_values():
     result = jaxvr.estimate(KEY, lambda z: (1e6 + z[0], 1e-30 * z[0], 1e30 * z[0]), 1, 10_000)
     np.testing.assert_allclose(result.stderr, (0.01, 1e-32, 1e28), rtol=0.03)
     assert result.low[0] < 1e6 < result.high[0]
 
 
+@pytest.mark.slow
+@pytest.mark.default_flags
 def test_float32_sums_do_not_stall():
     result = jaxvr.estimate(KEY, lambda u: u + 1, dist.Uniform(0, 1), 2**26 + 1)
     assert_near(result, 1.5)
@@ -93,7 +104,7 @@ def test_float32_sums_do_not_stall():
 
 
 @pytest.mark.slow
-@pytest.mark.many_draws
+@pytest.mark.default_flags
 def test_float32_counts_past_two_to_the_32():
     result = jaxvr.estimate(KEY, lambda u: u + 1, dist.Uniform(0, 1), 2**32 + 3)
     assert_near(result, 1.5)
@@ -101,6 +112,8 @@ def test_float32_counts_past_two_to_the_32():
     np.testing.assert_allclose(result.stderr, (12 * 2**32) ** -0.5, rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_memory_does_not_grow_with_n():
     def temporary_bytes(n):
         run = jax.jit(lambda key: jaxvr.estimate(key, asian, 50, n).value)
@@ -110,6 +123,8 @@ def test_memory_does_not_grow_with_n():
 
 
 @pytest.mark.parametrize("estimator", [jaxvr.estimate, jaxvr.auto_estimate])
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_new_args_and_keys_compile_nothing(estimator):
     f, other = (
         lambda z, strike: jnp.minimum(call(z, strike), 1e4 + len(estimator.__name__)),
@@ -123,6 +138,8 @@ def test_new_args_and_keys_compile_nothing(estimator):
     assert_near(result, 100)
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_running_sums_and_products_keep_their_meaning():
     def f(u):
         return jax.lax.cumsum(u, axis=1, reverse=True), jnp.cumprod(u, axis=0), jnp.cumsum(u > 1)
@@ -132,6 +149,8 @@ def test_running_sums_and_products_keep_their_meaning():
 
 
 @pytest.mark.parametrize("n", [1000, 10**6])
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_it_runs_where_jax_is_told_to(n):
     first, second = jax.devices()[2:4]
     with jax.default_device(first):
@@ -139,6 +158,8 @@ def test_it_runs_where_jax_is_told_to(n):
     assert jaxvr.estimate(jax.device_put(KEY, second), above, 1, n, args=(0.0,)).value.devices() == {second}
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_results_print_well_and_are_immutable():
     result = jaxvr.estimate(KEY, above, 1, 1000, args=(0.0,))
     assert repr(result) == f"{result.value:.2f} ± 0.03 (95%)"

@@ -39,6 +39,7 @@ in_jax = lambda z: jax.numpy.exp(z[0] / 2) + z[1] ** 2
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.slow
 def test_external_and_draw_agree_with_a_jax_model(name):
     options = {"sampler": SAMPLERS[name], "proposal": jaxvr.Shift([0.3, 0.0])}
     wanted, fn = jaxvr.estimate(KEY, in_jax, 2, 3001, **options), Counted(bowl)
@@ -77,6 +78,7 @@ def test_a_score_may_be_external_too():
     assert len(score.calls) + fit.stages * 2000 == fit.n and abs(fit.shift[0] - 3.15) < 0.3
 
 
+@pytest.mark.slow
 def test_a_rotation_is_learnt_from_values_alone():
     def asian(z):
         prices = 100 * np.exp(np.cumsum(0.03 / 50 + 0.2 * z / 50**0.5, axis=1))
@@ -87,6 +89,7 @@ def test_a_rotation_is_learnt_from_values_alone():
     assert result.variance_ratio > 5000
 
 
+@pytest.mark.slow
 def test_outputs_inputs_and_args_keep_their_structure():
     fn = Counted(lambda x, table: {"hit": x["a"] > table["limit"], "parts": np.sort(x["b"])})
     inputs = {"a": dist.Gumbel(), "b": dist.Uniform(shape=2)}
@@ -95,6 +98,7 @@ def test_outputs_inputs_and_args_keep_their_structure():
     assert fn.calls == 2000
 
 
+@pytest.mark.slow
 def test_a_key_seeds_a_numpy_generator():
     model = External(lambda key: np.random.default_rng(key).exponential())
     assert_near(jaxvr.estimate(KEY, model, jaxvr.Key(), 2000), 1.0)
@@ -139,6 +143,7 @@ def test_no_answer_depends_on_the_executor():
         assert run(client.get_executor()).value == alone.value
 
 
+@pytest.mark.slow
 def test_a_dead_worker_loses_only_its_own_calls():
     class DiesInTheTail:
         def __reduce__(self):  # a worker cannot import this module
@@ -181,6 +186,7 @@ def test_bad_input(message):
         REFUSED[message]()
 
 
+@pytest.mark.slow
 def test_draws_take_a_plan_and_a_table_and_outlive_their_process():
     plan = jaxvr.probability(KEY, lambda z: abs(z[0]), 2, 4000, threshold=4.0).plan
     draws = pickle.loads(pickle.dumps(jaxvr.draw(KEY, 2, 4096, plan=plan)))
@@ -195,6 +201,7 @@ def test_draws_take_a_plan_and_a_table_and_outlive_their_process():
 
 
 @pytest.mark.parametrize("n", [9000, 2**16])
+@pytest.mark.slow
 def test_a_tuned_run_pays_for_no_point_twice(n):
     seen = []
     model = External(lambda z: seen.append(z.copy()) or np.exp(z.sum(axis=1) / 2), vectorized=True)

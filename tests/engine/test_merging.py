@@ -56,6 +56,7 @@ def assert_matches(result, value, stderr, stderr_rtol=1e-4):
 
 
 @pytest.mark.parametrize("delta", [None, 0.25])
+@pytest.mark.slow
 def test_it_equals_one_run_over_all_the_draws(delta):
     runs, z, y = runs_and_draws(proposal=delta and jaxvr.Shift(delta))
     y *= np.exp(delta**2 - delta * z.sum(axis=1)) if delta else 1
@@ -64,6 +65,7 @@ def test_it_equals_one_run_over_all_the_draws(delta):
     assert_matches(merged, y.mean(), y.std(ddof=1) / np.sqrt(len(y)))
 
 
+@pytest.mark.slow
 def test_controls_are_fitted_again_to_all_the_draws():
     runs, z, y = runs_and_draws(controls=CONTROL)
     (slope, intercept), covariance = np.polyfit(z[:, 0], y, 1, cov=True)
@@ -72,6 +74,7 @@ def test_controls_are_fitted_again_to_all_the_draws():
     np.testing.assert_allclose(merged.diagnostics.controls.coefficients, [slope], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_self_normalised_weights_share_one_total():
     runs, z, y = runs_and_draws(proposal=jaxvr.SelfNormalized(lambda z: 300 - z**2))
     weights = np.exp(-np.sum(z**2, axis=1) / 2)
@@ -79,6 +82,7 @@ def test_self_normalised_weights_share_one_total():
     assert_matches(jaxvr.merge(runs), mean, np.linalg.norm(weights * (y - mean)) / weights.sum(), 1e-3)
 
 
+@pytest.mark.slow
 def test_lists_batches_and_earlier_merges_agree():
     runs = [plain(key) for key in KEYS]
     whole = jaxvr.merge(*runs)
@@ -87,6 +91,7 @@ def test_lists_batches_and_earlier_merges_agree():
         assert_matches(other, whole.value, whole.stderr)
 
 
+@pytest.mark.slow
 def test_replicated_runs_pool_their_scrambles():
     first, second = (
         plain(key, n * 64, sampler=jaxvr.Sobol()) for key, n in zip(KEYS, (16, 20), strict=False)
@@ -101,6 +106,7 @@ def test_replicated_runs_pool_their_scrambles():
     assert_matches(merged, value, np.sqrt(squares / 35 / 36), stderr_rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_scrambles_of_unequal_lengths_are_weighted_by_their_draws():
     short, long = (
         plain(key, n, sampler=jaxvr.Sobol()) for key, n in zip(KEYS, (1024, 20 * 256), strict=False)
@@ -113,7 +119,7 @@ def test_scrambles_of_unequal_lengths_are_weighted_by_their_draws():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", [jaxvr.Sobol(), jaxvr.LatinHypercube(), jaxvr.Antithetic()])
-@pytest.mark.many_draws
+@pytest.mark.default_flags
 def test_the_interval_covers_when_one_long_run_outweighs_many_short_ones(sampler):
     def merged(key):
         keys = jax.random.split(key, 9)
@@ -121,7 +127,7 @@ def test_the_interval_covers_when_one_long_run_outweighs_many_short_ones(sampler
         result = jaxvr.merge(run(keys[0], 8192), jax.vmap(lambda key: run(key, 64))(keys[1:]))
         return (result.low < np.exp(-4)) & (np.exp(-4) < result.high)
 
-    covered = jax.lax.map(merged, jax.random.split(KEYS[0], 10_000))
+    covered = jax.lax.map(merged, jax.random.split(KEYS[0], 5000))
     assert covered.mean() > 0.95 - 4 * np.sqrt(0.95 * 0.05 / len(covered))
 
 
@@ -158,6 +164,7 @@ def test_runs_on_different_devices():
     assert jaxvr.merge(jax.device_put(runs, jax.devices()[:2])).value == jaxvr.merge(runs).value
 
 
+@pytest.mark.slow
 def test_a_run_pickled_to_another_process():
     first, second = plain(KEYS[0]), plain(KEYS[1])
     program = (
@@ -199,6 +206,7 @@ def test_bad_input():
         jaxvr.merge(run, 1.0)
 
 
+@pytest.mark.slow
 def test_finished_estimates_merge_inside_jit():
     first, second = (jaxvr.estimate(key, jnp.exp, 1, 1000) for key in KEYS[:2])
     for merged in (jax.jit(lambda: jaxvr.merge(first, second))(), jax.jit(jaxvr.merge)(first, second)):

@@ -14,7 +14,6 @@ from tests.reference import SAMPLERS
 
 KEY = jax.random.key(0)
 N = 10_007  # a prime
-slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
 
 def f(z, a=0.5):
@@ -38,19 +37,19 @@ def assert_same(result, expected):
         np.testing.assert_allclose(getattr(result, name), getattr(expected, name), rtol=2e-6)
 
 
-QUICK = [
-    ("iid", 1),
-    ("iid", 3),
-    ("antithetic", 8),
-    ("matched", 3),
-    ("stratified", 2),
-    ("latin", 8),
-    ("sobol", 3),
-]
-CASES = [(name, size) for name in SAMPLERS for size in (1, 2, 3, 8)]
-
-
-@pytest.mark.parametrize(("name", "size"), [case if case in QUICK else slow(*case) for case in CASES])
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("iid", 3),
+        ("iid", 1),
+        ("antithetic", 8),
+        ("matched", 3),
+        ("stratified", 2),
+        ("latin", 8),
+        ("sobol", 3),
+        ("rotated", 2),
+    ],
+)
 @pytest.mark.slow
 def test_every_sampler(name, size):
     spread = run(name, size)
@@ -59,7 +58,8 @@ def test_every_sampler(name, size):
     assert len(spread.value.devices()) == size
 
 
-@pytest.mark.parametrize("size", [3, slow(1), slow(2), slow(8)])
+@pytest.mark.parametrize("size", [3, 8])
+@pytest.mark.slow
 def test_auto_estimate(size):
     auto = functools.partial(jaxvr.auto_estimate, KEY, lambda z: jnp.cos(z.sum()), 2, 20_011)
     assert_same(auto(mesh=mesh_of(size)), auto())
@@ -115,8 +115,8 @@ def test_vmap_and_sensitivities():
     ("kind", "axis", "closes_over"),
     [
         (AxisType.Explicit, None, True),
-        slow(AxisType.Auto, "draws", True),
-        slow(AxisType.Explicit, "draws", False),
+        (AxisType.Auto, "draws", True),
+        (AxisType.Explicit, "draws", False),
     ],
 )
 @pytest.mark.slow

@@ -63,9 +63,10 @@ def assert_same(result, expected):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"atol": 0.005}, pytest.param({"sampler": jaxvr.MomentMatched()}, marks=pytest.mark.slow)],
+    [{}, {"atol": 0.005}, {"sampler": jaxvr.MomentMatched()}],
     ids=["fixed", "tolerance", "matched"],
 )
+@pytest.mark.slow
 def test_the_bar_shows_the_run_and_does_not_change_it(capsys, options):
     quiet = run(**options)
     assert not last_line(capsys)
@@ -100,6 +101,7 @@ def test_ctrl_c_returns_the_estimate_so_far(options, request):
     assert_same(partial, expected)
 
 
+@pytest.mark.slow
 def test_an_interrupted_hypercube_still_has_an_honest_interval(ctrl_c_at_the_third_update):
     with pytest.warns(jaxvr.StatusWarning, match="interrupted"):
         partial = run(sampler=jaxvr.LatinHypercube(), progress=True)
@@ -108,6 +110,7 @@ def test_an_interrupted_hypercube_still_has_an_honest_interval(ctrl_c_at_the_thi
 
 
 @pytest.mark.parametrize("ctrl_c_at_the_third_update", [(driver.Driver, "extend")], indirect=True)
+@pytest.mark.slow
 def test_without_a_bar_ctrl_c_is_not_caught(ctrl_c_at_the_third_update):
     with pytest.raises(KeyboardInterrupt):
         run(2**20, atol=1e-4)

@@ -12,6 +12,8 @@ import jaxvr
 from jaxvr import Status, StatusWarning, dist
 from tests.reference import KEY, assert_near
 
+pytestmark = pytest.mark.every_jax
+
 BIG = np.array([3_000_000_000, 2**40])
 
 
@@ -30,6 +32,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_a_loop_that_outruns_its_inputs_is_flagged(name):
     with pytest.warns(StatusWarning, match="read past the end of an array"):
         assert RUNS[name](steps_to_ten, 200).status & Status.INDEX_OUT_OF_RANGE
@@ -39,6 +42,7 @@ def test_a_loop_with_enough_inputs_is_not():
     assert_near(jaxvr.estimate(KEY, steps_to_ten, 2000, 2000), 100)
 
 
+@pytest.mark.slow
 def test_a_read_that_is_meant_to_clip_is_told_from_one_that_is_not():
     place = lambda z: (z[0] > 0) * 5
     for _ in range(2):
@@ -47,6 +51,7 @@ def test_a_read_that_is_meant_to_clip_is_told_from_one_that_is_not():
             jaxvr.estimate(KEY, lambda z: z[place(z)], 2, 1000)
 
 
+@pytest.mark.slow
 def test_a_librarys_own_reads_raise_no_alarm_in_a_simulator():
     grid = jnp.linspace(0, 1, 4)
     simulate = lambda key: jnp.searchsorted(grid, 2 * jax.random.uniform(key))
@@ -92,6 +97,7 @@ def test_an_output_that_passes_through_a_ref(total):
         (lambda z: dist.Gumbel().icdf(ndtr(z[0])), 1, 23.0, stats.gumbel_r.sf(23)),
     ],
 )
+@pytest.mark.slow
 def test_a_far_upper_tail_is_right(score, inputs, threshold, truth):
     assert_near(jaxvr.probability(KEY, score, inputs, threshold=threshold), truth)
 
@@ -104,6 +110,7 @@ def test_a_far_upper_tail_is_right(score, inputs, threshold, truth):
         (dist.Poisson(1e16), lambda x: (x - 1e16) ** 2 / 1e16, lambda x: x > 0.99e16, None),
     ],
 )
+@pytest.mark.slow
 def test_draws_that_lost_their_digits_are_flagged_where_that_matters(inputs, spoilt, sound, truth):
     with pytest.warns(StatusWarning, match="digits that some input's draws have lost"):
         result = jaxvr.estimate(KEY, lambda x: (spoilt(x), sound(x)), inputs, 20_000)
@@ -155,10 +162,12 @@ def test_a_log_density_with_a_huge_constant_has_lost_its_digits():
 )
 @pytest.mark.parametrize(
     ("is_traced", "precision"),
-    [(False, False), (True, False), (True, True), pytest.param(False, True, marks=pytest.mark.slow)],
-    ids=["direct-float32", "traced-float32", "traced-float64", "direct-float64"],
+    # In float64 a trace mixes every pair of dtypes that it does in float32, and float32 constants besides.
+    [(False, False), (True, True), (False, True)],
+    ids=["direct-float32", "traced-float64", "direct-float64"],
     indirect=["precision"],
 )
+@pytest.mark.slow
 def test_strict_promotion_changes_nothing(run, is_traced, precision):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(run, KEY).status.shape == () if is_traced else run(KEY).ok

@@ -42,6 +42,7 @@ def test_the_cap_is_flagged():
     assert result.status == Status.TOLERANCE_NOT_MET and result.n == 50_000
 
 
+@pytest.mark.slow
 def test_non_finite_outputs_are_counted_and_spoil_only_their_key():
     f = lambda z, bad: (jnp.where(z[0] > 2, bad, 1.0 + z[0]), z[0] > 2)
     study = jax.vmap(lambda bad: jaxvr.estimate(KEY, f, 1, 10_000, args=(bad,)))(
@@ -53,6 +54,7 @@ def test_non_finite_outputs_are_counted_and_spoil_only_their_key():
     assert not np.isfinite(study.value[0][:2]).any()
 
 
+@pytest.mark.slow
 def test_infinite_variance_is_flagged_and_light_tails_are_not():
     def f(z, which):
         return jnp.stack([jnp.abs(z[0]) ** -0.7, z[0] / z[1], jnp.exp(z[0]), z[0] ** 2, z[0]])[which]
@@ -77,12 +79,14 @@ def test_weights_are_flagged_only_when_they_cannot_support_the_interval():
     np.testing.assert_allclose(healthy.diagnostics.ess.mean(), ess, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_model_that_ignores_its_draw_is_flagged_but_a_fixed_part_is_not():
     with pytest.warns(StatusWarning, match="same value"):
         jaxvr.estimate(KEY, lambda z: jax.random.normal(KEY), 1, 100)
     assert_near(jaxvr.estimate(KEY, lambda z: (z[0], 3.0), 1, 100), (0, 3))
 
 
+@pytest.mark.slow
 def test_an_impossible_traced_parameter_is_flagged():
     run = lambda rate: jaxvr.estimate(KEY, lambda x: x, dist.Exponential(rate), 100)
     study = jax.vmap(run)(jnp.array([1.0, -1.0]))

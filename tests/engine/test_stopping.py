@@ -37,6 +37,7 @@ REVIEWS = {
 
 @pytest.mark.parametrize("name", REVIEWS)
 @pytest.mark.parametrize("sampler", [jaxvr.IID(), jaxvr.Sobol()], ids=type)
+@pytest.mark.slow
 def test_it_is_given_up_soon_whatever_a_review_does(name, sampler):
     request = Request.of(None, 1e-12, None, 0.95, None, None, False)
     piloted = Piloted(review=Partial(REVIEWS[name]))

@@ -27,10 +27,8 @@ def outputs(z, constant):
     return [constant + value for value in (*rare, *others)], constant - excess(s - jnp.array([-2.0, 3.0]))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name in ("iid", "sobol") else pytest.param(name, marks=pytest.mark.slow) for name in SAMPLERS],
-)
+@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.slow
 def test_a_constant_changes_no_flag(name, float64):
     def flags(constant):
         run = lambda key: jaxvr.estimate(key, outputs, 2, 2048, args=(constant,), sampler=SAMPLERS[name])
@@ -51,11 +49,13 @@ def test_a_rare_loss_from_a_hundred_is_flagged_in_float32_and_under_a_trace():
     assert jaxvr.estimate(KEY, f, 10, 100_000).ok
 
 
+@pytest.mark.slow
 def test_the_start_of_a_path_is_not_suspicious():
     paths = lambda z: [100 + jnp.append(0.0, steps.cumsum()) for steps in (z, jnp.sign(z))]
     assert jaxvr.estimate(KEY, paths, 3, 1000).ok
 
 
+@pytest.mark.slow
 def test_stored_samples_merged_runs_and_functions_of_means_are_judged_alike():
     y = np.zeros(500)
     y[[0, 1, 77]] = -1.0, -2.5, -0.3

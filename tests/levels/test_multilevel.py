@@ -144,6 +144,7 @@ def test_a_list_leaves_out_a_model_that_does_not_pay():
     assert len(models[2].calls) == 32 + result.levels.draws[1] < result.levels.draws[0]
 
 
+@pytest.mark.slow
 def test_a_list_of_simulators_shares_its_draws():
     models = [
         lambda key, terms=terms: jnp.exp(jax.random.normal(key, (terms,)) @ 0.3 ** jnp.arange(terms))

@@ -42,6 +42,7 @@ def legend_of(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_matplotlib_is_optional():
     script = (
         "import sys, jaxvr; assert 'matplotlib' not in sys.modules;"

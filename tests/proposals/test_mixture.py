@@ -39,6 +39,7 @@ def test_points_and_weights_follow_the_stated_density(has_axes, precision):
         assert stats.kstest(levels, "uniform").pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_two_components_reach_the_variance_of_the_best_shift():
     both_sides = Mixture([[4.0], [-4.0]])
     result = jaxvr.estimate(KEY, lambda z: abs(z[0]) > 4, 1, 100_000, proposal=both_sides)

@@ -11,6 +11,7 @@ from jaxvr.proposals import monotone
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 2**31))
+@pytest.mark.slow
 def test_a_maps_weights_undo_it(convert, seed):
     normals, slopes = np.linspace(-3, 3, 13), np.random.default_rng(seed).uniform(0.9, 2, 13)
     knots = convert(np.array([[normals], [np.cumsum(slopes / 2) - 5]]))

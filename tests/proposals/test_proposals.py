@@ -25,6 +25,7 @@ def test_a_shift_and_scale_reach_any_input():
     assert result.stderr < 0.02 * result.value
 
 
+@pytest.mark.slow
 def test_a_substitute_may_have_a_wider_or_a_smaller_support():
     wider = jaxvr.estimate(
         KEY, jnp.log, dist.Uniform(1, 2), 50_000, proposal=Substitute(dist.Normal(1.5, 0.5))
@@ -36,6 +37,7 @@ def test_a_substitute_may_have_a_wider_or_a_smaller_support():
     assert smaller.variance_ratio > 1e6
 
 
+@pytest.mark.slow
 def test_self_normalised_results_ignore_a_constant_in_the_log_weights(precision):
     target = SelfNormalized(lambda x, constant: constant - (x - 1) ** 2 / 2)
     run = lambda constant: jaxvr.estimate(

@@ -89,6 +89,7 @@ def test_one_number_is_a_float_and_several_are_not():
         {"controls": Controls(jnp.sum, 0.0)},
     ],
 )
+@pytest.mark.slow
 def test_one_output_takes_at_most_a_kilobyte(options):
     result = jax.eval_shape(lambda key: jaxvr.estimate(key, jnp.sum, 2, 10**6, **options), KEY)
     assert sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(result)) <= 1000
@@ -108,6 +109,7 @@ def test_a_surface_keeps_no_square_matrix_and_prints_as_a_short_table():
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
+@pytest.mark.slow
 def test_an_output_that_cannot_be_judged_holds_up_no_other(wrap):
     f = lambda z: jnp.array([jnp.exp(0.1 * z[0]), 0.0])
     result = wrap(lambda key: jaxvr.estimate(key, f, 1, 2**20, rtol=1e-2))(KEY)
@@ -116,6 +118,7 @@ def test_an_output_that_cannot_be_judged_holds_up_no_other(wrap):
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.parametrize("options", [{"n": 2**16}, {"n": 40_000}, {"n": 10**6, "rtol": 1e-3, "atol": 1e-4}])
+@pytest.mark.slow
 def test_results_stack_whichever_plan_the_pilot_chose(options):
     def f(z, which):
         edge = jnp.maximum(z[0] + 0.1 * z[1] ** 2 - 0.5, 0)
@@ -132,6 +135,7 @@ def test_results_stack_whichever_plan_the_pilot_chose(options):
     assert_near(results[3], 2 * stats.norm.sf(3.5))
 
 
+@pytest.mark.slow
 def test_probabilities_stack_whichever_family_won():
     score = lambda z, which: jnp.where(which, z.min() - 1, z.sum() - 9)
     results = [jaxvr.probability(KEY, score, 5, args=(which,)) for which in (0, 1)]

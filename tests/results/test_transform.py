@@ -23,10 +23,7 @@ METHODS = {name: {"sampler": sampler} for name, sampler in SAMPLERS.items()} | {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name in ("iid", "rotated") else pytest.param(name, marks=pytest.mark.slow) for name in METHODS],
-)
+@pytest.mark.parametrize("name", METHODS)
 @pytest.mark.slow
 def test_a_conditional_mean_covers(name):
     run = lambda key: jaxvr.estimate(key, beyond, 2, 4096, **METHODS[name]).transform(ratio)
@@ -35,6 +32,7 @@ def test_a_conditional_mean_covers(name):
     assert np.mean(study.ok) > 0.98
 
 
+@pytest.mark.slow
 def test_a_variance_and_a_correlation_have_their_textbook_errors():
     def moments(z):
         x, y = 3 + z[0], 0.6 * z[0] + 0.8 * z[1]
@@ -61,6 +59,7 @@ def test_an_implied_volatility():
     assert_near(jaxvr.auto_estimate(KEY, call, 1, 20_000).transform(implied), 0.2)
 
 
+@pytest.mark.slow
 def test_the_difference_of_two_designs_gains_from_their_common_draws():
     both = jaxvr.estimate(KEY, lambda z: z[0] + jnp.array([0, 1 + 0.01 * z[1]]), 2, 10**4)
     difference = both.transform(jnp.diff)
@@ -98,6 +97,7 @@ def test_a_derivative_passes_through():
         (lambda m: jnp.log(-m[0]), Status.NON_FINITE),
     ],
 )
+@pytest.mark.slow
 def test_where_a_line_does_not_fit_it_is_flagged(fn, status):
     noise = np.random.default_rng(0).normal(size=(1000, 2))
     means = jaxvr.sample_mean(noise - noise.mean(axis=0) + [1, 0.01])
@@ -110,6 +110,7 @@ def test_where_a_line_does_not_fit_it_is_flagged(fn, status):
     ("scale", "status"),
     [(1e-30, Status.OK), (1e-35, Status.PRECISION_LIMIT), (1e-37, Status.PRECISION_LIMIT)],
 )
+@pytest.mark.slow
 def test_an_error_near_the_smallest_float_is_right_or_flagged(scale, status):
     means = lambda c: jaxvr.estimate(KEY, lambda z, c: c * (2 + z), 2, 4096, args=(c,))
     logarithm, shrunk = (
@@ -121,6 +122,7 @@ def test_an_error_near_the_smallest_float_is_right_or_flagged(scale, status):
         assert [logarithm.stderr, shrunk.stderr / scale] == pytest.approx([1 / 128, 1 / 64], rel=0.5)
 
 
+@pytest.mark.slow
 def test_a_flag_reaches_just_the_transforms_that_use_its_output():
     with pytest.warns(StatusWarning):
         means = jaxvr.estimate(KEY, lambda z: (2 + z[0], z[0] > 9, jnp.log(z[0])), 1, 10_000)

@@ -38,16 +38,19 @@ def true_mean(mean, variance):
     return np.exp(0.6 * mean + 0.09 * variance) + (1 + np.sin(mean) * np.exp(-variance / 2)) / 2
 
 
-def grid():
-    """The whole product. By default each sampler runs once, with the proposals and controls in turn."""
+def pairs():
+    """Each sampler with each proposal. Controls alternate, so that each of those runs with and without."""
     for row, sampler in enumerate(SAMPLERS):
         for column, proposal in enumerate(PROPOSALS):
-            for has_controls in (False, True):
-                marks = () if (row % len(PROPOSALS), row % 2) == (column, has_controls) else pytest.mark.slow
-                yield pytest.param(sampler, proposal, has_controls, marks=marks)
+            has_controls = (row + column) % 2 == 1
+            marks = [pytest.mark.slow]
+            # Once for each sampler, and at least once for each proposal.
+            if column == 2 * row % len(PROPOSALS):
+                marks.append(pytest.mark.default_flags)
+            yield pytest.param(sampler, proposal, has_controls, marks=marks)
 
 
-@pytest.mark.parametrize(("sampler", "proposal", "has_controls"), list(grid()))
+@pytest.mark.parametrize(("sampler", "proposal", "has_controls"), list(pairs()))
 def test_the_mean_and_its_stated_error_are_right(sampler, proposal, has_controls):
     options = {"sampler": SAMPLERS[sampler], "proposal": PROPOSALS[proposal]}
     run = lambda key: jaxvr.estimate(

@@ -43,6 +43,7 @@ def test_box_muller_matches_its_formula_and_passes_six_sigma(precision):
 
 
 @pytest.mark.parametrize("dim", [1, 5])
+@pytest.mark.slow
 def test_normals_are_normal_and_independent(precision, dim):
     size = 2**17
     draw = jax.jit(lambda key_data, number: IID()._normals(Block(key_data, 0, number, size, dim)))

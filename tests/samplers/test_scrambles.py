@@ -38,6 +38,7 @@ def test_its_gradient_is_as_good_as_scipys_and_runs_merge():
     assert_near(jaxvr.merge(runs), mean(0.7))
 
 
+@pytest.mark.slow
 def test_a_given_number_share_the_calls():
     result = jaxvr.estimate(KEY, f, 2, 1000, args=(0.7,), sampler=Sobol(scrambles=40))
     assert (result.n, result.diagnostics.dof) == (1000, 39)

@@ -19,6 +19,7 @@ WORDS = key_for(KEY, "test")
 
 
 @pytest.mark.parametrize(("dim", "size", "number"), [(21_201, 64, 0), (21_201, 16, 37), (40, 256, 5000)])
+@pytest.mark.slow
 def test_unscrambled_points_equal_scipys(dim, size, number):
     peer = qmc.Sobol(dim, scramble=False, bits=32)
     ours = np.asarray(reverse_bits(reversed_sobol_bits(Block(WORDS, 0, number, size, dim)))) / 2**32
@@ -28,6 +29,7 @@ def test_unscrambled_points_equal_scipys(dim, size, number):
 
 
 @pytest.mark.parametrize("sampler", [Sobol(), jaxvr.LatinHypercube()], ids=type)
+@pytest.mark.slow
 def test_each_coordinate_has_one_point_in_each_stratum(sampler):
     bits = np.asarray(jax.jit(lambda: sampler._bits(Block(WORDS, 3, 0, 256, 30, (0, 256))))())
     np.testing.assert_array_equal(np.sort(bits >> 24, axis=1), np.tile(np.arange(256), (30, 1)))
@@ -39,6 +41,7 @@ def test_scrambling_keeps_the_net():
         assert len(set(zip(x >> (32 - digits), y >> (24 + digits), strict=True))) == 256
 
 
+@pytest.mark.slow
 def test_error_falls_as_owens_scrambling_promises(float64):
     run = lambda n: jaxvr.estimate(
         KEY, lambda u: u[0] * jnp.exp(u[1]), dist.Uniform(0, 1, 2), n, sampler=Sobol()
@@ -49,6 +52,7 @@ def test_error_falls_as_owens_scrambling_promises(float64):
     assert np.log2(small.stderr / large.stderr) / 10 > 1.25
 
 
+@pytest.mark.slow
 def test_no_point_is_zero_one_or_infinite(precision):
     from jaxvr.inputs import as_space
     from jaxvr.samplers.normals import normal_from_tail, tails_from_bits
@@ -60,6 +64,7 @@ def test_no_point_is_zero_one_or_infinite(precision):
         assert e[0] > 0 and np.isfinite(e).all() and np.isfinite(z).all()
 
 
+@pytest.mark.slow
 def test_any_n_is_accepted_and_a_tolerance_extends_the_sequence():
     f = lambda z: jnp.exp(z.sum() / 3)
     assert 0.94 * 10_000 < jaxvr.estimate(KEY, f, 3, 10_000, sampler=Sobol()).n <= 10_000
@@ -93,6 +98,7 @@ def test_rotations_fit_any_time_grid(steps):
     np.testing.assert_allclose(np.sum((to_path @ components) ** 2, axis=0), variances, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_few_columns_are_completed_to_a_rotation():
     columns = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 3)))[0]
     whole = np.asarray(Rotation.of(columns, 40).apply(jnp.eye(40)))
@@ -126,6 +132,7 @@ def test_a_traced_rotation_or_direction_is_flagged(kind, good):
     assert study.ok[0] and study.status[1] & Status.BAD_PARAMETER
 
 
+@pytest.mark.slow
 def test_float32_flags_a_tolerance_below_its_rounding():
     with pytest.warns(jaxvr.StatusWarning, match="enable float64"):
         result = jaxvr.estimate(KEY, lambda u: 1000 + u, dist.Uniform(0, 1), rtol=1e-9, sampler=Sobol())

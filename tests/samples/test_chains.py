@@ -26,6 +26,7 @@ def four_chains(rho, *shape, seed=0):
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.parametrize("chains", [1, 4])
+@pytest.mark.slow
 def test_the_interval_covers(chains):
     y = ar1(0.9, 4000, 400) if chains == 1 else four_chains(0.9, 400)
     result = sample_mean(y, chains=chains)
@@ -35,6 +36,7 @@ def test_the_interval_covers(chains):
 
 
 @pytest.mark.parametrize("rho", [-0.5, 0.0, 0.9])
+@pytest.mark.slow
 def test_the_effective_size_is_that_of_arviz(rho):
     with warnings.catch_warnings(action="ignore"):
         arviz = pytest.importorskip("arviz")
@@ -94,6 +96,7 @@ def test_impossible_counts_of_chains_are_refused(chains):
         lambda y: jaxvr.bootstrap(KEY, jax.numpy.mean, y, resamples=100),
     ],
 )
+@pytest.mark.slow
 def test_every_tool_flags_a_chain_but_not_sorted_rows(tool):
     y = ar1(0.9, 4000)
     with pytest.warns(StatusWarning, match="chains="):
@@ -103,6 +106,7 @@ def test_every_tool_flags_a_chain_but_not_sorted_rows(tool):
 
 
 @pytest.mark.parametrize(("rho", "n"), [(0.4, 4000), (0.9, 500), (0.9, 4000), (0.999, 4000)])
+@pytest.mark.slow
 def test_chains_are_noticed(rho, n):
     y = ar1(rho, n, 50)
     for run in (serial_flags, jax.jit(serial_flags)):
@@ -116,6 +120,7 @@ def test_chains_that_stick_are_noticed():
 
 
 @pytest.mark.parametrize("n", [40, 200, 3000])
+@pytest.mark.slow
 def test_independent_rows_are_not_flagged_in_any_tidy_order(n):
     z, noise = np.random.default_rng(0).normal(size=(2, n, 100))
     ordered, steps = np.sort(z, axis=0), np.arange(n)[:, None]
@@ -144,6 +149,7 @@ def test_a_few_visits_to_a_rare_event_are_flagged_however_long_they_last():
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.parametrize(("rho", "walkers", "chains"), [(0.7, 8, 8), (0.3, 2, 2), (0.95, 4, 4), (0.7, 16, 1)])
+@pytest.mark.slow
 def test_interleaved_chains_get_their_true_error(rho, walkers, chains):
     y = ar1(rho, 4000 // walkers, walkers, 200).reshape(4000, 200)
     result = sample_mean(y, chains=chains)
@@ -151,6 +157,7 @@ def test_interleaved_chains_get_their_true_error(rho, walkers, chains):
     assert np.mean(np.square(result.stderr)) == pytest.approx((1 + rho) / (1 - rho) / 4000, rel=0.15)
 
 
+@pytest.mark.slow
 def test_interleaved_chains_are_noticed_under_jit_and_when_undeclared():
     y = ar1(0.7, 500, 8)
     traced = jax.jit(lambda y: sample_mean(y, chains=8))(y.ravel())

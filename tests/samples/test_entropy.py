@@ -47,6 +47,7 @@ def test_repeated_columns_must_agree_and_a_bad_key_stops_no_other():
 
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.lists(st.floats(-1, 1), min_size=3, max_size=3))
+@pytest.mark.slow
 def test_a_known_tilt_of_base_weights_is_recovered(multipliers):
     base = np.abs(X[::-1, 0]) * (np.arange(400) > 0)
     weights = base * np.exp(X @ multipliers)

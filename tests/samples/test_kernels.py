@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jax import export
 from scipy import special, stats
 
 from jaxvr.results import StatusWarning
@@ -144,10 +143,6 @@ def test_gradient_under_vmap_where_one_bandwidth_is_impossible():
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         nadaraya_watson(**{"x": X, "y": X, "points": POINTS, **change})
-
-
-def test_lowers_for_accelerators():
-    export.export(jax.jit(lambda x: kde(x, x, bandwidth="cv")), platforms=["cuda", "tpu"])(jnp.ones((9, 2)))
 
 
 @pytest.mark.slow

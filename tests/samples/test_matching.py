@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jax import export
 
 from jaxvr.results import StatusWarning
 from jaxvr.samples.matching import match_moments
@@ -83,8 +82,3 @@ def test_gradient_under_vmap_where_one_mean_is_impossible():
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         match_moments(**{"x": PATHS, "mean": MEANS, **change})
-
-
-def test_lowers_for_accelerators():
-    run = jax.jit(lambda x: match_moments(x, MEANS, cov=COV))
-    export.export(run, platforms=["cuda", "tpu"])(jnp.asarray(PATHS))

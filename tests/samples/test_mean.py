@@ -44,6 +44,7 @@ def test_weights_are_self_normalised():
         )
 
 
+@pytest.mark.slow
 def test_control_variates_give_the_intercept_of_least_squares(float64):
     coefficients, residual = np.linalg.lstsq(np.c_[np.ones(500), X], Y)[:2]
     result = control_variates(Y, X, [0, 0])

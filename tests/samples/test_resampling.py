@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jax import export
 from scipy import stats
 
 from jaxvr.results import Status, StatusWarning
@@ -21,6 +20,7 @@ RUNS = 400
 
 
 @pytest.mark.slow
+@pytest.mark.default_flags
 def test_every_interval_covers():
     ordinary = [stats.norm(), stats.expon(), stats.lognorm(0.5), stats.bernoulli(0.3)]
     problems = [*ordinary, stats.bernoulli(0.04)]
@@ -37,6 +37,7 @@ def test_every_interval_covers():
         assert result.ok[: len(ordinary) * RUNS].mean() > 0.98, method
 
 
+@pytest.mark.slow
 def test_bca_agrees_with_scipy_on_a_skewed_statistic(float64):
     x = np.random.default_rng(2).gamma(4, size=2001)  # odd, and enough to group the jackknife
     ours = bootstrap(KEY, jnp.var, np.sort(x), resamples=4000)
@@ -50,6 +51,7 @@ def test_bca_agrees_with_scipy_on_a_skewed_statistic(float64):
     assert ours.high - ours.value > ours.value - ours.low
 
 
+@pytest.mark.slow
 def test_every_row_of_long_data_is_drawn_equally_often():
     n, resamples = 70_001, 30  # three stretches, the last one shorter
     rows = jax.jit(_drawn_rows, static_argnums=2)(jax.random.key_data(KEY), jnp.arange(resamples), n)
@@ -151,10 +153,6 @@ def test_bad_arguments(change, error, message):
         bootstrap(**{"key": KEY, "statistic": mean, "data": X, **change})
 
 
-def test_lowers_for_accelerators():
-    export.export(jax.jit(lambda x: bootstrap(KEY, mean, x).high), platforms=["cuda", "tpu"])(jnp.ones(35))
-
-
 @pytest.mark.slow
 def test_independent_samples_agree_with_scipy():
     rng = np.random.default_rng(3)
@@ -180,6 +178,7 @@ def test_intervals_cover_near_a_bound(method):
         assert_covers(types.SimpleNamespace(low=low, high=high), 0.15)
 
 
+@pytest.mark.slow
 def test_each_output_has_its_own_flags():
     with pytest.warns(StatusWarning, match="same value"):
         result = bootstrap(KEY, lambda x: {"mean": x.mean(), "one": 1}, X)

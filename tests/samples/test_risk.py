@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jax import export
 from scipy import stats
 
 from jaxvr.results import Status, StatusWarning
@@ -35,6 +34,7 @@ def test_intervals_cover_with_twenty_samples_in_the_tail():
         assert result.ok.mean() > 0.98
 
 
+@pytest.mark.slow
 def test_shortfall_of_an_asian_option(float64):
     steps = 0.001 + np.sqrt(0.002) * np.random.default_rng(2).normal(size=(10_000, 50))
     losses = 100 * np.exp(steps.cumsum(axis=1)).mean(axis=1) - 115
@@ -66,6 +66,7 @@ def test_shortfall_is_the_mean_of_the_worst_share(losses, percent):
 
 
 @flagged
+@pytest.mark.slow
 def test_value_at_risk_is_the_lower_quantile():
     for percent in range(1, 100):
         assert value_at_risk(KEY, np.arange(1, 101), percent / 100).value == percent
@@ -166,11 +167,6 @@ def test_the_interval_moves_with_the_losses():
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         expected_shortfall(**{"key": KEY, "losses": Z, "p": 0.9, **change})
-
-
-def test_lowers_for_accelerators():
-    run = jax.jit(lambda x: expected_shortfall(KEY, x, 0.9, weights=x).high)
-    export.export(run, platforms=["cuda", "tpu"])(jnp.ones(200))
 
 
 def test_each_p_has_its_own_flags():

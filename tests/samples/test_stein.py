@@ -19,6 +19,7 @@ def stacked(results):
 
 
 @pytest.mark.parametrize(("order", "count"), [(1, 2), (2, 5), (3, 9)])
+@pytest.mark.slow
 def test_the_columns_have_mean_zero_under_a_skewed_density(order, count):
     x = np.log(np.random.default_rng(1).gamma(3.0, size=(20_000, 2)))
     columns = stein_controls(x, 3 - np.exp(x), order)

@@ -43,6 +43,7 @@ def test_weights_follow_their_labels(tool):
 
 
 @pytest.mark.parametrize("tool", WEIGHTED.values(), ids=WEIGHTED)
+@pytest.mark.slow
 def test_a_row_of_zero_weight_counts_for_nothing(tool):
     y, w = np.r_[np.nan, np.inf, Y[2:]], np.r_[0, 0, W[2:]]
     np.testing.assert_allclose(tool(y, w), tool(y[2:], w[2:]), rtol=1e-5)
@@ -72,6 +73,7 @@ def test_matrices_and_points_follow_the_columns():
     np.testing.assert_allclose(result.value, [truth, -truth], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_pairs_rows_by_label():
     result = jaxvr.bootstrap(KEY, lambda data: (data[0] * data[1]).mean(), (Y, W[::-1]))
     assert result.value == pytest.approx((Y * W).mean(), rel=1e-5)

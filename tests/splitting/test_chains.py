@@ -22,6 +22,7 @@ def study(passage, count):
 
 
 @pytest.mark.parametrize(("name", "goal"), [("tandem queue, 25", 0.15), ("double well", 0.08)])
+@pytest.mark.default_flags
 def test_no_bias_shows_and_the_error_is_small(name, goal):
     """The goal is for 2·10⁷ steps."""
     passage = PROBLEMS[name]()
@@ -37,6 +38,7 @@ def test_steps_that_pass_several_levels():
     assert_near(passage.run(KEY, N), passage.truth)
 
 
+@pytest.mark.default_flags
 def test_a_poor_score_is_seldom_both_ok_and_wrong():
     passage = HARD_PROBLEMS["a score that halves the likely route"]()
     results = study(passage, 16)

@@ -48,6 +48,7 @@ def mesh_of(*shape):
 
 
 class TestCompare:
+    @pytest.mark.slow
     def test_ratios_match_their_closed_forms(self):
         methods = {"pairs": jaxvr.Antithetic(), "same": jaxvr.estimate}
         table = compare(KEY, squares, 1, N, methods=methods).check()
@@ -129,6 +130,7 @@ class TestCompare:
 
 
 class TestReplicate:
+    @pytest.mark.slow
     def test_it_finds_a_bias_and_an_understated_error(self, precision):
         runs, bias, spread = 10_000, 1.0, 2.0
         study = replicate(KEY, noisy, runs, args=(3 + bias, spread, 1.5), truth=3.0)
@@ -180,6 +182,7 @@ class TestReplicate:
         assert "coverage" not in repr(study)
 
     @pytest.mark.parametrize(("shape", "batch_size"), [(None, 1), (None, 7), ((8,), 500), ((2, 2), 1)])
+    @pytest.mark.slow
     def test_batches_and_devices_change_no_run(self, shape, batch_size):
         study = replicate(KEY, noisy, 50, mesh=shape and mesh_of(*shape), batch_size=batch_size)
         expected = jax.vmap(jax.random.normal)(jax.random.split(KEY, 50))
@@ -193,6 +196,7 @@ class TestReplicate:
         assert study.estimates.value.tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
         assert study.bias == 1.5
 
+    @pytest.mark.slow
     def test_memory_holds_one_batch(self):
         size = 100_000  # the sort needs all of a run's draws at once
         median = lambda key: stated(jnp.sort(jax.random.uniform(key, (size,)))[size // 2], 1.0)
@@ -205,6 +209,7 @@ class TestReplicate:
         assert bytes_for(1000, None) < 10 * one_run
         assert 20 * one_run <= bytes_for(1000, 20) < 200 * one_run
 
+    @pytest.mark.slow
     def test_new_keys_and_args_compile_nothing_and_a_changed_closure_is_seen(self):
         settings, other = {"spread": 0.0}, jax.random.key(1)
         run = lambda key, centre: noisy(key, centre, settings["spread"])
@@ -215,6 +220,7 @@ class TestReplicate:
         settings["spread"] = 1.0
         assert replicate(KEY, run, 50, args=(2.0,)).true_error > 0
 
+    @pytest.mark.slow
     def test_it_runs_under_vmap_and_grad(self):
         rmse = lambda centre: replicate(KEY, noisy, 50, args=(centre, 0.0), truth=1.0).rmse
         np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(rmse)))(jnp.array([-2.0, 3.0])), [-1, 1], 1e-5)
@@ -241,6 +247,7 @@ class TestReplicate:
 
 class TestRequiredN:
     @pytest.mark.parametrize("level", [0.9, 0.95, 0.999])
+    @pytest.mark.slow
     def test_it_is_the_least_n_that_reaches_the_width(self, level, float64):
         stdev = np.array([0.5, 10.0, 1e4])
         n = np.asarray(required_n(stdev, 0.1, level))

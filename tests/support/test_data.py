@@ -12,6 +12,8 @@ import pytest
 from jaxvr import StatusWarning
 from jaxvr._support.data import as_floats
 
+pytestmark = pytest.mark.every_jax
+
 COLUMNS = {
     "list": list,
     "nullable": lambda values: pd.Series(values).convert_dtypes(),

@@ -20,6 +20,8 @@ import jaxvr
 from jaxvr.inputs import as_space
 from tests.reference import KEY, assert_near, compilations, trace_model
 
+pytestmark = pytest.mark.every_jax
+
 LEVEL = 1.0
 
 
@@ -131,6 +133,7 @@ HIDING_PLACES = {
 
 
 @pytest.mark.parametrize("place", HIDING_PLACES)
+@pytest.mark.slow
 def test_a_change_is_noticed_wherever_it_is_made(place):
     read, write = HIDING_PLACES[place]()
     f = lambda z: z[0] + read()
@@ -174,6 +177,7 @@ def test_arrays_that_jax_cannot_use_may_lie_beside_those_that_it_does():
     assert trace_model("f", f, as_space(1), ())(jnp.zeros(1))[0] == 3
 
 
+@pytest.mark.slow
 def test_an_estimate_follows_a_change_to_a_users_distribution():
     class Flat:
         low, ends = 0.0, np.array([0.0, 1.0])
@@ -202,6 +206,7 @@ def test_the_bootstrap_rejection_and_studies_notice_a_change_too():
         assert abs(jaxvr.replicate(KEY, estimator, 10).mean - offsets[0]) < 4 / 1000**0.5
 
 
+@pytest.mark.slow
 def test_two_instances_with_long_lists_have_answers_of_their_own():
     class Portfolio:
         def __init__(self, k):
@@ -225,6 +230,7 @@ def test_a_jitted_model_is_not_traced_again():
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, lambda f: functools.partial(jax.jit(f))])
 @pytest.mark.parametrize("estimator", [jaxvr.estimate, jaxvr.auto_estimate])
+@pytest.mark.slow
 def test_an_array_that_a_model_closes_over_goes_when_the_model_does(estimator, wrap):
     def run():
         table = jnp.ones(100_003)
@@ -246,6 +252,7 @@ def test_a_diffrax_solver_is_the_same_program_each_time():
     assert first.program is second.program
 
 
+@pytest.mark.slow
 def test_a_relu_and_an_optimizer_written_inline_compile_nothing_new():
     def fit():
         f = lambda z: jax.nn.relu(z[0] - 3)
@@ -259,6 +266,7 @@ def test_a_relu_and_an_optimizer_written_inline_compile_nothing_new():
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
+@pytest.mark.slow
 def test_a_new_function_that_computes_the_same_compiles_nothing():
     def estimate(means):
         return jaxvr.estimate(KEY, lambda z: jnp.cumsum(jnp.where(z > 9, 0, z) + means)[-1], 2, 1000)
@@ -274,6 +282,7 @@ def called_back(callback):
     return lambda z: jax.pure_callback(callback, z, z, vmap_method="expand_dims")[0]
 
 
+@pytest.mark.slow
 def test_a_callback_reads_its_own_variable_and_not_that_of_an_earlier_loop():
     def sweep():
         for level in (1.0, 2.0, 3.0):

@@ -10,6 +10,8 @@ from jaxvr.inputs import as_space
 from jaxvr.tracing.dependence import dependence
 from tests.reference import trace_model
 
+pytestmark = pytest.mark.every_jax
+
 
 def in_scan(key, z):
     def step(state, z):

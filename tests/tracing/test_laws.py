@@ -17,6 +17,8 @@ from jaxvr.inputs import as_space
 from jaxvr.tracing.addresses import children
 from tests.reference import KEY, assert_near, keys
 
+pytestmark = pytest.mark.every_jax
+
 DRAWS = 2**14
 LOGITS = np.log([0.2, 0.5, 0.3], dtype=np.float32)
 
@@ -75,13 +77,14 @@ OTHERS = {
     "binomial": lambda k: random.binomial(k, jnp.array([9.0, 200.0]), 0.3).prod(),
     "bits": random.bits,
     "choice": lambda k: random.choice(k, 5),
-    "gumbel, highest": lambda k: random.gumbel(k, mode="highest"),
     "half precision": lambda k: random.normal(k, dtype=jnp.bfloat16),
     "multinomial": lambda k: random.multinomial(k, 9.0, np.exp(LOGITS))[1],
     "permutation": lambda k: random.permutation(k, 5)[0],
     "poisson": lambda k: random.poisson(k, jnp.array([3.0, 30.0])).prod(),
     "randint": lambda k: random.randint(k, (), 0, 7),
 }
+if jax.__version_info__ >= (0, 10, 2):
+    OTHERS["gumbel, highest"] = lambda k: random.gumbel(k, mode="highest")
 
 
 @contextlib.contextmanager
@@ -149,7 +152,8 @@ def test_what_jax_builds_from_gammas_keeps_its_law():
 
 
 @pytest.mark.parametrize("setting", ["default", "newer uniform"])
-@pytest.mark.parametrize("has_table", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("has_table", [False, True])
+@pytest.mark.slow
 def test_both_tails_are_those_of_the_distribution(setting, has_table):
     draws = [draw for draw, _ in BY_INVERSION.values()] + [random.bits] * has_table
     with SETTINGS[setting]():
@@ -173,6 +177,7 @@ def test_a_uniform_that_another_refines_lies_on_its_grid(setting):
         assert rewritten(stats.norm.ppf(u)).ravel().tolist() == [1, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_uniform_is_below_a_float_as_often_as_in_jax():
     cell = 2.0**-23
     rewritten, *_ = of_normals(lambda k: random.bernoulli(k, 1 - cell))
@@ -227,6 +232,7 @@ def test_a_simulator_that_turns_partitionable_keys_off_by_itself():
     assert_near(jaxvr.estimate(KEY, simulate, Key(), 4096), 0)
 
 
+@pytest.mark.slow
 def test_a_split_and_a_fold_share_their_address_and_no_others_do():
     same = lambda k: random.normal(random.split(k, 3)[2]) * random.normal(random.fold_in(k, 2))
     assert_near(jaxvr.estimate(KEY, same, Key(), 4096), 1)

@@ -20,6 +20,8 @@ from jaxvr.tracing.ranges import risky_reads
 from jaxvr.tracing.rewriting import for_cpu
 from tests.reference import KEY, assert_near, assert_unbiased, keys
 
+pytestmark = pytest.mark.every_jax
+
 A = 0.3
 
 

@@ -11,11 +11,14 @@ import pytest
 from jax.scipy import special
 
 import jaxvr
+from jaxvr.inputs import as_space
 from jaxvr.tracing.decisions import decisions_in
 from jaxvr.tracing.origins import JaxFunction, JaxModules
 from jaxvr.tracing.ranges import risky_reads
 from jaxvr.tracing.reading import equations, nested_in
 from tests.reference import KEY
+
+pytestmark = pytest.mark.every_jax
 
 X = np.array([0.2, 0.7], np.float32)
 # A use of each function that is known by its body.
@@ -59,12 +62,23 @@ def test_every_private_name_of_jax_that_is_matched_still_exists():
 
 
 MODEL = """
+from typing import NamedTuple
+
 class _IndexUpdateRef:
     def get(z):
         return z[z[0].astype(int)]
 
 def signbit(z):
     return z[1] > 0
+
+class Stepped(NamedTuple):
+    gap: float
+
+    def icdf(self, u):
+        return u + self.gap * jax.lax.floor(2 * u)
+
+    def log_prob(self, x):
+        return 0 * x
 
 def model(z):
     return jax.jit(signbit)(z) + jax.jit(_IndexUpdateRef.get)(z)
@@ -82,9 +96,11 @@ PLACES = {
 
 @pytest.mark.parametrize("path", PLACES.values(), ids=PLACES)
 def test_a_model_is_the_users_wherever_it_lies_and_whatever_its_names(path):
-    namespace = {"jax": jax}
+    namespace = {"jax": jax, "__name__": "model"}
     exec(compile(MODEL, os.fspath(path), "exec"), namespace)
     traced = jax.make_jaxpr(lambda z: special.logsumexp(z) + namespace["model"](z))(X)
     decisions = [equation.primitive.name for equation, _ in decisions_in(traced)]
     assert sorted(decisions) == ["convert_element_type", "gt"]
     assert len(risky_reads(traced.jaxpr)) == 1
+    drawn = jax.make_jaxpr(as_space(namespace["Stepped"](1.0)).from_normal)(X[:1])
+    assert {equation.primitive.name for equation, _ in decisions_in(drawn)} == {"floor"}

@@ -10,6 +10,8 @@ from jax import lax
 from jaxvr.conditioning import integrate_out
 from jaxvr.tracing.overruns import with_overrun_flag
 
+pytestmark = pytest.mark.every_jax
+
 Z = np.random.default_rng(0).normal(size=(64, 20)).astype(np.float32)
 
 
@@ -64,6 +66,7 @@ def test_a_walk_is_flagged_for_just_the_draws_that_outrun_their_inputs():
         lambda z: jax.checkpoint(lambda z: jnp.zeros(3).at[1].set(z[place(z)]))(z)[1],
     ],
 )
+@pytest.mark.slow
 def test_an_index_from_the_draw(f):
     np.testing.assert_array_equal(flags(f), abs(Z[:, 0]) >= 1)
 
@@ -130,6 +133,7 @@ def test_a_solver_raises_no_alarm():
     assert flagged(solved) is None
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_check():
     f = summed(lambda z, i: jax.nn.relu(z[i + place(z)]) ** 2, 5)
     np.testing.assert_allclose(jax.grad(lambda z: flagged(f)(z)[0])(Z[0]), jax.grad(f)(Z[0]), rtol=1e-6)

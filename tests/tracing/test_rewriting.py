@@ -13,6 +13,8 @@ from jaxvr.tracing import trace
 from jaxvr.tracing.interpreter import Interpreter, Tagged, values_of
 from tests.reference import KEY, assert_near, keys
 
+pytestmark = pytest.mark.every_jax
+
 Z = np.random.default_rng(0).normal(size=(8, 6)).astype(np.float32)
 
 
@@ -23,6 +25,7 @@ def both(f, rows):
 
 
 @pytest.mark.parametrize("length", [1, 16, 17, 50, 273, 10_000])
+@pytest.mark.slow
 def test_running_sums_and_products_round_as_in_jax(length, precision):
     rows = (1 + np.random.default_rng(0).normal(size=(3, length)) / 100).astype(precision)
     rows[0] = 1e-4  # equal terms, whose rounding errors do not cancel
@@ -36,6 +39,7 @@ def test_so_they_do_in_any_type_and_along_any_axis(dtype):
     jax.tree.map(np.testing.assert_array_equal, *both(f, jnp.ones((2, 3, 1000), dtype)))
 
 
+@pytest.mark.slow
 def test_a_running_sum_keeps_infinities_and_slopes():
     rows = np.tile(Z, 7)
     rows[0, 3], rows[1, 20], rows[1, 40] = np.inf, np.inf, -np.inf
@@ -85,6 +89,7 @@ def test_a_scan_over_short_vectors_keeps_its_values_and_slopes(reverse):
     assert_same_slopes(lambda z: f(z)[0][1], Z[0])
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_long_sum_holds_its_value():
     f = lambda z: jnp.cumsum(jnp.full(10_000, 1e-4) + 0 * z)[-1] + 1e-5 * z[0]
     assert_near(jaxvr.estimate(KEY, f, 1, 256), 1, 1e-6)
@@ -121,6 +126,7 @@ def with_control_flow(z):
     return total + rows + chosen + jax.vmap(halve)(z)
 
 
+@pytest.mark.slow
 def test_the_interpreter_by_itself_changes_nothing():
     class Everywhere(Interpreter):
         def is_affected(self, equation, operands):
@@ -146,6 +152,7 @@ def test_a_function_that_calls_no_icdf_keeps_its_own_rounding():
     np.testing.assert_array_equal(*both(lambda z: 1 - ndtr(z + 6), Z))
 
 
+@pytest.mark.slow
 def test_an_inner_jit_that_holds_an_array_is_written_out_unchanged():
     table = jnp.linspace(0, 1, 50_000)
     inner = jax.jit(lambda z: jnp.interp(z, table, table**2) + with_control_flow(z))

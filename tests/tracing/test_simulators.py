@@ -15,6 +15,8 @@ from jaxvr.engine.intake import models_of
 from jaxvr.inputs import as_space
 from tests.reference import ASIAN, DISCOUNT, KEY, SAMPLERS, assert_near, compilations, keys
 
+pytestmark = pytest.mark.every_jax
+
 FIXED = random.key(5)
 
 
@@ -106,14 +108,14 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("gamma" in name)) for name in LAWS]
-)
+@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.slow
 def test_the_law_is_the_simulators_own(name):
     simulate, truth = LAWS[name]
     assert_near(jaxvr.estimate(KEY, simulate, Key(), 2**15, sampler=jaxvr.Sobol()), truth)
 
 
+@pytest.mark.slow
 def test_a_draw_that_shares_its_key_with_a_gamma_stays_dependent_on_it():
     def simulate(key):
         own = random.split(random.split(key)[0])[1]  # which the gamma draws from too
@@ -158,6 +160,7 @@ def test_tuners_and_derivatives_take_a_key_beside_other_inputs():
     assert_near(jaxvr.sensitivities(KEY, square, inputs, 20_000, args=(1.0,)).gradient, (4.0,))
 
 
+@pytest.mark.slow
 def test_a_control_sees_the_same_draws():
     controls = jaxvr.Controls(lambda key: random.normal(key, (2,))[1], 0.0)
     result = jaxvr.estimate(
@@ -177,6 +180,7 @@ def test_a_jump_is_flagged_even_in_a_draw_that_was_not_taken_over():
     assert result.status & Status.DISCONTINUOUS
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     square = lambda key, mean: (mean + random.normal(key, (2,)).sum()) ** 2
     run = lambda key, mean: jaxvr.estimate(key, square, Key(), 2048, args=(mean,), sampler=jaxvr.Sobol())
@@ -217,6 +221,7 @@ def test_a_loop_is_prolonged_even_into_states_that_would_never_end():
     assert taken(result) >= 32
 
 
+@pytest.mark.slow
 def test_only_the_first_of_a_million_draws_are_taken_over():
     simulate = lambda key: 1000 * random.normal(key, (10**6,)).mean() + 2
     result = jaxvr.estimate(KEY, simulate, Key(), 32)
@@ -226,25 +231,22 @@ def test_only_the_first_of_a_million_draws_are_taken_over():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("has_tree", [False, True])
-def test_a_diffrax_sde(has_tree):
+def test_a_diffrax_sde_on_a_brownian_tree():
+    """The example `diffrax_sde.py` has Diffrax's other kind of path."""
+
     def simulate(key):
-        path = (
-            diffrax.VirtualBrownianTree(0, 1, 1 / 16, (), key)
-            if has_tree
-            else diffrax.UnsafeBrownianPath((), key)
-        )
+        path = diffrax.VirtualBrownianTree(0, 1, 1 / 16, (), key)
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda t, y, _: -y), diffrax.ControlTerm(lambda t, y, _: 0.5, path)
         )
-        adjoint = diffrax.RecursiveCheckpointAdjoint() if has_tree else diffrax.ForwardMode()
-        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, 1 / 8, 1.0, adjoint=adjoint).ys[0] ** 2
+        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, 1, 1 / 8, 1.0).ys[0] ** 2
 
     result = jaxvr.auto_estimate(KEY, simulate, Key(), 2**14)
     assert_near(result, (7 / 8) ** 16 + sum((7 / 8) ** (2 * k) for k in range(8)) / 32)
     assert taken(result) >= 8 and result.variance_ratio > 30
 
 
+@pytest.mark.slow
 def test_a_numpyro_program():
     def program():
         scale = numpyro.sample("scale", nd.LogNormal(0, 0.3))
@@ -273,6 +275,7 @@ def test_args_take_an_equinox_module():
     assert abs(slope.value[0].weight - 2 / (2 * np.pi) ** 0.5) < 4.5 * slope.stderr[0].weight
 
 
+@pytest.mark.slow
 def test_messages_point_to_key():
     with pytest.warns(UserWarning, match=r"jaxvr\.Key\(\)"):
         jaxvr.estimate(KEY, lambda z: z[0] + random.normal(FIXED), 1, 100)

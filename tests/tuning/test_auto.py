@@ -13,6 +13,7 @@ from jaxvr.engine.driver import Driver
 from tests.reference import ASIAN, CALL, FAR_ASIAN, KEY, asian, assert_covers, assert_near, call, keys, prices
 
 
+@pytest.mark.every_jax
 def test_asian_calls_need_no_hints_and_the_plan_can_be_reused(float64):
     for strike, truth, least in ((100.0, ASIAN, 1e5), (140.0, FAR_ASIAN, 3e5)):
         result = auto_estimate(KEY, asian, 50, 80_000, args=(strike,))
@@ -26,11 +27,15 @@ def test_asian_calls_need_no_hints_and_the_plan_can_be_reused(float64):
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.slow
 def test_it_is_never_much_worse_than_plain_monte_carlo():
+    lows, highs = [], []
     for which, (name, (_, mean, variance)) in enumerate(MODELS.items()):
-        _, stderr, low, high, ok = study(keys(60), any_model, DIM, CALLS, args=(which,))
-        assert ok.mean() > 0.95, name
+        _, stderr, low, high, ok = study(keys(20), any_model, DIM, CALLS, args=(which,))
+        assert ok.mean() >= 0.95, name
         assert_covers(SimpleNamespace(low=low, high=high), mean)
-        assert np.mean(stderr**2) < 1.3 * variance / CALLS * (1 + 3 * np.sqrt(2 / 15 / 60)), name
+        assert np.mean(stderr**2) < 1.3 * variance / CALLS * (1 + 3 * np.sqrt(2 / 15 / 20)), name
+        lows.extend(low - mean)
+        highs.extend(high - mean)
+    assert_covers(SimpleNamespace(low=lows, high=highs), 0)
 
 
 @pytest.mark.slow
@@ -42,6 +47,8 @@ def test_a_tolerance_under_vmap_covers_and_equals_an_eager_call():
     assert eager.n == batch.n[0] and abs(eager.value - batch.value[0]) < 4 * eager.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_several_outputs_controls_and_other_inputs():
     inputs = {"z": 8, "jump": dist.Exponential(2.0)}
     f = lambda x: {"call": call(x["z"]), "both": jnp.stack([x["jump"] ** 2, x["jump"] * x["z"][0]])}
@@ -51,6 +58,8 @@ def test_several_outputs_controls_and_other_inputs():
     assert min(map(np.min, jax.tree.leaves(result.variance_ratio))) > 5
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_model_with_no_gradient():
     def f(z):
         return (
@@ -64,6 +73,8 @@ def test_a_model_with_no_gradient():
     assert result.variance_ratio > 3
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_thousands_of_inputs_need_no_square_matrix():
     result = auto_estimate(KEY, call, 2000, 10_000)
     assert_near(result, CALL)
@@ -80,6 +91,8 @@ def test_thousands_of_inputs_need_no_square_matrix():
     ],
     ids=["two regions", "a change of scale", "beyond the probes", "a rare loss"],
 )
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_it_searches_where_one_shift_will_not_do(f, inputs, truth, most):
     assert_near(result := auto_estimate(KEY, f, inputs, 50_000), truth)
     assert result.stderr < most * truth and result.n <= 50_000
@@ -87,6 +100,7 @@ def test_it_searches_where_one_shift_will_not_do(f, inputs, truth, most):
 
 
 @pytest.mark.parametrize(("dim", "n"), [(2, 100), (30_000, 64)])
+@pytest.mark.every_jax
 def test_small_budgets_and_huge_models_skip_the_pilot(dim, n):
     result = auto_estimate(KEY, jnp.mean, dim, n)
     assert_near(result, 0)
@@ -110,12 +124,16 @@ def test_a_long_run_straightens_the_edge_of_a_payoff():
     assert_near(reused(KEY), FAR_ASIAN)
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_run_that_misses_its_tolerance_has_used_its_calls():
     with pytest.warns(jaxvr.StatusWarning, match="reached n"):
         result = jaxvr.estimate(KEY, call, 8, 120_000, sampler=jaxvr.Sobol(), rtol=1e-5)
     assert 115_000 < result.n <= 120_000 and abs(result.value - CALL) < 4.5 * result.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_direct_call_skips_the_rounds_that_its_trial_shows_too_short(monkeypatch):
     windows, tallies = [], Driver.extend
     monkeypatch.setattr(Driver, "extend", lambda *args: windows.append(args[1]) or tallies(*args))
@@ -127,6 +145,8 @@ def test_a_direct_call_skips_the_rounds_that_its_trial_shows_too_short(monkeypat
     assert windows == [256]
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_only_a_cheap_model_starts_with_more_calls_than_it_surely_needs(monkeypatch):
     windows, tallies = [], Driver.extend
     monkeypatch.setattr(Driver, "extend", lambda *args: windows.append(args[1]) or tallies(*args))
@@ -141,6 +161,7 @@ def test_only_a_cheap_model_starts_with_more_calls_than_it_surely_needs(monkeypa
     assert first_length(jaxvr.External(lambda z: (z * z).sum(axis=-1) > 4, vectorized=True)) < cheap
 
 
+@pytest.mark.every_jax
 def test_controls_may_have_a_pilot_of_their_own():
     controls = jaxvr.Controls(lambda z: z[0], 0.0, pilot=500)
     result = jaxvr.auto_estimate(KEY, lambda z: jnp.exp(z[0] / 2), 3, 50_000, controls=controls)

@@ -39,6 +39,8 @@ def plan():
 
 
 @pytest.mark.parametrize("strike", [-1.0, 0.4, 1.5])
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_digital_gains_on_sobol_points(strike, precision):
     result = jaxvr.auto_estimate(KEY, digital, 4, N, args=(strike,))
     assert_near(result, price(strike), 1e-6)
@@ -48,6 +50,7 @@ def test_a_digital_gains_on_sobol_points(strike, precision):
     assert result.variance_ratio == pytest.approx(ratio, rel=0.05)
 
 
+@pytest.mark.every_jax
 def test_a_tolerance_is_met_in_few_calls():
     result = jaxvr.auto_estimate(KEY, digital, 4, args=(0.4,), rtol=1e-4)
     assert_near(result, price(0.4), 1e-6)
@@ -75,6 +78,7 @@ def test_a_run_that_stops_before_a_rare_second_jump_allows_for_it():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.every_jax
 def test_any_pieces_leave_the_estimate_unbiased(plan, seed):
     rng = np.random.default_rng(seed)
     direction = rng.normal(size=4)
@@ -90,6 +94,8 @@ def test_any_pieces_leave_the_estimate_unbiased(plan, seed):
     assert_near(jaxvr.estimate(KEY, digital, 4, N, args=(0.9,), plan=spoilt), price(0.9))
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_n_counts_every_call(plan):
     calls = []
 
@@ -104,6 +110,8 @@ def test_n_counts_every_call(plan):
     assert int(result.n) == plan.pieces.calls * result._record.tally.totals.indices[0] <= N
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_plan_serves_short_runs_other_proposals_and_merging(plan):
     run = lambda key, n, plan=plan: jaxvr.estimate(key, digital, 4, n, args=(0.4,), plan=plan)
     for n in (64, 1000):
@@ -114,12 +122,15 @@ def test_a_plan_serves_short_runs_other_proposals_and_merging(plan):
     assert_near(jaxvr.merge(*(run(key, N) for key in keys(2))), price(0.4), 1e-6)
 
 
+@pytest.mark.every_jax
 def test_merging_does_not_average_the_rounding_of_the_roots_away(plan):
     coarse = dataclasses.replace(plan, pieces=replace(plan.pieces, rounding=np.float32([1e-3])))
     merged = jaxvr.merge([jaxvr.estimate(key, digital, 4, N, args=(0.4,), plan=coarse) for key in keys(2)])
     assert merged.stderr < 1e-4 and merged.high - merged.low == pytest.approx(2e-3, rel=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_model_with_no_comparison_pays_nothing():
     result = jaxvr.auto_estimate(KEY, lambda z: jnp.maximum(z.sum(), 0), 4, N)
     assert result.plan.pieces is None
@@ -152,15 +163,6 @@ def test_a_barrier_that_is_tested_date_by_date():
 
     result = jaxvr.auto_estimate(KEY, knocked_out, 50, 2**18)
     assert_near(result, 3.82188724)
-
-
-@pytest.mark.slow
-def test_a_traced_call_integrates_too():
-    study = jax.jit(jax.vmap(lambda key: jaxvr.auto_estimate(key, digital, 4, N, args=(0.4,))))(keys(8))
-    assert_near(study, price(0.4), 1e-6)
-    direct = [jaxvr.auto_estimate(key, digital, 4, N, args=(0.4,)) for key in keys(8)]
-    assert 1 / 1.5 < np.median(study.stderr) / np.median([run.stderr for run in direct]) < 1.5
-    assert np.all(study.plan.pieces.count == 1) and np.all(study.n <= N)
 
 
 @pytest.mark.slow

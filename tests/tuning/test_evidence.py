@@ -37,6 +37,7 @@ def test_both_of_two_narrow_modes_count():
     assert_near(auto_estimate(KEY, f, 2, 50_000, log=True), np.log(2e-4 / 1.0001) - 0.045 / 1.0001)
 
 
+@pytest.mark.slow
 def test_minus_infinity_is_allowed_unless_it_is_everywhere():
     f = lambda z, at: jnp.where(z[0] > at, -500.0, -jnp.inf)
     for key in (KEY, *keys(10)):  # on some, every scramble counts the same hits
@@ -48,9 +49,13 @@ def test_minus_infinity_is_allowed_unless_it_is_everywhere():
 
 @pytest.mark.slow
 def test_under_jit_vmap_and_grad():
-    run = lambda key, width: auto_estimate(key, narrow, 3, 30_000, args=(width,), log=True)
-    assert_near(jax.jit(jax.vmap(run, (0, None)))(keys(3), 0.01), log_mean(3, 0.01), 2e-4)
-    assert jax.jit(jax.grad(lambda width: run(KEY, width).value))(0.01) == pytest.approx(300, rel=0.01)
+    def run(width, key):
+        result = auto_estimate(key, narrow, 3, 30_000, args=(width,), log=True)
+        return result.value, result
+
+    slopes, results = jax.jit(jax.vmap(jax.grad(run, has_aux=True), (None, 0)))(0.01, keys(3))
+    assert_near(results, log_mean(3, 0.01), 2e-4)
+    np.testing.assert_allclose(slopes, 300, rtol=0.01)
 
 
 def test_several_outputs_are_refused():

@@ -21,6 +21,7 @@ PROBLEMS = OTHER_SHAPES | MANY_INPUTS | HARD_EVENTS
         ("box in 12", 0.03),
     ],
 )
+@pytest.mark.slow
 def test_shapes_that_no_normal_fits(name, most):
     score, inputs, truth = PROBLEMS[name]
     assert_near(result := jaxvr.probability(KEY, score, inputs), truth)
@@ -44,6 +45,7 @@ def test_a_map_under_jit_and_in_a_reused_plan():
 
 
 @pytest.mark.parametrize("name", ["RP28", "RP54", "four-branch"])
+@pytest.mark.slow
 def test_a_costly_score_needs_only_two_thousand_calls(name):
     score, inputs, truth = STANDARD[name]
     model = jaxvr.External(lambda x: score(x.T, np), vectorized=True)

@@ -96,15 +96,15 @@ def assert_never_worse(f, inputs, args, truth):
 
 
 @pytest.mark.parametrize("generate", [some_book, some_bulk_and_tails, some_genz])
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))]
-)
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_generated_models(generate, seed):
     f, args, truth = generate(np.random.default_rng(seed))
     assert_never_worse(f, DIM, args, truth)
 
 
 @pytest.mark.parametrize("name", ["book", "offset 100", "survival"])
+@pytest.mark.slow
 def test_named_models(name):
     f, inputs, truth = MEANS[name]
     assert_never_worse(f, inputs, (), truth)
@@ -115,6 +115,7 @@ def changed(z, offset, scale, *args):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_a_constant_a_sign_and_a_scale_change_only_rounding(seed, float64):
     rng = np.random.default_rng(seed)
     args, offset, scale = some_bulk_and_tails(rng)[1], rng.normal(0, 1e3), (-10) ** float(rng.integers(-6, 6))
@@ -128,6 +129,7 @@ def test_a_constant_a_sign_and_a_scale_change_only_rounding(seed, float64):
 
 
 @pytest.mark.parametrize(("name", "most"), [("offset 100", 2e-5), ("two tails", 2e-7), ("small loss", 5e-4)])
+@pytest.mark.slow
 def test_a_tail_is_found_under_any_bulk(name, most):
     f, inputs, truth = MEANS[name]
     assert_near(result := jaxvr.auto_estimate(KEY, f, inputs, CALLS), truth, 1e-7 * truth)

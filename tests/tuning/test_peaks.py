@@ -11,18 +11,17 @@ from benchmarks.tuner_problems import HARD_EVENTS, LOGS, PEAKS
 from jaxvr import Status, auto_estimate, dist
 from tests.reference import KEY, assert_near, keys
 
-QUICK = ("unequal peaks, 4 inputs", "resonances", "peak, 200 idle inputs")
-mostly_slow = lambda names: [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in names]
 
-
-@pytest.mark.parametrize("name", mostly_slow(PEAKS))
+@pytest.mark.parametrize("name", PEAKS)
+@pytest.mark.slow
 def test_peaks(name):
     f, inputs, truth = PEAKS[name]
     assert_near(result := auto_estimate(KEY, f, inputs, 2**16), truth)
     assert result.stderr < 0.002 * truth
 
 
-@pytest.mark.parametrize("name", mostly_slow(LOGS))
+@pytest.mark.parametrize("name", LOGS)
+@pytest.mark.slow
 def test_logs(name):
     f, inputs, truth = LOGS[name]
     assert_near(result := auto_estimate(KEY, f, inputs, 2**16, log=True), truth, 1e-6 * abs(truth))
@@ -36,6 +35,7 @@ def three_peaks(x, centres, widths):
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_no_peak_is_lost_wherever_it_lies(seed):
     rng = np.random.default_rng(seed)
     centres, widths = rng.uniform(0.05, 0.95, (3, 4)), rng.uniform(0.02, 0.08, (3, 4))
@@ -53,6 +53,7 @@ def test_a_small_box_far_from_the_origin():
 
 
 @pytest.mark.parametrize("dim", [1, 5])
+@pytest.mark.slow
 def test_a_posterior_only_a_few_floats_wide_is_flagged(dim):
     f = lambda z: jax.scipy.stats.norm.logpdf(z, 1.0, 1e-6).sum()
     with pytest.warns(jaxvr.StatusWarning):

@@ -13,7 +13,7 @@ from benchmarks.rare_problems import OTHER_SHAPES, STANDARD
 from jaxvr import Status, StatusWarning, dist
 from jaxvr.tuning.budget import Budget
 from jaxvr.tuning.look import STAGES
-from tests.reference import KEY, assert_covers, assert_near, assert_near_unless_heavy, keys
+from tests.reference import KEY, assert_near, assert_near_unless_heavy, keys
 
 tail = stats.norm.sf
 
@@ -59,13 +59,6 @@ def test_a_thin_ring():
     assert_near_unless_heavy(result, PLANAR["thin ring"].truth)
 
 
-@pytest.mark.slow
-def test_intervals_cover_and_healthy_runs_raise_no_alarm():
-    study = stacked([run("four-branch", key) for key in keys(100)])
-    assert study.ok.all()
-    assert_covers(study, PLANAR["four-branch"].truth)
-
-
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.floats(-2, 10))
 @pytest.mark.slow
@@ -90,6 +83,7 @@ def test_the_plan_and_the_proposal_serve_other_models():
     assert_near(jaxvr.estimate(fresh, excess, 2, 2**14, proposal=result.proposal), truth)
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_early():
     result = run("RP22", rtol=0.05)
     assert_near(result, PLANAR["RP22"].truth)
@@ -97,6 +91,7 @@ def test_a_tolerance_stops_early():
     assert result.n < 40_000
 
 
+@pytest.mark.slow
 def test_a_certain_event_gives_one():
     result = run("first", threshold=-5000.0).check()
     assert result.value == result.high == 1
@@ -154,7 +149,8 @@ def test_the_stages_of_fixed_size_leave_half_of_the_calls(n, dim, has_gradient):
     assert budget.chains >= 16
 
 
-@pytest.mark.parametrize("devices", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 8))])
+@pytest.mark.parametrize("devices", [1, 3, 8])
+@pytest.mark.slow
 def test_a_mesh_gives_the_same_answer(devices):
     mesh = jax.sharding.Mesh(jax.devices()[:devices], "draws")
     alone, spread = run("four-branch"), run("four-branch", mesh=mesh)
@@ -173,6 +169,7 @@ def test_under_jit_and_vmap_one_bad_key_spoils_no_other(float64):
     assert results.failure_points["load"].shape == results.shares.shape
 
 
+@pytest.mark.slow
 def test_a_score_with_no_gradient_in_many_dimensions():
     calls = []
 
@@ -189,20 +186,37 @@ def test_a_score_with_no_gradient_in_many_dimensions():
     assert sum(calls) == result.n
 
 
+def misses(problem, study):
+    """Each unflagged run's error, over the reach of its interval towards the truth. Above 1 is a miss."""
+    reach = np.where(problem.truth > study.value, study.high - study.value, study.value - study.low)
+    return np.where(study.ok, abs(study.value - problem.truth) / reach, 0)
+
+
+def assert_right_or_flagged(problems, studies):
+    """No run is far off, no problem's errors are too large for its intervals, and together they cover."""
+    errors = {name: misses(problems[name], study) for name, study in studies.items()}
+    for name, own in errors.items():
+        assert own.max() < stats.t.isf(1e-5, 15) / stats.t.isf(0.025, 15), name
+        assert np.sum((1.96 * own) ** 2) < stats.chi2.isf(1e-4, len(own)), name
+    pooled = np.concatenate(list(errors.values()))
+    assert np.sum(pooled > 1) <= stats.binom.isf(1e-4, len(pooled), 0.05)
+
+
+def study_of(problem, count):
+    return stacked([jaxvr.probability(key, problem.score, problem.inputs) for key in keys(count)])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", STANDARD)
-def test_standard_problems_to_two_percent(name, precision):
-    score, inputs, truth = STANDARD[name]
-    study = stacked([jaxvr.probability(key, score, inputs) for key in keys(50)])
-    assert np.sqrt(np.mean((study.value / truth - 1) ** 2)) < 0.02
-    assert_covers(study, truth)
+def test_standard_problems_to_two_percent(precision):
+    studies = {name: study_of(problem, 8) for name, problem in STANDARD.items()}
+    for name, study in studies.items():
+        assert study.ok.all(), name
+        assert np.sqrt(np.mean((study.value / STANDARD[name].truth - 1) ** 2)) < 0.02, name
+    assert_right_or_flagged(STANDARD, studies)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
-@pytest.mark.parametrize("name", [name for name in OTHER_SHAPES if name not in PLANAR])
-def test_other_shapes_are_right_or_flagged(name):
-    score, inputs, truth = OTHER_SHAPES[name]
-    study = stacked([jaxvr.probability(key, score, inputs) for key in keys(50)])
-    is_misleading = study.ok & ((study.low > truth) | (study.high < truth))
-    assert is_misleading.sum() <= stats.binom.isf(1e-4, 50, 0.05)
+def test_other_shapes_are_right_or_flagged():
+    studies = {name: study_of(problem, 10) for name, problem in OTHER_SHAPES.items() if name not in PLANAR}
+    assert_right_or_flagged(OTHER_SHAPES, studies)

@@ -20,9 +20,10 @@ DEPTHS = {
 
 @pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.parametrize(
-    "name", ["one input", *(pytest.param(name, marks=pytest.mark.slow) for name in list(DEPTHS)[1:])]
+    ("name", "at", "loss"),
+    [("one input", 4.2, 200.0), ("both sides", 5.0, 1e4), ("a sum of many", 5.0, 1e4)],
 )
-@pytest.mark.parametrize(("at", "loss"), [(4.2, 200.0), pytest.param(5.0, 1e4, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_calm_bulk_does_not_hide_a_rare_loss(name, at, loss):
     dim, depth, sides = DEPTHS[name]
     f = jax.jit(lambda z, at, loss: 2 + jnp.sin(z[0]) + loss * (depth(z) > at))
@@ -32,15 +33,17 @@ def test_a_calm_bulk_does_not_hide_a_rare_loss(name, at, loss):
     assert sum(bool(r.ok & ((truth < r.low) | (r.high < truth))) for r in results) <= 3
 
 
+@pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 @pytest.mark.slow
 def test_an_unseen_loss_is_named_and_widens_the_interval():
     f = lambda z: (
         2 + jnp.sin(z[0]) + 1e5 * (z[2] > 5) * (jnp.arange(40) == 0)
     )  # too few outputs to search for
-    result = jax.jit(lambda key: jaxvr.auto_estimate(key, f, 3, 2**16))(KEY)
+    result = jaxvr.auto_estimate(KEY, f, 3, 2**16)
     assert result.status & Status.MISSED_REGION and result.high[0] > 2 + 1e5 * stats.norm.sf(5)
 
 
+@pytest.mark.slow
 def test_a_solver_that_fails_far_out_raises_no_alarm():
     solved = lambda z, value: jnp.where(abs(z).max() > 5.8, jnp.nan, value)
     assert_near(jaxvr.auto_estimate(KEY, lambda z: solved(z, jnp.cos(z[0])), 3, 2**16), np.exp(-0.5))

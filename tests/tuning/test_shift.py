@@ -18,6 +18,7 @@ def relative_variance(shift, threshold, direction=(1.0,)):
 
 
 @pytest.mark.parametrize(("threshold", "best"), [(3.75, 3.877), (6.0, 6.082)])
+@pytest.mark.every_jax
 def test_a_bare_indicator_gets_the_best_shift(threshold, best, precision):
     fit = optimize_is_shift(KEY, above, 1, args=(threshold,))
     least = relative_variance([best], threshold)
@@ -33,6 +34,7 @@ def test_six_sigma_in_a_hundred_dimensions_under_vmap():
     assert relative_variance(fits.shift, 6, np.full(100, 0.1)).max() < 1.25 * 6.842
 
 
+@pytest.mark.every_jax
 def test_a_score_reaches_ten_sigma_in_float32():
     fit = optimize_is_shift(KEY, above, 1, args=(10.0,), score=lambda z, at: z[0] - at)
     result = jaxvr.estimate(KEY, above, 1, 100_000, args=(10.0,), proposal=fit.proposal)
@@ -41,6 +43,7 @@ def test_a_score_reaches_ten_sigma_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_any_optimiser_under_jit_and_vmap_over_args():
     run = lambda at: optimize_is_shift(KEY, above, 1, args=(at,), optimizer=optax.adam(0.05))
     np.testing.assert_allclose(
@@ -48,6 +51,8 @@ def test_any_optimiser_under_jit_and_vmap_over_args():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_signed_model_gets_the_shift_that_quadrature_finds():
     f = lambda z: (z - 0.5) * jnp.exp(z)
     second_moment = lambda d: integrate.quad(
@@ -57,6 +62,8 @@ def test_a_signed_model_gets_the_shift_that_quadrature_finds():
     assert second_moment(float(optimize_is_shift(KEY, f, ()).shift)) < 1.01 * best.fun
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_smooth_path_model():
     fit = optimize_is_shift(KEY, asian, 50, args=(140.0,))
     result = jaxvr.estimate(KEY, asian, 50, 50_000, args=(140.0,), proposal=fit.proposal)
@@ -64,6 +71,8 @@ def test_a_smooth_path_model():
     assert result.variance_ratio > 100
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_any_inputs():
     inputs = {"waits": dist.Exponential(1.0, 5), "idle": dist.Uniform(0, 1)}
     f = lambda x: x["waits"].sum() < 0.1
@@ -73,6 +82,7 @@ def test_any_inputs():
     assert fit.shift["waits"].shape == (5,) and result.variance_ratio > 1e5
 
 
+@pytest.mark.every_jax
 def test_no_hits_give_a_finite_shift_and_say_so():
     with pytest.warns(StatusWarning, match="zero on every pilot draw"):
         fit = optimize_is_shift(KEY, above, 1, args=(np.inf,))
@@ -80,11 +90,14 @@ def test_no_hits_give_a_finite_shift_and_say_so():
 
 
 @pytest.mark.parametrize("dim", [1, 50])
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_second_region_is_noticed(dim):
     with pytest.warns(StatusWarning, match=r"jaxvr\.probability"):
         assert optimize_is_shift(KEY, lambda z: jnp.abs(z[0]) > 4, dim).status & Status.MISSED_REGION
 
 
+@pytest.mark.every_jax
 def test_an_exponential_proposal_is_tuned_in_rate_and_offset():
     start = jaxvr.Substitute(dist.Exponential(1.0, loc=2.0))
     fit = jaxvr.optimize_proposal(KEY, above, 1, args=(3.75,), proposal=start)
@@ -98,12 +111,14 @@ def test_an_exponential_proposal_is_tuned_in_rate_and_offset():
     assert_near(jaxvr.estimate(KEY, above, 1, 100_000, args=(3.75,), proposal=fit.proposal), TAIL)
 
 
+@pytest.mark.every_jax
 def test_a_support_that_cuts_the_event_is_flagged():
     start = jaxvr.Substitute(dist.Exponential(1.0, loc=2.0))
     with pytest.warns(StatusWarning, match="edge of the proposal's support"):
         jaxvr.optimize_proposal(KEY, above, 1, args=(1.0,), proposal=start)
 
 
+@pytest.mark.every_jax
 def test_a_scale_is_tuned_with_its_shift():
     # f·p is proportional to the density of N(1, 2), so that proposal has no variance at all.
     fit = jaxvr.optimize_proposal(
@@ -120,11 +135,14 @@ def test_a_scale_is_tuned_with_its_shift():
         ({"score": lambda z: z}, "score must return one number"),
     ],
 )
+@pytest.mark.every_jax
 def test_bad_input_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         optimize_is_shift(KEY, jnp.sum, 2, **options)
 
 
+@pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_small_pilot_finds_about_the_best_scale():
     """The second moment of 1 + cos(z) / 2 under a normal of any scale comes from quadrature."""
     f, (z, weights) = lambda z: 1 + jnp.cos(z[0]) / 2, np.polynomial.hermite_e.hermegauss(150)
@@ -136,7 +154,7 @@ def test_a_small_pilot_finds_about_the_best_scale():
 
 
 @pytest.mark.slow
-@pytest.mark.many_draws
+@pytest.mark.default_flags
 def test_a_scale_from_a_small_pilot_seldom_looks_heavy_tailed():
     f = lambda z: jnp.exp(0.3 * (z[0] + z[1] + z[3]) / 3**0.5) + jnp.cos(z[1]) / 2
 

@@ -68,6 +68,7 @@ ATOMS = {
 
 
 @pytest.mark.parametrize("name", ATOMS)
+@pytest.mark.slow
 def test_a_quantile_at_an_atom_is_exact(name):
     loss, inputs, p, at_risk, shortfall = ATOMS[name]
     risk = tail_risk(KEY, loss, inputs, p)
@@ -80,6 +81,7 @@ def test_a_quantile_at_an_atom_is_exact(name):
     [(jaxvr.External(lambda z: z[:, 0], vectorized=True), 2), (jax.random.normal, jaxvr.Key())],
     ids=["External", "Key"],
 )
+@pytest.mark.slow
 def test_every_kind_of_model(loss, inputs):
     risk = tail_risk(KEY, loss, inputs, 0.9999, 4000)
     assert_near(risk.expected_shortfall, normal_shortfall(0.9999))
@@ -119,6 +121,7 @@ def test_the_gradient_follows_a_jump_in_the_loss():
     assert np.all(stats.sem(found) < 0.02 * abs(truth))
 
 
+@pytest.mark.slow
 def test_a_rare_jump_counts_in_the_shortfall():
     loss, inputs, shortfall, at_risk = TAILS["a rare jump"]
     for risk in (tail_risk(key, loss, inputs, 0.99) for key in keys(4)):
@@ -126,6 +129,7 @@ def test_a_rare_jump_counts_in_the_shortfall():
         assert_near(risk.value_at_risk, at_risk)
 
 
+@pytest.mark.slow
 def test_a_shortfall_that_may_be_infinite_is_flagged():
     with pytest.warns(jaxvr.StatusWarning, match="may be infinite"):
         risk = tail_risk(KEY, lambda x: jnp.exp(x / 0.9), dist.Exponential(), 0.999)
