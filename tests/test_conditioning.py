@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from jaxvr import Key
 from jaxvr.conditioning import integrate_out
 from jaxvr.dist import Bernoulli, Binomial, Exponential, Gamma, Laplace, Normal, Poisson, Uniform
 from tests.reference import compilations
@@ -223,3 +224,17 @@ def test_the_model_follows_a_change_and_compiles_only_then():
     with compilations() as found:
         model(x)
     assert not found
+
+
+@pytest.mark.parametrize(
+    ("inputs", "options", "message"),
+    [
+        (Key(), {}, "independent of the others, and no key"),
+        (Bernoulli(0.5), {"values": [], "probs": []}, "values must be a vector"),
+        (Bernoulli(0.5), {"values": [0, 1, 2], "probs": [0.5, 0.5]}, "probs has shape"),
+        (2, {"over": 0}, "x holds an array of shape"),
+    ],
+)
+def test_an_input_that_cannot_be_integrated_out_is_named(inputs, options, message):
+    with pytest.raises(ValueError, match=message):
+        integrate_out(jnp.sum, inputs, **options)(0.0)

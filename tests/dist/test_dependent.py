@@ -156,3 +156,13 @@ def test_many_marginals_of_one_family_share_a_program():
     truth = np.log1p(0.3 * np.sqrt(np.outer(*[np.expm1(sigmas**2)] * 2))) / np.outer(sigmas, sigmas)
     np.testing.assert_allclose(found, np.where(np.eye(100), 1, truth), atol=1e-6)
     assert len(programs) <= 1
+
+
+def test_a_multivariate_normal_gives_its_covariance_back_and_names_what_it_refuses():
+    cov = np.array([[4.0, 1.0], [1.0, 2.0]])
+    normal = dist.MultivariateNormal([0.0, 1.0], cov)
+    np.testing.assert_allclose(normal.cov, cov, rtol=1e-6)
+    with pytest.raises(ValueError, match="z must have a last axis of 2"):
+        normal.from_normal(np.zeros(3))
+    with pytest.raises(TypeError, match="no cdf or icdf for each entry"):
+        normal.cdf(np.zeros(2))

@@ -139,3 +139,9 @@ REFUSED = {
 def test_what_cannot_be_inverted_is_refused(message):
     with pytest.raises(TypeError, match=message):
         as_distribution(REFUSED[message]())
+
+
+def test_a_numpyro_family_has_the_cdf_of_its_counterpart():
+    np.testing.assert_allclose(
+        as_distribution(nd.Gumbel(1.0, 2.0)).cdf(0.5), stats.gumbel_r(1, 2).cdf(0.5), 1e-6
+    )

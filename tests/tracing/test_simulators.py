@@ -281,3 +281,8 @@ def test_messages_point_to_key():
         jaxvr.estimate(KEY, lambda z: z[0] + random.normal(FIXED), 1, 100)
     with pytest.raises(TypeError, match=r"jaxvr\.Key\(\)"):
         jaxvr.estimate(KEY, asian, KEY, 100)
+
+
+def test_a_permutation_is_named_as_users_know_it():
+    space, _ = models_of({"f": lambda key: random.permutation(key, 3)}, as_space(Key()), (), 0, False, None)
+    assert space.left_out == ("the draws of permutation",)
