@@ -25,6 +25,7 @@ from jaxvr.tracing.reading import (
     nested_in,
     opened,
     scan_layout,
+    types_of,
     with_parts,
 )
 
@@ -165,10 +166,9 @@ def retraced(jaxpr: Jaxpr, function: Callable[[list[Tagged]], list[Array]], axes
     """`jaxpr` with the same constants and arguments, but computing `function` of them all."""
     inner = opened(jaxpr)
     arguments = [*inner.constvars, *inner.invars]
-    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in arguments]
     call = jax.jit(lambda *values: function(list(map(Tagged, values))))  # it holds any new constants
     with library_settings(), jax.disable_jit(False):
-        outer = jax.make_jaxpr(call, axis_env=axes)(*types).jaxpr
+        outer = jax.make_jaxpr(call, axis_env=axes)(*types_of(arguments)).jaxpr
     renamed = dict(zip(outer.invars, arguments, strict=True))
     rename = lambda atoms: [atom if isinstance(atom, Literal) else renamed.get(atom, atom) for atom in atoms]
     steps = [step.replace(invars=rename(step.invars)) for step in outer.eqns]

@@ -1,6 +1,6 @@
 """The structure of a jaxpr, in every supported version of JAX."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -39,6 +39,12 @@ def with_parts(jaxpr: Jaxpr, **parts: Any) -> Jaxpr:
     """A copy, open or closed as it was, with other equations or variables."""
     inner = opened(jaxpr)
     return jaxpr.replace(**parts) if inner is jaxpr else jaxpr.replace(jaxpr=inner.replace(**parts))
+
+
+def types_of(atoms: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
+    """Return the types with which to trace a function of these variables or literals."""
+    avals = (atom.aval for atom in atoms)
+    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
 
 
 def nested_in(equation: Equation) -> list[Jaxpr]:

@@ -26,6 +26,7 @@ from jaxvr.tracing.reading import (
     nested_in,
     opened,
     scan_layout,
+    types_of,
 )
 
 _RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
@@ -116,20 +117,15 @@ def with_searches_expanded(old: Equation) -> Equation:
     if old.primitive.name != COMPOSITE or any(map(is_inexact, old.outvars)):
         return old
     with library_settings(), jax.disable_jit(False):
-        traced = jax.jit(lambda *operands: bind(old, operands)).trace(*_operand_types(old))
+        traced = jax.jit(lambda *operands: bind(old, operands)).trace(*types_of(old.invars))
         expanded = traced.lojax.jaxpr
     return _as_call(old, jax.jit(lambda *operands: jaxpr_as_fun(expanded)(*operands)))
-
-
-def _operand_types(equation: Equation) -> list[jax.ShapeDtypeStruct]:
-    avals = (operand.aval for operand in equation.invars)
-    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
 
 
 def _as_call(old: Equation, jitted: Callable[..., Array], **options: Any) -> Equation:
     """An equation that calls a function on the operands of `old`, in its place."""
     with library_settings(), jax.disable_jit(False):
-        (call,) = jax.make_jaxpr(functools.partial(jitted, **options))(*_operand_types(old)).eqns
+        (call,) = jax.make_jaxpr(functools.partial(jitted, **options))(*types_of(old.invars)).eqns
     source = call.source_info.replace(name_stack=old.source_info.name_stack)  # so that it keeps its mark
     return call.replace(invars=old.invars, outvars=old.outvars, source_info=source)
 
