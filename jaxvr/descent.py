@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxvr._support.arrays import Array, library_settings, namespace, rounded, select, to_host
+from jaxvr._support.arrays import Array, library_settings, namespace, repeat_while, rounded, select, to_host
 from jaxvr._support.checks import describe
 from jaxvr.tracing import compiled, trace
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
-_PATIENCE = 3  # steps with no gain, after which the default optimiser has reached rounding error
+PATIENCE = 3  # steps with no gain, after which an optimiser that always descends is at rounding error
+_ROUNDING = 100  # of an objective, in units of its last place
 
 
 class Descent(NamedTuple):
@@ -55,43 +55,84 @@ def run(fit: Callable[..., Any], *args: Any) -> Any:
 _compiled = compiled(lambda fit, *args: fit(*args), options=FAST_TO_COMPILE)
 
 
+def spectral_steps(first: float, longest: float) -> Any:
+    """Return an optax optimiser for a convex function of a vector, with Barzilai and Borwein's (1988) rate.
+
+    That rate is the inverse of the curvature along the last step, so it needs no line search.
+    """
+    import optax
+
+    def init(params: Array) -> tuple[Array, Array]:
+        return jnp.zeros_like(params), jnp.zeros_like(params)
+
+    def update(gradient: Array, state: tuple[Array, Array], params: Any = None) -> tuple[Array, Any]:
+        last_step, last_gradient = state
+        rise = jnp.sum(last_step * (gradient - last_gradient))
+        rate = jnp.where(rise > 0, jnp.minimum(jnp.sum(last_step**2) / rise, longest), first)
+        step = -rate * gradient
+        return step, (step, gradient)
+
+    return optax.GradientTransformation(init, update)
+
+
+def lbfgs() -> Any:
+    """Return L-BFGS with a line search, which needs no learning rate."""
+    import optax  # slow to import, and plain estimates never need it
+
+    search = optax.scale_by_backtracking_linesearch(20, decrease_factor=0.4, increase_factor=4.0)
+    return optax.lbfgs(linesearch=search)
+
+
+class _State(NamedTuple):
+    params: Any
+    optimizer_state: Any
+    best: Descent
+    step: Array
+    last_gain: Array  # the step that found the best
+
+
 def descend(
     objective: Callable[[Any], Array],
     start: Any,
     optimizer: Any,
     steps: int,
-    tolerance: float,
+    tolerance: ArrayLike,
     floor: ArrayLike = -jnp.inf,
+    patience: int | None = None,
 ) -> Descent:
     """Descend until the gradient is shorter than `tolerance`, the value is below `floor`, or `steps` end.
 
-    `optimizer=None` is L-BFGS with a line search, which needs no learning rate.
+    With `patience`, it also ends after so many steps that gain nothing.
     """
-    import optax  # slow to import, and plain estimates never need it
+    import optax
 
-    patience = _PATIENCE if optimizer is None else steps
-    if optimizer is None:
-        search = optax.scale_by_backtracking_linesearch(20, decrease_factor=0.4, increase_factor=4.0)
-        optimizer = optax.lbfgs(linesearch=search)
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def is_running(carry: Any) -> Array:
-        step, stalled, _, _, best = carry
-        return (step < steps) & (stalled < patience) & (best.slope > tolerance) & (best.value > floor)
+    def is_running(state: _State) -> Array:
+        has_steps = state.step < steps
+        if patience is not None:
+            has_steps &= state.step - state.last_gain <= patience
+        return has_steps & (state.best.slope > tolerance) & (state.best.value > floor)
 
-    def advance(carry: Any) -> Any:
-        step, stalled, params, state, best = carry
-        value, gradient = jax.value_and_grad(objective)(params)
-        here = Descent(params, value, jnp.linalg.norm(ravel_pytree(gradient)[0]))
-        gains = (value < best.value) | ((value == best.value) & (here.slope < best.slope))
-        gains &= jnp.isfinite(here.slope)
-        updates, new_state = optimizer.update(
-            gradient, state, params, value=value, grad=gradient, value_fn=objective
+    def advance(old: _State) -> _State:
+        value, gradient = jax.value_and_grad(objective)(old.params)
+        here = Descent(old.params, value, jnp.linalg.norm(ravel_pytree(gradient)[0]))
+        # Near a minimum the values agree to rounding, and only the slopes tell which point is better.
+        rounding = _ROUNDING * jnp.finfo(value.dtype).eps * jnp.maximum(abs(value), 1)
+        margin = jnp.where(here.slope < old.best.slope, rounding, -rounding)
+        gains = jnp.isfinite(here.slope) & (value < old.best.value + margin)
+        updates, optimizer_state = optimizer.update(
+            gradient, old.optimizer_state, old.params, value=value, grad=gradient, value_fn=objective
         )
-        new_state = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.asarray(old).dtype), new_state, state)
-        params = optax.apply_updates(params, updates)
-        return step + 1, jnp.where(gains, 0, stalled + 1), params, new_state, select(gains, here, best)
+        return _State(
+            params=optax.apply_updates(old.params, updates),
+            optimizer_state=optimizer_state,
+            best=select(gains, here, old.best),
+            step=old.step + 1,
+            last_gain=jnp.where(gains, old.step, old.last_gain),
+        )
 
     infinity = jnp.full((), jnp.inf, ravel_pytree(start)[0].dtype)
-    carry = (0, 0, start, optimizer.init(start), Descent(start, infinity, infinity))
-    return lax.while_loop(is_running, advance, carry)[-1]
+    zero = jnp.zeros((), np.int32)
+    first = _State(start, optimizer.init(start), Descent(start, infinity, infinity), zero, zero)
+    return repeat_while(is_running, advance, first).best

@@ -127,6 +127,22 @@ def repeat(count: Array | int, advance: Callable[[Any, T], T], state: T) -> T:
     return state
 
 
+def scan(advance: Callable[[T, Any], tuple[T, Any]], state: T, items: Array) -> tuple[T, Any]:
+    """`lax.scan` if it is given a JAX array, or a loop that stacks its outputs likewise."""
+    if namespace(state, items) is jnp:
+
+        def step(old: T, item: Array) -> tuple[T, Any]:
+            new, output = advance(old, item)
+            return _typed_like(new, old), output
+
+        return lax.scan(step, _strongly_typed(state), items)
+    outputs = []
+    for item in items:
+        state, output = advance(state, item)
+        outputs.append(output)
+    return state, jax.tree.map(lambda *rows: np.stack(rows), *outputs)
+
+
 def _strongly_typed(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
 

@@ -59,6 +59,29 @@ def each_matrix(decompose: Callable[[Array], T], matrices: Array) -> T:
     return lax.platform_dependent(matrices, cpu=in_turn, default=decompose)
 
 
+def diagonal(matrix: Array) -> Array:
+    """Return a square matrix's diagonal. Unlike JAX's own, this is a slice, which needs no kernel."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """Solve with a positive definite matrix, in JAX.
+
+    Gauss-Jordan elimination needs no pivoting for such a matrix. It compiles to a few kernels, and calls no
+    LAPACK.
+    """
+    if len(matrix) == 1:
+        return vector / matrix[0]
+
+    def eliminate(number: Array, table: jax.Array) -> jax.Array:
+        row = table[number] / table[number, number]
+        is_own = jnp.arange(len(table))[:, None] == number
+        return jnp.where(is_own, row, table - table[:, number, None] * row)
+
+    table = jnp.column_stack([matrix, vector])
+    return lax.fori_loop(np.uint32(0), np.uint32(len(matrix)), eliminate, table)[:, -1]
+
+
 def full_precision() -> AbstractContextManager[Any]:
     """A context for tracing a user's function. It keeps any precision that the user has set."""
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]

@@ -1,17 +1,12 @@
 """Counter-based random bits: any draw can be made alone, on any device, in any order."""
 
 import zlib
-from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxvr._support.arrays import Array, ArrayLike, jit_if_traced, namespace
-
-T = TypeVar("T")
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -71,19 +66,3 @@ def subkey(key_data: Array, index: ArrayLike) -> jax.Array:
     # jax.random.split and fold_in count with a first word of 0, and draws never reach this one.
     index = np.uint32(index) if isinstance(index, int) else index
     return jnp.stack(threefry(key_data, np.uint32(0xFFFFFFFF), index))
-
-
-def materialize(produce: Callable[[], T]) -> T:
-    """`produce()`, computed once and stored.
-
-    XLA's CPU back end copies cheap-looking code into every consumer, and drops
-    `optimization_barrier` before it does. It cannot fuse across a branch.
-    """
-
-    once = jax.jit(lambda: produce(), inline=True)  # so that it is traced once
-
-    def behind_branch() -> T:
-        never = lambda: jax.tree.map(lambda like: lax.full(like.shape, 0, like.dtype), once.eval_shape())
-        return lax.cond(lax.optimization_barrier(np.True_), once, never)
-
-    return lax.platform_dependent(cpu=behind_branch, default=once)

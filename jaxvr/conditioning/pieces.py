@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvr._support.arrays import Array, float_dtype, namespace, repeat
+from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import pytree
-from jaxvr._support.threefry import materialize
 from jaxvr.samplers.normals import normal_cdf, normal_from_tail
 
 T = TypeVar("T")

@@ -6,14 +6,15 @@ import numpy as np
 
 from jaxvr._support.arrays import Array, float_dtype, namespace, stop_gradient
 from jaxvr._support.checks import check_choice
-from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
+from jaxvr._support.linalg import diagonal, matmul, safe_divide, safe_sqrt
 from jaxvr._support.pytree import pytree, static
 from jaxvr.controls.entropy import solve_entropy
 from jaxvr.controls.whitening import pseudo_inverse
 from jaxvr.moments.means import Means
+from jaxvr.moments.reductions import row_sums
 from jaxvr.moments.tally import Tally
 from jaxvr.results import ControlFit, Status, flag
-from jaxvr.results.intervals import skewness_of, t_quantile
+from jaxvr.results.intervals import t_quantile
 
 _MISMATCH_LEVEL = 1 - 1e-6
 
@@ -41,7 +42,7 @@ class ControlCorrection:
         x_errors, y_errors = means.batch_errors[:, controls], means.batch_errors[:, own]
         epsilon = float(np.finfo(float_dtype()).eps)
 
-        x_stderr = safe_sqrt(xp.diag(xx))
+        x_stderr = safe_sqrt(diagonal(xx))
         varies = x_stderr * xp.sqrt(means.totals.indices[0]) > 4 * epsilon
         miss = (tally.centre[controls] - (self.mean - baseline[controls])) + means.offset[controls]
         gap = xp.where(varies, miss, 0) / x_scale
@@ -70,13 +71,16 @@ class ControlCorrection:
         # The difference of two large variances is no better known than their rounding errors.
         noise = 2 * epsilon * (yy + matmul(xp.abs(beta), x_stderr) ** 2)
         residual = xp.maximum(gain**2 * yy - explained, noise)
-        influences = gain[None] * y_errors - matmul(x_errors, beta.T)
-        variance, dof = residual, means.units - 1
+        residuals = gain[None] * y_errors - matmul(x_errors, beta.T)
+        influences = residuals
         if is_fitted:
+            influences = residuals * _jackknife_factors(x_errors, inverse, gap, means)[:, None]
+        plain_square, square, cube = row_sums(residuals.T**2, influences.T**2, influences.T**3)
+        variance = residual
+        dof = means.units - 1
+        if is_fitted:
+            variance = residual * safe_divide(square, plain_square, 1)
             dof = dof - rank
-            jackknifed = influences * _jackknife_factors(x_errors, inverse, gap, means)[:, None]
-            inflation = safe_divide(xp.sum(jackknifed**2, axis=0), xp.sum(influences**2, axis=0), 1)
-            variance, influences = residual * inflation, jackknifed
             status |= flag(Status.FEW_HITS, dof < xp.maximum(rank, 1))
 
         z_scores = safe_divide(
@@ -91,7 +95,7 @@ class ControlCorrection:
         return means._replace(
             value=value,
             variance=variance,
-            skewness=skewness_of(influences),
+            skewness=stop_gradient(safe_divide(cube, square * safe_sqrt(square))),
             batch_errors=influences,
             dof=dof,
             rounding=rounding,
@@ -113,6 +117,8 @@ def _jackknife_factors(x_errors: Array, inverse: Array, gap: Array, means: Means
 
 def _entropy_change(x_errors: Array, y_errors: Array, shares: Array, gap: Array) -> tuple[Array, Array]:
     """What reweighting the batches does to each output's mean, and the solver's status."""
-    x, y = safe_divide(x_errors, shares[:, None]), safe_divide(y_errors, shares[:, None])
+    per_share = safe_divide(1, shares[:, None])
+    x = x_errors * per_share
+    y = y_errors * per_share
     solution = solve_entropy(x + gap[None], shares)
     return matmul(solution.weights - shares, y), solution.status

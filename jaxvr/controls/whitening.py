@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxvr._support.arrays import Array, float_dtype, namespace
-from jaxvr._support.linalg import safe_divide, safe_sqrt
+from jaxvr._support.linalg import diagonal, safe_divide, safe_sqrt
 
 
 def correlation(covariance: Array, varies: Array) -> tuple[Array, Array]:
     """The correlation matrix and each 1/deviation, with zeros for the controls that do not vary."""
     xp = namespace(covariance)
-    inverse_deviations = xp.where(varies, safe_divide(1, safe_sqrt(xp.diag(covariance))), 0)
+    inverse_deviations = xp.where(varies, safe_divide(1, safe_sqrt(diagonal(covariance))), 0)
     return inverse_deviations[:, None] * covariance * inverse_deviations[None], inverse_deviations
 
 

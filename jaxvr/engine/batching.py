@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxvr.tracing.compiling import traced_once
 from jaxvr.tracing.origins import own_tracebacks
 
 T = TypeVar("T")
@@ -31,8 +32,11 @@ def bounded(
 
     JAX cannot transpose that rule, so a derivative runs them all. It is that of `differentiated`, if given.
     """
-    function = jax.jit(function)  # so that it is traced once
-    outer = jax.custom_jvp(_in_batches(function, most))
+
+    @jax.custom_jvp
+    def outer(*args: Any) -> T:
+        return _in_batches(traced_once(function, *args), most)(*args)
+
     outer.defjvp(functools.partial(_jvp_of_moving, differentiated or function), symbolic_zeros=True)
     return outer
 
@@ -82,30 +86,52 @@ def _jvp_of_moving(function: Callable[..., T], primals: Any, tangents: Any) -> t
 
 
 def _in_batches(function: Callable[..., T], most: int) -> Callable[..., T]:
+    """Give `function` a rule for `vmap` that loops over batches of at most `most` members."""
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
     def rule(count: int, is_batched: Any, *args: Any) -> tuple[T, Any]:
-        marks, structure = jax.tree.leaves(is_batched), jax.tree.structure(args)
+        batched = Moved(tuple(place for place, mark in enumerate(jax.tree.leaves(is_batched)) if mark))
         batches = max(-(-count // most), 1)
         size = -(-count // batches)
-        of_leaves = lambda *leaves: function(*jax.tree.unflatten(structure, leaves))
-        several = jax.vmap(of_leaves, [0 if mark else None for mark in marks])
 
-        def whole(*leaves: Any) -> T:
-            if batches == 1:
-                return several(*leaves)
-            take = lambda rows: [
-                leaf[rows] if mark else leaf for leaf, mark in zip(leaves, marks, strict=True)
-            ]
-            if size == 1:  # so that branches stay branches, and each loop ends in its own time
-                return lax.map(lambda row: of_leaves(*take(row)), jnp.arange(count))
-            # The last member pads the final batch, which would otherwise compile a second program.
-            rows = jnp.minimum(jnp.arange(batches * size), np.int32(count - 1)).reshape(batches, size)
-            padded = lax.map(lambda rows: several(*take(rows)), rows)
-            return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], padded)
+        def whole(*args: Any) -> T:
+            def one(leaves: list[Any]) -> T:
+                return function(*batched.put(args, leaves))
 
-        results = _in_batches(whole, max(most // max(size, 1), 1))(*jax.tree.leaves(args))
+            return _mapped(one, batched.taken(args), size)
+
+        results = _in_batches(whole, max(most // max(size, 1), 1))(*args)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def _mapped(function: Callable[[list[Any]], T], leaves: list[Any], size: int) -> T:
+    """Map over the leaves' first axis, `size` rows at a time.
+
+    The last batch overlaps the one before it. A short one would compile `function` twice, and a padded one
+    would take a kernel to trim each result.
+    """
+    count = len(leaves[0])
+    if size == count:
+        return jax.vmap(function)(leaves)
+    if size == 1:  # so that branches stay branches, and each loop ends in its own time
+        return lax.map(function, leaves)
+
+    @jax.jit  # so that it is traced once
+    def batch_at(start: jax.Array) -> T:
+        rows = [lax.dynamic_slice_in_dim(leaf, start, size, allow_negative_indices=False) for leaf in leaves]
+        return jax.vmap(function)(rows)
+
+    def advance(number: jax.Array, tables: T) -> T:
+        start = jnp.minimum(number * size, count - size)
+
+        def stored(table: jax.Array, rows: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice_in_dim(table, rows, start, 0, allow_negative_indices=False)
+
+        return jax.tree.map(stored, tables, batch_at(start))
+
+    like = batch_at.eval_shape(jax.ShapeDtypeStruct((), np.uint32))
+    tables = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), like)
+    return lax.fori_loop(np.uint32(0), np.uint32(-(-count // size)), advance, tables)

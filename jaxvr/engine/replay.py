@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,12 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxvr._support.arrays import Array, library_settings
+from jaxvr._support.arrays import Array, assign, library_settings
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import replace
+from jaxvr._support.unknown import motion, unknown_product
 from jaxvr.engine.batching import Moved, moving_leaves
+from jaxvr.engine.fixed_points import at_its_mean, can_fix_points, second_moments_of, tilted_chunk
 from jaxvr.engine.sweep import Sweep, add_chunks
 from jaxvr.jumps import Boundary, Integrand, moving_places, slopes_of
 from jaxvr.moments.chunks import Chunk, add, linear_part
@@ -38,59 +40,121 @@ def replayable(axes: tuple[str, ...], most: int, sweep: Sweep, empty: Tally, num
 def _replay(axes: tuple[str, ...], most: int, primals: Any, tangents: Any) -> tuple[Tally, Tally]:
     """Sum again, about the centre and in the scale that the first pass found, and with the boundary term."""
     tally = _with_scales_for_zeros(replayable(axes, most, *primals), axes)
-    fixed, numbers = lax.stop_gradient(tally), primals[2]
+    again = _Replay(axes, most, primals[2], lax.stop_gradient(tally))
     # The boundary term stands for every jump, so none is integrated out as well.
     sweep, tangent = (replace(s, problem=replace(s.problem, pieces=None)) for s in (primals[0], tangents[0]))
-    moved, leaves, directions = moving_leaves(sweep, tangent)
-    chunk_at, needs_forward_mode = _with_boundary(functools.partial(moved.put, sweep), leaves, fixed)
 
-    def sums_of(leaves: Leaves) -> Any:
-        if most == 1 and not axes:  # written as the first pass is, so that XLA computes the model once
-            return linear_part(chunk_at(leaves, np.zeros((), np.int32)), fixed)
+    if _holds_points(sweep, tangent.proposal, again.tally):
+        held = replace(sweep, proposal=lax.stop_gradient(sweep.proposal))
+        no_motion = jax.tree.map(lambda _: np.zeros((), jax.dtypes.float0), sweep.proposal)
+        parts = again.along(held, replace(tangent, proposal=no_motion))
+        sums, batches = jax.tree.map(jnp.add, parts, again.through_weights(sweep, tangent.proposal))
+    else:
+        sums, batches = again.along(sweep, tangent)
+    return tally, replace(jax.tree.map(jnp.zeros_like, tally), sums=sums, batches=batches)
+
+
+def _holds_points(sweep: Sweep, proposal_tangent: Any, tally: Tally) -> bool:
+    """Return whether the points stay where they are as the proposal moves, so that none crosses a jump."""
+    if sweep.proposal is None or sweep.problem.is_pathwise:
+        return False
+    # A discrete input's boundary term does not allow for a proposal that moves.
+    if any(dist is not None and dist._is_discrete for dist in sweep.problem.space.dists):
+        return True
+    moved, leaves, _ = moving_leaves(sweep.proposal, proposal_tangent)
+    if not leaves or not can_fix_points(sweep):
+        return False
+    return bool(Boundary(lambda new: sweep.problem.integrand(moved.put(sweep.proposal, new), tally), leaves))
+
+
+class _Replay(NamedTuple):
+    """A second pass over the chunks of a round. It finds tangents of the tally's sums and batches."""
+
+    axes: tuple[str, ...]
+    most: int
+    numbers: Array
+    tally: Tally  # of the first pass, with no derivative
+
+    def along(self, sweep: Sweep, tangent: Sweep) -> tuple[Array, Array | None]:
+        """Follow each draw as the sweep moves, and add what crosses a jump."""
+        moved, leaves, directions = moving_leaves(sweep, tangent)
+        if not leaves:
+            return self._zeros()
+        chunk_at, needs_forward_mode = _with_boundary(functools.partial(moved.put, sweep), leaves, self.tally)
+        derivative = _by_columns if needs_forward_mode else _jvp
+        sums, batches = derivative(functools.partial(self._sums, chunk_at), leaves, directions)
+        if sweep.problem.is_pathwise:
+            return sums, batches
+
+        def kinks(direction: Array) -> Array:
+            return jnp.sum(_kinks(self.most, moved, sweep, self.tally, self.numbers) * direction, axis=1)
+
+        return _with_deviations(sums, jax.checkpoint(kinks)(ravel_pytree(directions)[0]), self.tally), batches
+
+    def through_weights(self, sweep: Sweep, proposal_tangent: Any) -> tuple[Array, Array | None]:
+        """Find how the errors change with the proposal, at fixed points; or else mark that as unknown."""
+        moved, leaves, directions = moving_leaves(sweep.proposal, proposal_tangent)
+        sums, batches = self._zeros()
+        if not leaves:
+            return sums, batches
+        if not can_fix_points(sweep):
+            unknown = unknown_product(ravel_pytree(directions)[0], 1).sum().astype(sums.dtype)
+            return assign(sums, Totals._fields.index("unknown"), unknown), batches
+
+        centred = self._replace(tally=at_its_mean(self.tally))
+
+        def chunk_at(new: Leaves, number: Array) -> Chunk:
+            return tilted_chunk(sweep, moved.put(sweep.proposal, new), centred.tally.centre, number)
+
+        sums, batches = _jvp(functools.partial(centred._sums, chunk_at), leaves, directions)
+        sums = second_moments_of(sums)
+        # This is right only to first order, so a second derivative of the errors is NaN.
+        return jax.tree.map(lambda part: part + unknown_product(part, motion(sweep)), (sums, batches))
+
+    def _zeros(self) -> tuple[Array, Array | None]:
+        return jax.tree.map(jnp.zeros_like, (self.tally.sums, self.tally.batches))
+
+    def _sums(self, chunk_at: Callable[[Leaves, Array], Chunk], leaves: Leaves) -> tuple[Array, Array | None]:
+        if self.most == 1 and not self.axes:  # as the first pass is written, so XLA computes the model once
+            return linear_part(chunk_at(leaves, np.zeros((), np.int32)), self.tally)
 
         def of_chunk(number: Array, is_used: Array) -> Any:
             chunk = chunk_at(leaves, number)
             assert chunk.used is not None
-            return linear_part(chunk._replace(used=chunk.used & is_used), fixed)
+            return linear_part(chunk._replace(used=chunk.used & is_used), self.tally)
 
-        return _summed(of_chunk, jax.tree.map(jnp.zeros_like, (fixed.sums, fixed.batches)), most, numbers)
-
-    sums, batches = (_by_columns if needs_forward_mode else _jvp)(sums_of, leaves, directions)
-    if leaves and not sweep.problem.is_pathwise:
-        kinks = lambda direction: jnp.sum(_kinks(most, moved, sweep, fixed, numbers) * direction, axis=1)
-        sums = _with_deviations(sums, jax.checkpoint(kinks)(ravel_pytree(directions)[0]), fixed)
-    return tally, replace(jax.tree.map(jnp.zeros_like, tally), sums=sums, batches=batches)
+        return _summed(of_chunk, self._zeros(), self.most, self.numbers)
 
 
 def _with_boundary(
     rebuilt: Callable[[Leaves], Sweep], leaves: Leaves, tally: Tally
 ) -> tuple[Callable[[Leaves, Array], Chunk], bool]:
-    """The chunks as a function of the moving leaves, and whether only forward mode can pass through it."""
+    """Return the chunks as a function of the moving leaves, and whether only forward mode can pass it."""
     sweep = rebuilt(leaves)
-    if sweep.problem.is_pathwise:
+    boundary = None
+    if not sweep.problem.is_pathwise:
+        boundary = Boundary(lambda moved: _integrand(rebuilt(moved), tally), leaves)
+    if not boundary:
         return lambda moved, number: rebuilt(moved).chunk(number), False
-    sweep_at = lambda moved: _held(rebuilt(moved))
-    if not (boundary := Boundary(lambda moved: _integrand(rebuilt(moved), tally), leaves)):
-        return lambda moved, number: sweep_at(moved).chunk(number), False
     directions = boundary.directions(leaves, sweep.problem.key_data)
 
     def chunk_at(moved: Leaves, number: Array) -> Chunk:
-        term = lambda z, uniforms: boundary.term(moved, directions, z, uniforms, sweep.problem)[0]
-        chunk = replace(sweep_at(moved), sampler=lax.stop_gradient(sweep.sampler)).chunk(number)
-        terms = lax.stop_gradient(sweep).at_each_draw(term, number)
-        return chunk._replace(boundary=terms if chunk.boundary is None else chunk.boundary + terms)
+        def term(z: Array, uniforms: Array) -> tuple[Array, Array]:
+            return boundary.term(moved, directions, z, uniforms, sweep.problem)
+
+        chunk = replace(rebuilt(moved), sampler=lax.stop_gradient(sweep.sampler)).chunk(number)
+        terms, is_jump = lax.stop_gradient(sweep).at_each_draw(term, number)
+        # The terms are those of the means. What a true jump adds to the squares is not measured.
+        return chunk._replace(
+            boundary=terms if chunk.boundary is None else chunk.boundary + terms,
+            unknown=unknown_product(terms, is_jump),
+        )
 
     return chunk_at, boundary.needs_forward_mode
 
 
-def _held(sweep: Sweep) -> Sweep:
-    """No mean depends on the proposal, and a discrete input's boundary term does not allow for its moving."""
-    has_discrete = any(dist is not None and dist._is_discrete for dist in sweep.problem.space.dists)
-    return replace(sweep, proposal=lax.stop_gradient(sweep.proposal)) if has_discrete else sweep
-
-
 def _integrand(sweep: Sweep, tally: Tally) -> Integrand:
-    return sweep.problem.integrand(_held(sweep).proposal, tally)
+    return sweep.problem.integrand(sweep.proposal, tally)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

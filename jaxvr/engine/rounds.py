@@ -1,8 +1,7 @@
 """A run, and the closing of each of its rounds. A direct call does this in NumPy, and a traced one in JAX."""
 
-import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -176,35 +175,45 @@ class Run:
             remainder,
         )
 
-    def closer(self, sweep: Sweep) -> Callable[[Tally, Count], Round]:
-        """The function that closes a round, given the tally so far and the length of its streams."""
+    def givens(self, sweep: Sweep) -> dict[str, Any]:
+        """Return the fields of a `Record` that no draw changes."""
         problem, design, proposal = self.problem, self.design, sweep.proposal
-        xp, status, correction = jnp if is_traced(problem.key_data) else np, self.status, None
+        xp = jnp if is_traced(problem.key_data) else np
+        status = self.status if proposal is None else self.status | proposal._flags()
         for model in filter(None, (problem.model, problem.controls, problem.log_density)):
             status = status | model.status
         is_valid = stop_gradient(sweep.sampler)._is_valid() & problem.is_valid(proposal)
+        correction = None
         if self.controls is not None and problem.controls is not None:
             correction = self.controls._flattened(problem.controls.outputs, problem.model.outputs)
         is_neutral = design.weighting == "none" if proposal is None else proposal._is_neutral()
-        record_of = functools.partial(
-            Record,
-            baseline=xp.zeros(design.columns) + (0 if problem.baseline is None else problem.baseline),
-            correction=correction,
-            status=status | flag(Status.BAD_PARAMETER, ~xp.asarray(is_valid)),
-            keys=xp.asarray(problem.key_data)[None],
-            is_weighted=~xp.asarray(is_neutral),
-            rounding=xp.zeros(design.outputs) + (0 if problem.pieces is None else problem.pieces.rounding),
-            outputs=problem.model.outputs,
-            level=self.level,
-            is_sequential=self.tolerance is not None,
-        )
+        return {
+            "baseline": xp.zeros(design.columns) + (0 if problem.baseline is None else problem.baseline),
+            "correction": correction,
+            "status": status | flag(Status.BAD_PARAMETER, ~xp.asarray(is_valid)),
+            "keys": xp.asarray(problem.key_data)[None],
+            "is_weighted": ~xp.asarray(is_neutral),
+            "rounding": xp.zeros(design.outputs) + (0 if problem.pieces is None else problem.pieces.rounding),
+            "outputs": problem.model.outputs,
+            "level": self.level,
+            "is_sequential": self.tolerance is not None,
+        }
+
+    def closer(self, sweep: Sweep) -> Callable[[Tally, Count], Round]:
+        """Return the function that closes a round, given the tally so far and the length of its streams."""
+        givens = self.givens(sweep)
 
         def close(tally: Tally, length: Count) -> Round:
-            calls = length * (sweep.streams * design.calls_per_index)
-            calls = (calls if problem.pieces is None else calls * problem.pieces.calls) + self.spent
-            return self._closed(record_of(tally, Tail.of(tally), calls), length)
+            return self._closed(Record(tally, Tail.of(tally), self.calls(length), **givens), length)
 
         return close
+
+    def calls(self, length: Count) -> Count:
+        """Return the calls that streams of this `length` take, with those of the pilots."""
+        calls = length * (self.streams * self.design.calls_per_index)
+        if self.problem.pieces is not None:
+            calls *= self.problem.pieces.calls
+        return calls + self.spent
 
     def _closed(self, record: Record, length: Count) -> Round:
         summary = summarize(record)

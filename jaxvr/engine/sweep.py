@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, finite_or_zero, namespace
+from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import pytree, replace, static
-from jaxvr._support.threefry import for_purpose, materialize
+from jaxvr._support.threefry import for_purpose
 from jaxvr.engine.problem import Problem, each_point
 from jaxvr.jumps import uniforms_for
 from jaxvr.moments.chunks import Chunk, add
@@ -77,7 +78,7 @@ class Sweep:
             chunk = chunk._replace(boundary=terms)
         return chunk if log_weights is None else chunk._replace(log_weights=log_weights)
 
-    def at_each_draw(self, function: Callable[[Array, Array], Array], number: Array) -> Array:
+    def at_each_draw(self, function: Callable[[Array, Array], Any], number: Array) -> Any:
         """`function` of each draw's standard normals, and of some further uniform numbers."""
         block = self.block(number)
         z = materialize(lambda: self.sampler._normals(block, self.prepared))

@@ -29,10 +29,15 @@ def _on_its_platform(run: Run, members: int) -> Estimate:
     """It is not known until lowering whether the work was placed on the CPU instead of an accelerator."""
     platform = run.problem.platform
     if platform == "cpu" or run.mesh is not None:
-        return _bounded(run, platform, members)(run)
-    return lax.platform_dependent(
-        run, cpu=_bounded(run, "cpu", members), default=_bounded(run, platform, members)
-    )
+        estimate = _bounded(run, platform, members)(run)
+    else:
+        on_cpu, elsewhere = _bounded(run, "cpu", members), _bounded(run, platform, members)
+        estimate = lax.platform_dependent(run, cpu=on_cpu, default=elsewhere)
+    # A loop over a `vmap`'s members would take a kernel to copy each of these.
+    sweep = run.sweep()
+    calls = run.calls(sweep.stop) if run.tolerance is None else estimate._calls
+    record = replace(estimate._record, calls=calls, **run.givens(sweep))
+    return replace(estimate, _calls=calls, _record=record)
 
 
 _compiled = compiled(_on_its_platform, static_argnums=(1,))

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxvr._support.arrays import Array, assign, finite_or_zero, library_settings, namespace, stop_gradient
 from jaxvr._support.linalg import safe_divide
+from jaxvr._support.unknown import unknown_slope
 from jaxvr.moments.record import Record
 from jaxvr.moments.summary import Summary
 from jaxvr.results import Status, flag
@@ -123,13 +124,16 @@ def review(losses: Array, tail: Array, summary: Summary, record: Record) -> Summ
     slopes = (0, 0) if xp is np else _derivatives(stairs, changes, tail, found, is_smooth)
     first = lambda row, *entries: assign(row, slice(2), xp.stack(entries).astype(row.dtype))
     stderr = xp.where(is_empty[excess], 0, fixed.stderr[excess]) / tail
+    ratios = first(fixed.variance_ratio, *fixed.variance_ratio[xp.stack([3 + 2 * start, excess])])
+    quantile_error = (highest - lowest) / (2 * normal_quantile(record.level))
+    unknown = unknown_slope(summary.value)  # only the measures' own derivatives are found
     return fixed._replace(
         value=first(fixed.value, at_risk + slopes[0], shortfall + slopes[1]),
-        stderr=first(fixed.stderr, (highest - lowest) / (2 * normal_quantile(record.level)), stderr),
-        low=first(fixed.low, lowest, shortfall + reaches[0] - doubt),
-        high=first(high, highest, shortfall + reaches[1] + doubt),
+        stderr=first(fixed.stderr, quantile_error, stderr) + unknown,
+        low=first(fixed.low, lowest, shortfall + reaches[0] - doubt) + unknown,
+        high=first(high, highest, shortfall + reaches[1] + doubt) + unknown,
         flags=first(0 * flags, quantile_flags, flags[excess] | flag(Status.HEAVY_TAIL, is_heavy)) | shared,
-        variance_ratio=first(fixed.variance_ratio, *fixed.variance_ratio[xp.stack([3 + 2 * start, excess])]),
+        variance_ratio=ratios + unknown,
         rounding=first(xp.full_like(fixed.rounding, np.inf), doubt, doubt),
     )
 

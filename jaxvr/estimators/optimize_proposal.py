@@ -7,21 +7,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import Array, float_dtype, logsumexp, namespace, select, to_device, to_host
+from jaxvr._support.arrays import (
+    Array,
+    finite_or_zero,
+    float_dtype,
+    logsumexp,
+    namespace,
+    scan,
+    select,
+    to_device,
+    to_host,
+)
 from jaxvr._support.checks import check_count, describe
 from jaxvr._support.pytree import pytree, replace
-from jaxvr.descent import check_optimizer, descend, run, with_optimizer
+from jaxvr.descent import PATIENCE, check_optimizer, descend, lbfgs, run, with_optimizer
 from jaxvr.engine.external import takes_external
 from jaxvr.engine.problem import Problem
 from jaxvr.estimators.families import shift_family, substitute_family
-from jaxvr.estimators.stages import LEAST_DRAWS, MOST_DRAWS, STEPS_PER_STAGE, Stage, brief, in_stages
 from jaxvr.inputs import InputSpace
 from jaxvr.proposals import Shift, Substitute
 from jaxvr.proposals.tuned import Tuned
 from jaxvr.results import ADVICE, Count, Result, Status, flag
+from jaxvr.results.printing import brief
 from jaxvr.tuning.pilot import Pilot, tune
+from jaxvr.tuning.second_moment import LEAST_DRAWS, MOST_DRAWS, STEPS_PER_STAGE, log_sizes_of, variance_ratios
 
-_STAGES = 7
+_STAGES = 7  # the last only measures
+_LEAST_HITS = 20
 _SLOPE = 1e-4  # of the log second moment, at which a descent ends
 
 
@@ -72,8 +84,8 @@ def optimize_proposal(
 ) -> ProposalFit:
     """Tune a `Substitute`'s distributions, or a `Shift` with its scale, to minimise the variance.
 
-    `proposal` is the starting point, and some of its `n` draws a stage must hit. The descent is that of
-    `optimize_is_shift`, but local: it does not look for other regions. An end of a substitute's support
+    `proposal` is the starting point, and some of its `n` draws a stage must hit. The descent is local:
+    unlike `optimize_is_shift`, it does not look for other regions. An end of a substitute's support
     is kept just outside the hits, and **the model is assumed to be zero beyond it**. A shift's scale is
     kept above 0.75, where the variance is sure to stay finite.
 
@@ -89,6 +101,7 @@ def optimize_proposal(
         proposal = replace(Shift(0.0), delta=proposal.delta)
     if not isinstance(proposal, Shift | Substitute):
         raise TypeError(f"proposal must be a jaxvr.Shift or a jaxvr.Substitute, not {describe(proposal)}.")
+    proposal = replace(proposal, _doubts=None)  # an earlier fit's, which this one judges afresh
     pilot = Pilot.of(Problem.of(key, f, inputs, args), "proposal", draws)
     space, like = pilot.problem.space, lambda rows: jax.ShapeDtypeStruct((rows, draws), float_dtype())
     start = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, float_dtype()), proposal._bind(space))
@@ -102,19 +115,22 @@ def _fit(_: None, pilot: Pilot, start: Shift | Substitute, improve: Callable[...
     xp, space, outputs = pilot.xp, pilot.problem.space, pilot.problem.model.outputs
     own_space = to_host(space) if xp is np else space
 
-    def improved(number: Array, proposal: Shift | Substitute) -> tuple[Any, Array, Array]:
+    def advance(proposal: Any, number: Array) -> tuple[Any, Any]:
         z = pilot.normals(number, pilot.batch)
-        return run(improve, proposal, own_space, z, replace(pilot, proposal=proposal).values(z))
+        values = replace(pilot, proposal=proposal).values(z)
+        better, ratios, status = run(improve, proposal, own_space, z, values)
+        return better, (proposal, ratios, status)
 
-    proposals, history, status = in_stages(improved, start, outputs.size, _STAGES, xp)
+    proposals, history, statuses = scan(advance, start, xp.arange(_STAGES))[1]
+    status = statuses[-1] | flag(Status.BAD_PARAMETER, ~pilot.problem.is_valid(start))
     tuned = jax.tree.map(lambda table: table[-1], proposals)
     if isinstance(tuned, Shift):
         tuned = replace(tuned, delta=space.unflatten(tuned.delta), scale=space.unflatten(tuned.scale))
     return ProposalFit(
-        proposal=tuned,
+        proposal=tuned._doubted(status),
         variance_ratio=outputs.unflatten(history[-1]),
         history=jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), outputs.unflatten(history.T)),
-        status=status | flag(Status.BAD_PARAMETER, ~pilot.problem.is_valid(start)),
+        status=status,
         _calls=Count.of(_STAGES * pilot.batch),
     )
 
@@ -124,8 +140,15 @@ def _improved(
 ) -> tuple[Shift | Substitute, Array, Array]:
     """From a stage's draws and values: a better proposal, this one's variance ratios, and flags."""
     x, log_weights = proposal._draw(z, space)
-    stage = Stage.of(raw, log_weights)
-    is_hit = stage.log_terms > -jnp.inf
+    raw = jnp.where(log_weights > -jnp.inf, raw, 0)
+    values = finite_or_zero(raw)
+    log_sizes, _ = log_sizes_of(values, log_weights)
+    is_hit = log_sizes > -jnp.inf
+    count = is_hit.sum()
+    # These are log f²·p/q, scaled so that the present second moment is 1.
+    log_terms = 2 * log_sizes + log_weights
+    log_terms -= jnp.where(count > 0, logsumexp(log_terms + log_weights), 0)
+
     # Only hits count. Standing one in for each miss keeps NaN out of the gradient.
     hits = jnp.where(is_hit, jnp.arange(len(is_hit)), jnp.argmax(is_hit))
     family_of: Any = shift_family if isinstance(proposal, Shift) else substitute_family
@@ -133,8 +156,16 @@ def _improved(
 
     def objective(params: Any) -> Array:
         built = family.build(params)
-        return logsumexp(stage.log_terms + family.log_weights(built)) + family.penalty(built)
+        return logsumexp(log_terms + family.log_weights(built)) + family.penalty(built)
 
-    descent = descend(objective, family.params, optimizer, STEPS_PER_STAGE, _SLOPE)
-    better = select(jnp.isfinite(descent.value), family.build(descent.params), proposal)
-    return better, stage.ratios, stage.status | flag(Status.MISSED_REGION, family.cuts_hits)
+    patience = PATIENCE if optimizer is None else None
+    optimizer = lbfgs() if optimizer is None else optimizer
+    descent = descend(objective, family.params, optimizer, STEPS_PER_STAGE, _SLOPE, patience=patience)
+    better = select(jnp.isfinite(descent.value) & (count > 0), family.build(descent.params), proposal)
+    status = (
+        flag(Status.NO_HITS, count == 0)
+        | flag(Status.FEW_HITS, (count > 0) & (count < _LEAST_HITS))
+        | flag(Status.NON_FINITE, ~jnp.isfinite(raw).all())
+        | flag(Status.MISSED_REGION, family.cuts_hits)
+    )
+    return better, variance_ratios(values, log_weights), status

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype, library_settings
-from jaxvr._support.threefry import for_purpose, materialize, threefry
+from jaxvr._support.kernels import materialize
+from jaxvr._support.threefry import for_purpose, threefry
 from jaxvr.jumps import neighbours
 from jaxvr.jumps.integrand import Integrand
 from jaxvr.jumps.lines import PILOT_PAIRS, Directions, Lines, Parameters

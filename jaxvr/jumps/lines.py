@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, finite_or_zero
+from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import matmul, safe_divide, unit
-from jaxvr._support.threefry import materialize
 from jaxvr.jumps.integrand import Integrand
 from jaxvr.jumps.search import bracket
 from jaxvr.tracing.margins import Flips, Margins

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array
+from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import safe_divide
-from jaxvr._support.threefry import materialize
 from jaxvr.dist.base import Distribution, chance_below
 from jaxvr.jumps.integrand import Integrand
 from jaxvr.proposals import Proposal

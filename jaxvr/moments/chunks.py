@@ -11,13 +11,14 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, assign, branch, namespace
+from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import replace
-from jaxvr._support.threefry import materialize
-from jaxvr.moments.reductions import joint_maxima, joint_sums
+from jaxvr.moments.reductions import joint_maxima, joint_sums, row_sums
 from jaxvr.moments.tally import Design, Tally, Totals, folded
 
 _WITHIN_GROUPS, _ALL_DRAWS = (1, 3), (1, 2, 3)
+_FEW_COLUMNS = 4  # so few that each can repeat the sums that all share, which saves those their own kernels
 
 
 class Chunk(NamedTuple):
@@ -33,6 +34,7 @@ class Chunk(NamedTuple):
     perturbations: Array | None = None  # how far the inputs' rounding errors may have moved `values`
     boundary: Array | None = None  # (columns, draws): terms of a derivative, which are already weighted
     spread: Array | None = None  # the variance that was integrated out of `values`
+    unknown: Array | None = None  # (columns, draws): for `Totals.unknown`
     used: Array | None = None  # (groups, indices in each): False for the padding at either end of a round
     bins: Array | None = None  # of each group
     batches: Array | None = None  # of each group, or one for all
@@ -119,6 +121,8 @@ def _masked(chunk: Chunk, log_offset: Array, design: Design) -> tuple[Chunk, Arr
     if chunk.boundary is not None:
         is_used = _laid_out(used.reshape(1, -1))
         chunk = chunk._replace(boundary=_where(is_used, _laid_out(chunk.boundary, partners), 0))
+    if chunk.unknown is not None:
+        chunk = chunk._replace(unknown=_laid_out(chunk.unknown, partners))
     used = used.astype(values.dtype)
     return chunk._replace(values=values, log_weights=None, perturbations=perturbations, used=used), weights
 
@@ -151,10 +155,11 @@ def _maxima(chunk: Chunk, weights: Array | None, centre: Array, design: Design) 
         y = y if chunk.boundary is None else y + in_groups(chunk.boundary)
         if not design.is_plain:  # for the error of a jump, which only evenly spread points can hide
             others = only(y != 0, -xp.abs(values), *([] if weights is None else [weights]))
-    peaks = xp.stack(joint_maxima(only(used[None, None] > 0, y, -y), _WITHIN_GROUPS))
-    rest = [part[None] for part in joint_maxima(others, _ALL_DRAWS)]
-    ones = xp.ones((2 - len(rest), design.columns), values.dtype)
-    return xp.concatenate([peaks.max(axis=2), *rest, ones]), peaks.transpose(2, 0, 1)
+    sides = joint_maxima(only(used[None, None] > 0, y, -y), _WITHIN_GROUPS)
+    extremes = joint_maxima([side[:, None, :, None] for side in sides], _ALL_DRAWS)
+    extremes += joint_maxima(others, _ALL_DRAWS)
+    extremes += [xp.ones(design.columns, values.dtype)] * (4 - len(extremes))
+    return xp.stack(extremes), xp.stack([side.T for side in sides], axis=1)
 
 
 def _sums(chunk: Chunk, weights: Array | None, tally: Tally) -> tuple[Array, Array | None]:
@@ -167,16 +172,18 @@ def _sums(chunk: Chunk, weights: Array | None, tally: Tally) -> tuple[Array, Arr
     whole = lambda term: term if term.shape == scaled.shape else xp.broadcast_to(term, scaled.shape)
     filled = [in_groups(whole(_pair_mean(term))) for term in terms.values()]
     parts = dict(zip(terms, joint_sums(filled, _WITHIN_GROUPS), strict=True))
-    parts["mass"] = in_groups(mass).sum(axis=_WITHIN_GROUPS)
-    summed = {name: part.sum(axis=-1) for name, part in parts.items()}
-    if design.columns > 1:  # a further pass, which a finite chunk is spared
+    summed = dict(zip(parts, row_sums(*parts.values()), strict=True))
+    if "mass" not in parts:
+        parts["mass"] = in_groups(mass).sum(axis=_WITHIN_GROUPS)
+        summed["mass"] = parts["mass"].sum(axis=-1)
+    if design.columns > _FEW_COLUMNS:  # a further pass, which a finite chunk is spared
         count = lambda: _is_non_finite(values, weights).any(axis=0).sum(dtype=values.dtype)
         is_finite = xp.isfinite(summed["magnitude"]).all()
         summed["non_finite"] = branch(is_finite, lambda: xp.zeros((), values.dtype), count)
     if design.weighting == "self":
         summed |= {"indices": used.sum(), "mass_square": (mass * mass).sum()}
     if batches is not None:
-        rows = xp.concatenate([parts["deviation"], parts["mass"]])
+        rows = xp.concatenate([parts["deviation"], parts["mass"][:1]])
         batches = _scattered(batches, chunk.batches, rows.T, is_sum=True)
     sums, flat = _stacked_totals(summed, tally), scaled.reshape(design.columns, -1)
     if design.controls:
@@ -194,8 +201,8 @@ def _terms(chunk: Chunk, weights: Array | None, tally: Tally) -> tuple[dict[str,
     used, calls = _laid_out(_used(chunk, design).reshape(1, -1)), design.calls_per_index
     counted = lambda condition: calls * condition.astype(values.dtype)
     weighted = lambda term: term if weights is None else weights * term
-    if design.columns == 1:
-        terms["non_finite"] = counted(_is_non_finite(values, weights))
+    if design.columns <= _FEW_COLUMNS:
+        terms["non_finite"] = counted(_is_non_finite(values, weights).any(axis=0, keepdims=True))
     if design.is_event:
         terms["undecided"] = weighted(counted(xp.isnan(values)))
         values = _where(~xp.isnan(values), values, 0)
@@ -211,6 +218,8 @@ def _terms(chunk: Chunk, weights: Array | None, tally: Tally) -> tuple[dict[str,
         deviation, mass = y - used * centre, used
     scaled = _pair_mean(deviation) * unit
     terms |= {"deviation": deviation, "square": scaled * scaled, "magnitude": abs(y), "hits": counted(is_hit)}
+    if design.columns <= _FEW_COLUMNS:
+        terms["mass"] = mass
     if design.weighting == "ratio":
         terms["plain_square"] = y * unit * values
     elif design.weighting == "self" or calls > 1:
@@ -227,6 +236,8 @@ def _terms(chunk: Chunk, weights: Array | None, tally: Tally) -> tuple[dict[str,
         terms["perturbation"] = weighted(chunk.perturbations)
     if chunk.spread is not None:
         terms["spread"] = chunk.spread * unit
+    if chunk.unknown is not None:
+        terms["unknown"] = chunk.unknown
     return terms, scaled, mass
 
 
@@ -237,8 +248,9 @@ def _is_non_finite(values: Array, weights: Array | None) -> Array:
 def _stacked_totals(summed: dict[str, Array], tally: Tally) -> Array:
     """With those that were not summed, since they follow from the others."""
     square, mass = summed["square"], summed["mass"]
-    xp, first = namespace(square), summed["deviation"] / tally.scale
-    centre = 0 if tally.design.weighting == "self" else tally.centre / tally.scale
+    xp, unit = namespace(square), 1 / tally.scale
+    first = summed["deviation"] * unit
+    centre = 0 if tally.design.weighting == "self" else tally.centre * unit
     implied = {
         "plain_square": square * tally.scale,
         "raw_square": square + centre * (2 * first + centre * mass),

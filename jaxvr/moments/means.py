@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, assign, namespace, stop_gradient
+from jaxvr._support.arrays import Array, assign, finite_or_zero, namespace, stop_gradient
 from jaxvr._support.linalg import matmul, safe_divide, safe_sqrt
+from jaxvr.moments.reductions import row_sums
 from jaxvr.moments.tally import Tally, Totals
 from jaxvr.results import ControlFit, Flags
 from jaxvr.results.intervals import skewness_of
@@ -36,20 +37,24 @@ class Means(NamedTuple):
     @staticmethod
     def of(tally: Tally, baseline: Array, epsilon: float, is_weighted: Array) -> "Means":
         xp, design, scale, before = namespace(tally.sums), tally.design, tally.scale, tally.totals
-        offset, mass = safe_divide(before.deviation, before.mass, np.nan), before.mass[0]
+        offset = safe_divide(before.deviation, before.mass, np.nan)
+        each = 1 / before.mass[0]
         # The weights' own column is not a weighted mean.
-        centred = tally.recentred(assign(offset, -1, 0) if design.weighting == "self" else offset)
-        totals, batches, errors, shares = centred.totals, centred.batches, None, None
+        moved = assign(offset, -1, 0) if design.weighting == "self" else offset
+        totals, products, batches = tally.about(moved)
+        errors = shares = None
         if batches is not None:
-            shares = safe_divide(batches[:, -1], batches[:, -1].sum())
-            errors = safe_divide(batches[:, :-1], mass) / scale
-            errors = errors - shares[:, None] * errors.sum(axis=0)
+            deviations, masses = batches[:, :-1], batches[:, -1:]
+            deviation, whole = row_sums(deviations.T, xp.broadcast_to(masses, deviations.shape).T)
+            shares = safe_divide(masses[:, 0], whole[0])
+            errors = (deviations - shares[:, None] * deviation) * finite_or_zero(each) / scale
 
-        units, square = totals.indices[0], totals.square / mass / mass
-        products = centred.products.T / mass / mass
+        units = totals.indices[0]
+        square = totals.square * each * each
+        products = products.T * each * each
         if design.replicated:
             assert errors is not None and shares is not None
-            units, square = xp.asarray(design.streams, mass.dtype), xp.sum(errors**2, axis=0)
+            units, square = xp.asarray(design.streams, each.dtype), xp.sum(errors**2, axis=0)
             products = matmul(errors.T, errors[:, design.control_columns]) if design.controls else products
             if design.weighting != "self":  # merged runs differ in length, and short streams count for less
                 units = xp.round(safe_divide(1, xp.sum(stop_gradient(shares) ** 2), units))

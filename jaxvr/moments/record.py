@@ -101,6 +101,11 @@ class Record:
         bessel = safe_divide(means.units, means.units - 1)
         return _UNSEEN_JUMPS * (jump / self.tally.scale[own] / calls) ** 2 * bessel
 
+    def unknown(self, means: Means) -> Array:
+        """Return a zero for each output, whose derivative is NaN where that of its error is not known."""
+        unknown = means.totals.unknown
+        return unknown[self.own] + unknown[self.tally.design.outputs :].sum()
+
     def errors(self) -> Errors | None:
         """How the outputs' errors move together. None for one output, whose interval says it all."""
         if self.outputs.size == 1:
@@ -109,7 +114,7 @@ class Record:
         assert means.batch_shares is not None and means.batch_errors is not None
         xp, batches = namespace(means.value), 1 / (means.batch_shares**2).sum()
         jumps = safe_sqrt(self.jump_variance(means, self.is_two_valued(means))) * scale
-        errors = means.batch_errors * scale * xp.sqrt(safe_divide(batches, batches - 1))
+        errors = means.batch_errors * scale * xp.sqrt(safe_divide(batches, batches - 1)) + self.unknown(means)
         return Errors(errors, xp.minimum(batches - 1, means.dof), xp.maximum(jumps, means.rounding / 2))
 
     def weight_rounding(self) -> Array:

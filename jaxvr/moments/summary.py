@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvr._support.arrays import Array, namespace, stop_gradient
+from jaxvr._support.kernels import in_one_kernel
 from jaxvr._support.linalg import safe_divide, safe_sqrt
 from jaxvr._support.pytree import replace
 from jaxvr.moments.means import Means
@@ -61,7 +62,7 @@ def summarize(record: Record) -> Summary:
     value = baseline + means.value
     if design.replicated and design.streams == 1:
         return _without_error(record, means, value)
-    variance = xp.maximum(means.variance, record.jump_variance(means, is_two_valued))
+    variance = xp.maximum(means.variance, record.jump_variance(means, is_two_valued)) + record.unknown(means)
     stderr, low, high, flags = _interval(record, means, safe_sqrt(variance) * scale, is_two_valued)
 
     ess, (tail_index, is_heavy) = _effective_sizes(record, totals), _tails(record, totals)
@@ -90,6 +91,8 @@ def summarize(record: Record) -> Summary:
     plain = (plain + totals.spread[own] / totals.indices[0]) * safe_divide(calls, calls - 1)
     ratio = safe_divide(plain / record.calls.as_float(), variance * scale, xp.where(plain > 0, np.inf, 1))
     dof = means.dof + xp.zeros_like(scale)
+    figures = in_one_kernel(stderr, low, high, flags, ratio, ess, tail_index)
+    stderr, low, high, flags, ratio, ess, tail_index = figures
     diagnostics = Diagnostics(totals.non_finite[0], totals.hits[own], dof, ess, tail_index, means.fit)
     return Summary(value, stderr, low, high, flags, ratio, means.rounding, diagnostics)
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, namespace, stop_gradient
+from jaxvr._support.arrays import Array, namespace, repeat, stop_gradient
+from jaxvr._support.kernels import in_one_kernel
 from jaxvr._support.linalg import safe_divide
-from jaxvr.moments.reductions import joint_maxima, joint_sums
+from jaxvr.moments.reductions import row_sums, sum_and_maximum
 from jaxvr.moments.tally import Design, Tally
 
 # Primes, so that the power-of-two patterns of Sobol points spread over all bins.
@@ -47,15 +48,18 @@ class Tail(NamedTuple):
         assert tally.peaks is not None
         xp, totals, peaks = namespace(tally.sums), tally.totals, tally.peaks
         mean = tally.centre + safe_divide(totals.deviation, totals.mass)
-        filled = (peaks[:, :, 0] != -np.inf).any(axis=1).sum(dtype=mean.dtype)
+        is_filled = xp.asarray(peaks.T[:1] != -np.inf, mean.dtype)
+        filled = xp.maximum(*row_sums(is_filled[:, 0], is_filled[:, 1]))[0]
         draws = totals.indices[0] * tally.design.calls_per_index
+        few = (np.arange(_FEW_BINS) + 0.5) / _FEW_BINS * filled  # the bins fill in order
+        few_peaks = peaks[few.astype(np.int32)]
 
         def fitted(own: slice) -> Tail:
             high, minus_low = (peaks[:, side, own].T for side in (0, 1))
             if xp is np:  # NumPy is fast along the axis that is contiguous, if that is long
                 order = "F" if len(high) > _MANY_COLUMNS else "C"
                 high, minus_low = xp.asarray(high, order=order), xp.asarray(minus_low, order=order)
-            origin = _origin(high, minus_low, mean[own], tally.extremes[:2, own], filled)
+            origin = _origin(high, minus_low, few_peaks[..., own], mean[own], tally.extremes[:2, own], filled)
             if tally.design.weighting == "self":  # y is already measured from a typical value
                 origin = 0 * origin
             distances = xp.maximum(high - origin[:, None], minus_low + origin[:, None])
@@ -84,21 +88,16 @@ class Tail(NamedTuple):
         return index.astype(spread.dtype), is_heavy & (safe_divide(largest, spread) ** 2 > _HARMLESS_SHARE)
 
 
-def _row_sums(*terms: Array) -> list[Array]:
-    if namespace(terms[0]) is np:
-        return [term.sum(axis=1, dtype=np.int16 if term.dtype == bool else None) for term in terms]
-    return joint_sums([term.astype(terms[-1].dtype)[:, None, None] for term in terms], (1, 2, 3))
-
-
-def _origin(high: Array, minus_low: Array, mean: Array, extremes: Array, filled: Array) -> Array:
+def _origin(
+    high: Array, minus_low: Array, few_peaks: Array, mean: Array, extremes: Array, filled: Array
+) -> Array:
     """`high` and `minus_low` have the axes (columns, bins). An empty bin holds −∞ in both.
 
-    A power law is measured from the sample's short end, if it has one. A few bins give an extreme quantile
-    there, and the mode, with no sort.
+    A power law is measured from the sample's short end, if it has one. The `few_peaks` of some bins give an
+    extreme quantile there, and the mode, with no sort.
     """
     xp, mean, extremes = namespace(high, mean), mean.astype(high.dtype), extremes.astype(high.dtype)
-    few = ((np.arange(_FEW_BINS) + 0.5) / _FEW_BINS * filled).astype(np.int32)  # the bins fill in order
-    highs, minus_lows = high.T[few], minus_low.T[few]
+    highs, minus_lows = few_peaks[:, 0], few_peaks[:, 1]
     values = xp.concatenate([highs, -minus_lows])
     repeats = (values[:, None] == values[None]).sum(axis=0, dtype=np.int8)
     mode = xp.where(repeats == repeats.max(axis=0)[None], values, -np.inf).max(axis=0)
@@ -108,11 +107,14 @@ def _origin(high: Array, minus_low: Array, mean: Array, extremes: Array, filled:
     is_low = extremes[1] + centre <= extremes[0] - centre
     sign, side = xp.where(is_low, -1, 1).astype(high.dtype), xp.where(is_low[:, None], minus_low, high)
     is_at_the_mode = (high == mode[:, None]) & (minus_low == -mode[:, None])
-    at_the_mode, reaches = _row_sums(is_at_the_mode, xp.maximum(side - (sign * centre)[:, None], 0))
+    at_the_mode, reaches = row_sums(is_at_the_mode, xp.maximum(side - (sign * centre)[:, None], 0))
     end, reach = xp.where(is_low, extremes[1], extremes[0]), (reaches / filled).astype(high.dtype)
-    quantile = xp.where(is_low, minus_lows, highs).max(axis=0)
+    ends = xp.where(is_low, minus_lows, highs).T[:, None, None]
+    at_the_end, quantile = sum_and_maximum(
+        (ends == end[:, None, None, None]).astype(ends.dtype), ends, (1, 2, 3)
+    )
     # An end that several bins share is an atom, from which departures must be measured exactly.
-    is_atom = (xp.where(is_low, minus_lows, highs) == end).sum(axis=0) > 1
+    is_atom = at_the_end > 1
     near_the_end = sign * xp.where(is_atom, end, quantile + _BEYOND_THE_QUANTILE * reach)
     is_short = end - sign * centre <= _SHORT_REACH * reach
     return xp.where(at_the_mode > filled / 2, mode, xp.where(is_short, near_the_end, centre))
@@ -121,7 +123,9 @@ def _origin(high: Array, minus_low: Array, mean: Array, extremes: Array, filled:
 def _fitted(distances: Array, origin: Array, scale: Array, filled: Array, draws: Array) -> Tail:
     xp, bins = namespace(distances), distances.shape[1]
     logs = xp.log(xp.maximum(distances / scale.astype(distances.dtype)[:, None], 0).astype(np.float32))
-    (occupied,) = _row_sums((distances > 0).astype(np.float32))
+    departs = (distances > 0).astype(np.float32)
+    minus_logs = xp.where(logs > -np.inf, -logs, logs)
+    occupied, minus_floor = sum_and_maximum(departs[:, None, None], minus_logs[:, None, None], (1, 2, 3))
     # If a share p of the draws depart from the origin, none of the m in a bin does with chance (1 − p)^m.
     share = xp.minimum(occupied / filled, 1)
     departures = -draws * xp.expm1(xp.log1p(-share) * filled / draws)
@@ -129,18 +133,22 @@ def _fitted(distances: Array, origin: Array, scale: Array, filled: Array, draws:
     # As many points as Pareto-smoothed importance sampling uses (Vehtari et al., 2024).
     most = min(_BINS // _BINS_PER_POINT, max(bins // 3, _BINS_OF_MANY_COLUMNS // 2))
     wanted = xp.minimum(xp.minimum(departures / 5, 3 * xp.sqrt(departures)), most).astype(np.float32)
-    threshold = floor = -joint_maxima([xp.where(logs > -np.inf, -logs, logs)[:, None, None]], (1, 2, 3))[0]
-    above = lambda threshold: xp.maximum(logs - threshold[:, None], 0)
+
+    departures, wanted, floor = in_one_kernel(departures, wanted, -minus_floor)
+
+    def above(threshold: Array) -> Array:
+        return xp.maximum(logs - threshold[:, None], 0)
 
     # Newton's method for a Pareto tail, with steps that cannot pass the largest point. It needs no sort.
-    for _ in range(_THRESHOLD_STEPS):
+    def improved(_: Array, threshold: Array) -> Array:
         excess = above(threshold)
-        points, total = _row_sums(excess > 0, excess)
+        points, total = row_sums(excess > 0, excess)
         step = xp.log(xp.maximum(points, np.float32(1)) / xp.maximum(wanted, 1))
         step = xp.minimum(xp.maximum(step, -1), 1)
-        threshold = xp.maximum(threshold + step * total / xp.maximum(points, np.float32(1)), floor)
-    excess = above(threshold)
-    sums = _row_sums(excess > 0, excess, excess * excess)
+        return xp.maximum(threshold + step * total / xp.maximum(points, np.float32(1)), floor)
+
+    excess = above(repeat(_THRESHOLD_STEPS, improved, floor))
+    sums = row_sums(excess > 0, excess, excess * excess)
     points, first, second = (xp.where(wanted >= _LEAST_POINTS, part, np.float32(0)) for part in sums)
     return Tail(points, first, second, departures, origin)
 

@@ -75,6 +75,7 @@ class Totals(NamedTuple):
     overruns: Array  # draws at which the model read past the end of an array
     perturbation: Array  # Σ of the changes in y when the inputs move by their rounding error
     spread: Array  # Σ of the variance that was integrated out of f, over the scale
+    unknown: Array  # zero, with a derivative of NaN where that of the squares is not known
     indices: Array
     mass: Array  # Σ m
     mass_square: Array  # Σ m²
@@ -148,7 +149,15 @@ class Tally:
 
     def recentred(self, delta: Array) -> "Tally":
         """The same draws, about `centre + delta`."""
-        t, xp, step = self.totals, namespace(self.sums, delta), delta / self.scale
+        xp = namespace(self.sums, delta)
+        totals, products, batches = self.about(delta)
+        sums = xp.concatenate([xp.stack(totals, axis=-2), products], axis=-2)
+        return replace(self, centre=self.centre + delta, sums=sums, lost=None, batches=batches)
+
+    def about(self, delta: Array) -> tuple[Totals, Array, Array | None]:
+        """Return the totals, the controls' products and the batches, measured from `centre + delta`."""
+        t = self.totals
+        step = delta / self.scale
         plain_change = 0 if self.design.weighting == "ratio" else step * (delta * t.mass - 2 * t.deviation)
         deviation_mass = t.deviation_mass - step * t.mass_square
         totals = t._replace(
@@ -163,9 +172,9 @@ class Tally:
             products = products - self._outer(step, t.deviation_mass) - self._outer(deviation_mass, step)
         if batches is not None:
             masses = batches[..., -1:]
-            batches = xp.concatenate([batches[..., :-1] - masses * delta[..., None, :], masses], axis=-1)
-        sums = xp.concatenate([xp.stack(totals, axis=-2), products], axis=-2)
-        return replace(self, centre=self.centre + delta, sums=sums, lost=None, batches=batches)
+            deviations = batches[..., :-1] - masses * delta[..., None, :]
+            batches = namespace(deviations).concatenate([deviations, masses], axis=-1)
+        return totals, products, batches
 
     def shifted(self, step: Array) -> "Tally":
         """With `step` added to every y. The hits and the effective size stay as they were."""

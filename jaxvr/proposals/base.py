@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import numpy as np
 
 from jaxvr._support.arrays import Array
 from jaxvr.dist.base import Distribution
 from jaxvr.inputs import InputSpace
+from jaxvr.results import Flags
 
 
 class Component(NamedTuple):
@@ -44,6 +46,10 @@ class Proposal:
 
     def _is_valid(self) -> Any:
         return True
+
+    def _flags(self) -> Flags:
+        """Return the flags that any estimate with this proposal must have."""
+        return np.int32(0)
 
     def _is_neutral(self) -> Any:
         """Whether every weight is 1, as when a tuner has found that no shift helps."""

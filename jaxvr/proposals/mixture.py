@@ -151,7 +151,11 @@ class Mixture(Proposal):
     def _move(self, z: Array) -> tuple[Array, Array]:
         chosen = self._choose(namespace(z).minimum(normal_cdf(z[0]), 1 - np.finfo(z.dtype).eps))
         points = self._place(chosen, z[1:])
-        return points, -logsumexp(self._log_terms(points), axis=0)
+        return points, self._log_weights(points)
+
+    def _log_weights(self, points: Array) -> Array:
+        """Return log p/q at `points`, wherever they came from."""
+        return -logsumexp(self._log_terms(points), axis=0)
 
     def _component(self, uniform: Array) -> Component:
         chosen = self._choose(uniform[None])

@@ -9,11 +9,12 @@ from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
-from jaxvr.proposals.base import Component, Proposal
+from jaxvr.proposals.base import Component
+from jaxvr.proposals.fitted import Fitted
 
 
 @pytree
-class Shift(Proposal):
+class Shift(Fitted):
     """Draw the driving normals from N(delta, scale²), and weight each draw by its likelihood ratio.
 
     It is unbiased, and helps when one region away from the origin makes most of the answer. `delta` and

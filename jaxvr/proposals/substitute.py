@@ -14,7 +14,7 @@ from jaxvr.dist.foreign import as_distribution, is_distribution
 from jaxvr.dist.joint import Joint
 from jaxvr.dist.parameters import Mask
 from jaxvr.inputs import InputSpace, input_log_prob
-from jaxvr.proposals.base import Proposal
+from jaxvr.proposals.fitted import Fitted
 
 
 def _is_entry(node: Any) -> bool:
@@ -22,7 +22,7 @@ def _is_entry(node: Any) -> bool:
 
 
 @pytree
-class Substitute(Proposal):
+class Substitute(Fitted):
     """Draw inputs from other distributions, and weight each draw by the ratio of the densities.
 
     `dists` has the structure of `inputs`, with `None` for an input that stays as it is. A dict may leave

@@ -76,6 +76,15 @@ class Tuned(Mixture):
 
         return branch(self.shares[SHIFT] < 1, mixed, lambda: self.shift._move(z))
 
+    def _move_beside(self, z: Array, others: Array) -> tuple[Array, Array, Array]:
+        """Return what `_move` does, and the log weights of some `others`, with the density compiled once."""
+        xp = namespace(self, z)
+        if xp is np:
+            return *self._move(z), self._log_weights(others)
+        points = branch(self.shares[SHIFT] < 1, lambda: self._placed(z)[0], lambda: self.shift._move(z)[0])
+        log_weights, of_others = xp.split(self._log_weights(xp.hstack([points, others])), [z.shape[1]])
+        return points, log_weights, of_others
+
     def _placed(self, z: Array) -> tuple[Array, Array, Array]:
         """The points; for each, its entry of `shares`; and its normal, or −1."""
         xp = namespace(self, z)

@@ -70,3 +70,12 @@ def _format_interval(centre: float, low: float, high: float) -> str:
 class _Verbatim(str):
     def __repr__(self) -> str:
         return str(self)
+
+
+def brief(tree: Any) -> str:
+    """Show a pytree of arrays in a line, with a few digits of a few entries of each."""
+
+    def shown(leaf: Any) -> str:
+        return np.array2string(np.asarray(leaf), precision=4, threshold=8, separator=", ")
+
+    return repr(jax.tree.map(shown, tree)).replace("'", "")

@@ -7,8 +7,9 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype
+from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import pytree
-from jaxvr._support.threefry import materialize, subkey, threefry
+from jaxvr._support.threefry import subkey, threefry
 from jaxvr.samplers.base import Block, Sampler
 from jaxvr.samplers.normals import box_muller, normal_from_tail, tails_from_bits
 

@@ -7,8 +7,9 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array
+from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import pytree
-from jaxvr._support.threefry import for_purpose, materialize, subkey, threefry
+from jaxvr._support.threefry import for_purpose, subkey, threefry
 from jaxvr.samplers.base import Block, Sampler
 from jaxvr.samplers.iid import random_bits
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype, jit_if_traced, namespace
-from jaxvr._support.threefry import materialize, reverse_bits
+from jaxvr._support.kernels import materialize
+from jaxvr._support.threefry import reverse_bits
 
 # Least-squares rational fits of Φ⁻¹(1 − q/2) / (1 − q) in s = √(1 − log(q(2 − q))), for 2⁻³³ ≤ q ≤ 1.
 # fmt: off

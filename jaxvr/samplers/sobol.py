@@ -9,8 +9,9 @@ from jax import lax
 
 from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.checks import check_count
+from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import pytree, replace, static
-from jaxvr._support.threefry import materialize, reverse_bits, threefry
+from jaxvr._support.threefry import reverse_bits, threefry
 from jaxvr.inputs import InputSpace
 from jaxvr.samplers.base import Block, Sampler
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION, reversed_sobol_bits

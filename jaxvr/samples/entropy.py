@@ -46,8 +46,8 @@ def max_entropy_weights(x: Any, mean: Any, *, weights: Any = None, optimizer: An
     """The most even positive weights under which the columns of `x` have the means `mean`.
 
     The multipliers minimise the dual log Σ exp(λ·(x − mean)), by `jax.grad` and `optimizer`: any optax
-    optimiser, or by default L-BFGS. Given base `weights`, the result is nearest to those in relative
-    entropy. Columns may differ in scale or repeat each other. Derivatives are implicit.
+    optimiser, or by default damped Newton steps. Given base `weights`, the result is nearest to those in
+    relative entropy. Columns may differ in scale or repeat each other. Derivatives are implicit.
 
     For the mean of another quantity with its error, use `control_variates(y, x, mean, method="entropy")`.
 

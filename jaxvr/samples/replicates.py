@@ -10,7 +10,8 @@ from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype
 from jaxvr._support.checks import describe
-from jaxvr._support.threefry import key_for, materialize, threefry
+from jaxvr._support.kernels import materialize
+from jaxvr._support.threefry import key_for, threefry
 from jaxvr.samples.blocks import even_blocks, map_blocks
 from jaxvr.samples.coverage import BLOCK
 from jaxvr.tracing import Traced, compiled, trace

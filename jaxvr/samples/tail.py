@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvr._support.arrays import Array, namespace, stop_gradient
+from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import einsum, matmul, safe_divide, safe_sqrt
-from jaxvr._support.threefry import materialize, threefry
+from jaxvr._support.threefry import threefry
 from jaxvr.samples.coverage import BLOCK
 from jaxvr.tracing import compiled
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxvr._support.arrays import Array, float_dtype, namespace, select
 from jaxvr._support.checks import check_args, check_callable, check_count, describe
+from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import is_traced, pytree
-from jaxvr._support.threefry import materialize, wrapped
+from jaxvr._support.threefry import wrapped
 from jaxvr.derivatives.events import as_threshold
 from jaxvr.results import Status, flag
 from jaxvr.tracing import Traced, trace, type_of

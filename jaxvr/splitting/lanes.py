@@ -10,8 +10,8 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxvr._support.arrays import Array
+from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import matmul
-from jaxvr._support.threefry import materialize
 from jaxvr.tracing.reading import Equation
 from jaxvr.tracing.rewriting import for_cpu, rewritten
 

@@ -18,7 +18,8 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype, select
-from jaxvr._support.threefry import materialize, threefry
+from jaxvr._support.kernels import materialize
+from jaxvr._support.threefry import threefry
 from jaxvr.splitting.chain import ENDED, PASSED, RUNNING, Chain, Paths
 from jaxvr.splitting.lanes import running_total, stepping_loop, taken
 from jaxvr.splitting.pilot import MOST_LEVELS, Ladder

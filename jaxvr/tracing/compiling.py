@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 import jax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxvr._support.arrays import is_staging, library_settings
 from jaxvr._support.pytree import is_traced
@@ -63,6 +64,19 @@ class compiled(Generic[T]):
         # JAX keeps compiled code for as long as its function lives, so each entry needs one of its own.
         function = library_settings()(self._function)
         return jax.jit(function, static_argnums=self._static_argnums, compiler_options=dict(options) or None)
+
+
+def traced_once(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
+    """Trace `function` now, and return its trace as a function of arguments like the `examples`.
+
+    `jit` alone would trace it again under each `vmap`, since the mapped axes are part of its cache's key.
+    """
+    jaxpr, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*examples)
+
+    def replayed(*args: Any) -> T:
+        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(jaxpr)(*jax.tree.leaves(args)))
+
+    return replayed
 
 
 def forget(program: Program | None) -> None:

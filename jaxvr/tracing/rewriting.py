@@ -14,7 +14,8 @@ from jax.extend.core import Literal, Var, jaxpr_as_fun
 from jax.sharding import NamedSharding
 
 from jaxvr._support.arrays import Array, library_settings
-from jaxvr._support.threefry import materialize, threefry, wrapped
+from jaxvr._support.kernels import materialize
+from jaxvr._support.threefry import threefry, wrapped
 from jaxvr.tracing.flow import is_inexact
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, values_of
 from jaxvr.tracing.reading import (

@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace, stop_gradient
+from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import is_traced, replace
-from jaxvr._support.threefry import materialize, threefry, wrapped
+from jaxvr._support.threefry import threefry, wrapped
 from jaxvr.tracing import reading
 from jaxvr.tracing.addresses import Log, Table
 from jaxvr.tracing.compiling import FAST_TO_COMPILE, compiled

@@ -17,7 +17,7 @@ from jaxvr.tuning.targets import Target
 _WIDE_STAGES, _AIMED_STAGES, _AXIS_STAGES = 4, 2, 2
 PROBE_STAGES = _AIMED_STAGES + _AXIS_STAGES
 STAGES = _WIDE_STAGES + PROBE_STAGES
-NARROWEST, WIDEST = 1.3, 7.0
+_NARROWEST, _WIDEST = 1.3, 7.0
 _NEAREST, _FARTHEST = 3.0, 6.0  # of a step. Plain draws see what is nearer, and their normals end at 6.3
 _DIRECTIONS = 32
 _NEGLIGIBLE = 1e-6  # of an event's probability
@@ -61,7 +61,7 @@ def look(pilot: Pilot, target: Target, plain: Draws, count: int) -> Look:
 
     def advance(stage: Array, old: _State) -> _State:
         noise, probe = pilot.coarse_normals(stage, count, "look"), xp.asarray(stage - _WIDE_STAGES)
-        scales = NARROWEST * (WIDEST / NARROWEST) ** ((stage + columns / count) / _WIDE_STAGES)
+        scales = _NARROWEST * (_WIDEST / _NARROWEST) ** ((stage + columns / count) / _WIDE_STAGES)
         no_aims = old.probes[2][0]
 
         def aimed() -> tuple[Array, Array]:
@@ -82,7 +82,7 @@ def look(pilot: Pilot, target: Target, plain: Draws, count: int) -> Look:
         log_factors = target.log_factors(scores)
 
         # A nearer hit is worth more. Probes rank last, or they would crowd out the regions not yet aimed at.
-        merits = log_factors - xp.where(probe < 0, scales, WIDEST)
+        merits = log_factors - xp.where(probe < 0, scales, _WIDEST)
         is_better = xp.where(
             xp.maximum(merits, old.merits) > -np.inf, merits > old.merits, scores > old_scores
         )

@@ -126,9 +126,9 @@ class Pilot:
         )
 
     def _block(self, stage: Array | int, purpose: str, rows: int, count: int) -> Block:
-        """Each stage has a stream of its own."""
-        key_data, stream = for_purpose(self.key_data, f"pilot {purpose}"), jnp.asarray(stage, jnp.int32)
-        return Block(key_data, stream, 0, 1 << (count - 1).bit_length(), rows)
+        """Return a stage's part of its purpose's stream. All of that purpose's stages have one `count`."""
+        key_data = for_purpose(self.key_data, f"pilot {purpose}")
+        return Block(key_data, stream=0, number=stage, size=1 << (count - 1).bit_length(), dim=rows)
 
     def _evaluate(self, points: Array, factors: Array | None) -> tuple[Array, Array | None]:
         if self.xp is np:

@@ -58,6 +58,7 @@ class Entry(NamedTuple):
     proposal: Tuned
     trial: Trial
     cost: Array  # the worst of its outputs' variances, each over what is asked of it
+    log_ratios: Array  # its proposal's log p/q at the witnesses
 
 
 class Standings(NamedTuple):
@@ -65,10 +66,12 @@ class Standings(NamedTuple):
     plain: Trial
 
     @staticmethod
-    def before_any(rotation: Array, proposal: Tuned, outputs: int, controls: int) -> "Standings":
+    def before_any(
+        rotation: Array, proposal: Tuned, outputs: int, controls: int, witnesses: int
+    ) -> "Standings":
         xp = namespace(rotation)
         trial = Trial._make([*xp.ones((3, outputs)), xp.zeros(outputs), xp.zeros(outputs + controls)])
-        return Standings(Entry(rotation, proposal, trial, xp.full((), np.inf)), trial)
+        return Standings(Entry(rotation, proposal, trial, xp.full((), np.inf), xp.zeros(witnesses)), trial)
 
 
 class Parts(NamedTuple):
@@ -111,12 +114,16 @@ def race(
     target: Target,
     plain: Draws,
     evidence: Draws,
+    witnesses: Array,
     parts: Parts,
     entrants: Array,
     old: Standings,
     tolerance: tuple[Array, Array] | None,
 ) -> Standings:
-    """`entrants` marks the candidates to try. The plain one must be among them."""
+    """`entrants` marks the candidates to try. The plain one must be among them.
+
+    `witnesses` are points at which each is weighed. They start with those of the `evidence`.
+    """
     xp, outputs = pilot.xp, len(old.plain.sizes)
     found = target.terms(evidence.values, evidence.log_weights)
 
@@ -129,21 +136,23 @@ def race(
         rotation, proposal = candidate(number, parts, old.best)
 
         def drawn() -> tuple[Array, Array, Array]:
-            points, log_weights = proposal._move(
-                shared() if xp is np and ROTATES[number] else turned(rotation)
-            )
-            return pilot.values(points), log_weights, proposal._log_weights(evidence.points)
+            normals = shared() if xp is np and ROTATES[number] else turned(rotation)
+            points, log_weights, log_ratios = proposal._move_beside(normals, witnesses)
+            return pilot.values(points), log_weights, log_ratios
 
-        as_drawn = lambda: (plain.values, 0 * plain.log_weights, xp.zeros_like(evidence.log_weights))
+        def as_drawn() -> tuple[Array, Array, Array]:
+            return plain.values, 0 * plain.log_weights, xp.zeros(witnesses.shape[1])
+
         values, log_weights, log_ratios = branch(number == 0, as_drawn, drawn)
         weights = xp.exp(log_weights) if isinstance(target, Mean) and target.is_centred else None
-        checked = Evidence.of(found, evidence.log_weights, log_ratios)
+        checked = Evidence.of(found, evidence.log_weights, log_ratios[: len(evidence.log_weights)])
         trial = judged(target.terms(values, log_weights), weights, outputs, checked, budget.calls)
         reference = select(number == 0, trial, reference)
         costs = trial.outlook * xp.where(number == 0, 1, MARGIN) + trial.unseen
         asked = _asked(trial, reference, target, tolerance, budget.calls)
         cost = xp.max(xp.where(trial.sizes > 0, costs / asked, xp.where(reference.sizes > 0, np.inf, 0)))
-        best = select((cost < best.cost) | (number == 0), Entry(rotation, proposal, trial, cost), best)
+        entry = Entry(rotation, proposal, trial, cost, log_ratios)
+        best = select((cost < best.cost) | (number == 0), entry, best)
         return assign(waiting, number, False), Standings(best, reference)
 
     return repeat_while(lambda state: state[0].any(), try_next, (entrants, old))[1]

@@ -46,7 +46,7 @@ def plain_proposal(pilot: Pilot, budget: Budget) -> Tuned:
         scales=xp.ones(count),
         axes=xp.broadcast_to(xp.eye(dim, rank), (count, dim, rank)),
         axis_scales=xp.ones((count, rank)),
-        shift=replace(object.__new__(Sheared), delta=xp.zeros(dim), scale=None, **shear),
+        shift=replace(object.__new__(Sheared), delta=xp.zeros(dim), scale=None, _doubts=None, **shear),
         knots=xp.broadcast_to(np.linspace(-4, 4, KNOTS), (2, dim, KNOTS)) if budget.has_map else None,
         shares=xp.eye(PARTS)[0],
         lead=xp.eye(1, dim)[0],

@@ -144,20 +144,30 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
         )
         parts, calls = race.Parts(rotation, sheared, search.proposal), calls + search.calls
 
+        evidence = _evidence(probes, search)
+        witnesses = xp.hstack([evidence.points, search.chains.points])
         if budget.races:
             entrants = _entrants(budget, parts, searches, is_rare, old.standings.best)
-            evidence = _evidence(probes, search)
             standings = race.race(
-                pilot, budget, search.target, plain, evidence, parts, entrants, old.standings, tolerance
+                pilot,
+                budget,
+                search.target,
+                plain,
+                evidence,
+                witnesses,
+                parts,
+                entrants,
+                old.standings,
+                tolerance,
             )
             calls += trial_calls * entrants[1:].sum()
         else:
             is_uneven = effective_share(xp.abs(terms[0, -budget.trial_calls :])) < UNEVEN
             number = xp.where(searches & is_uneven, race.ROTATED_MIXTURE, 0)
             rotation, proposal = race.candidate(number, parts, old.standings.best)
-            standings = old.standings._replace(
-                best=old.standings.best._replace(rotation=rotation, proposal=proposal)
-            )
+            log_ratios = proposal._log_weights(witnesses)
+            best = old.standings.best._replace(rotation=rotation, proposal=proposal, log_ratios=log_ratios)
+            standings = old.standings._replace(best=best)
 
         goes_on = xp.array(True)
         if isinstance(target, Mean):
@@ -171,7 +181,11 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
         return _Attempt(standings, shift, search, gradients, calls, xp.array(True), searches | ~goes_on)
 
     standings = race.Standings.before_any(
-        xp.eye(pilot.dim, budget.columns), blank.proposal, outputs, pilot.problem.control_count
+        xp.eye(pilot.dim, budget.columns),
+        blank.proposal,
+        outputs,
+        pilot.problem.control_count,
+        witnesses=len(probes.log_weights) + budget.draws + count,
     )
     first = _Attempt(
         standings,
@@ -185,7 +199,7 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
     (best, _), shift, search, _, calls, *_ = repeat_while(lambda state: ~state.is_over, attempt, first)
 
     evidence = _evidence(probes, search)
-    log_ratios = best.proposal._log_weights(xp.hstack([evidence.points, search.chains.points]))
+    log_ratios = best.log_ratios
     heaviest = select(
         is_rare, log_heights(search.target, search.last, search.chains, log_ratios[-count:]).max(), -np.inf
     )

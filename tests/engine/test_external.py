@@ -75,7 +75,8 @@ def test_it_is_called_exactly_n_times(name):
 def test_a_score_may_be_external_too():
     score = External(lambda z: z[0] - 3)
     fit = jaxvr.optimize_is_shift(KEY, lambda z: z[0] > 3, 1, 2000, score=score)
-    assert len(score.calls) + fit.stages * 2000 == fit.n and abs(fit.shift[0] - 3.15) < 0.3
+    assert 2 * len(score.calls) == fit.n <= 2000
+    assert abs(fit.shift[0] - 3.15) < 0.3
 
 
 @pytest.mark.slow

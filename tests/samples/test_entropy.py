@@ -54,3 +54,27 @@ def test_a_known_tilt_of_base_weights_is_recovered(multipliers):
     fit = max_entropy_weights(X, np.average(X, axis=0, weights=weights), weights=base)
     np.testing.assert_allclose(fit.multipliers, multipliers, atol=1e-4)
     assert fit.weights[0] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_means_near_the_edge_of_heavy_tailed_samples(is_traced):
+    x = np.exp(1.5 * X)
+    solve = lambda mean: max_entropy_weights(x, mean)
+    solve = jax.jit(solve) if is_traced else solve
+    for multipliers in ([-20.0, -20.0, -20.0], [0.2, -5.0, 0.1], [-50.0, 0.1, 0.0]):
+        weights = np.exp(x @ multipliers - np.max(x @ multipliers))
+        fit = solve(np.average(x, axis=0, weights=weights))
+        assert fit.ok
+        np.testing.assert_allclose(fit.weights, weights / weights.sum(), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_shares_that_add_up_to_one_are_feasible_in_float32():
+    """Their columns are redundant, but rounding often hides that."""
+    rng = np.random.default_rng(0)
+    x = np.eye(3)[rng.integers(3, size=(200, 200))]
+    shares = rng.dirichlet([20, 20, 20], size=200)
+    fits = jax.jit(jax.vmap(max_entropy_weights))(x, shares)
+    assert fits.ok.all()
+    np.testing.assert_allclose(np.einsum("ij,ijk->ik", fits.weights, x), shares, atol=1e-4)
