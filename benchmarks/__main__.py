@@ -10,6 +10,7 @@ NAMES = (
     "time_to_accuracy",
     "first_calls",
     "whole_process",
+    "tuned_studies",
     "studies_and_surfaces",
     "gradients_and_devices",
     "jumps",
@@ -26,7 +27,13 @@ NAMES = (
     "hard_models",
     "coverage",
 )
-HEADLINES = ("time_to_accuracy --headline", "jumps", "passages", "peaks --keys 4")
+HEADLINES = (
+    "tuned_studies --repeats 1 --only Indicator",
+    "time_to_accuracy --headline",
+    "jumps",
+    "passages",
+    "peaks --keys 4",
+)
 
 
 def main() -> int:

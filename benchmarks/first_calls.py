@@ -54,6 +54,12 @@ CALLS: dict[str, Callable[[Array, int], Any]] = {
         key, lambda z: z[0] > 3.75 + edit / 10, 1
     ),
     "probability, two inputs": lambda key, edit: jaxvr.probability(key, four_branch(edit), 2),
+    "jit of auto_estimate, Asian call": lambda key, edit: jax.jit(
+        lambda key: jaxvr.auto_estimate(key, asian_at(edit), 50, 2**15)
+    )(key),
+    "jit of probability, two inputs": lambda key, edit: jax.jit(
+        lambda key: jaxvr.probability(key, four_branch(edit), 2)
+    )(key),
 } | {
     f"{name} on {len(LENGTHS)} lengths": partial(on_groups, tool)
     for name, tool in {

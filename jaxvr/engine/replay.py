@@ -230,7 +230,13 @@ def _by_columns(function: Callable[[Leaves], Any], leaves: Leaves, directions: L
     """`_jvp` through the whole Jacobian, so that `jax.grad` need not transpose a `while_loop`."""
     (flat, unflatten), direction = ravel_pytree(leaves), ravel_pytree(directions)[0]
     jacobian = jax.jacfwd(lambda flat: function(unflatten(flat)))(flat)
-    return jax.tree.map(lambda columns: matmul(columns, direction).astype(columns.dtype), jacobian)
+
+    def along_direction(columns: Array) -> Array:
+        is_unknown = jnp.isnan(columns)
+        known = matmul(jnp.where(is_unknown, 0, columns), direction)
+        return (known + unknown_product(is_unknown, direction).sum(axis=-1)).astype(columns.dtype)
+
+    return jax.tree.map(along_direction, jacobian)
 
 
 def _with_scales_for_zeros(tally: Tally, axes: tuple[str, ...]) -> Tally:

@@ -118,7 +118,7 @@ def optimize_is_shift(
     shapes = [(pilot.batch,), (pilot.dim, layout.pairs), (), ()]
     examples = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in shapes]
     minimize = with_optimizer(least_second_moment, optimizer, *examples)
-    return to_device(tune(_fit, (layout, spare), pilot, shift, minimize))._warn()
+    return to_device(tune(_fit, (layout, spare), pilot, shift, minimize, points=pilot.batch))._warn()
 
 
 def _usual_draws(dim: int) -> int:

@@ -1,12 +1,12 @@
 """A proposal that a fit may return, and that then carries the fit's doubts to every estimate."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from jaxvr._support.arrays import Array, float_dtype, namespace
-from jaxvr._support.pytree import pytree, replace
+from jaxvr._support.pytree import replace
 from jaxvr.proposals.base import Proposal
 from jaxvr.results import Flags, Status, union
 
@@ -18,11 +18,15 @@ _PASSED_ON = {
 }
 
 
-@pytree
+def no_doubts() -> Any:
+    """Return the field `_doubts` for a subclass. Users neither set nor see it."""
+    return dataclasses.field(default_factory=lambda: None, init=False, repr=False)
+
+
 class Fitted(Proposal):
     """Its doubts are floats, so that `jax.grad` takes the whole proposal, and an average keeps them."""
 
-    _doubts: Array | None = dataclasses.field(default_factory=lambda: None, init=False, repr=False)
+    _doubts: Array | None
 
     def _doubted(self, status: Array) -> Self:
         """Return a copy that passes on the flags in a fit's `status`."""

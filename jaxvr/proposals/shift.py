@@ -10,7 +10,7 @@ from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
 from jaxvr.proposals.base import Component
-from jaxvr.proposals.fitted import Fitted
+from jaxvr.proposals.fitted import Fitted, no_doubts
 
 
 @pytree
@@ -25,6 +25,7 @@ class Shift(Fitted):
 
     delta: Any
     scale: Any = None
+    _doubts: Array | None = no_doubts()
 
     def __post_init__(self) -> None:
         self.__dict__["delta"] = as_coordinates("delta", self.delta)

@@ -14,7 +14,7 @@ from jaxvr.dist.foreign import as_distribution, is_distribution
 from jaxvr.dist.joint import Joint
 from jaxvr.dist.parameters import Mask
 from jaxvr.inputs import InputSpace, input_log_prob
-from jaxvr.proposals.fitted import Fitted
+from jaxvr.proposals.fitted import Fitted, no_doubts
 
 
 def _is_entry(node: Any) -> bool:
@@ -33,6 +33,7 @@ class Substitute(Fitted):
     """
 
     dists: Any
+    _doubts: Array | None = no_doubts()
 
     def __post_init__(self) -> None:
         def convert(entry: Any) -> Distribution | None:

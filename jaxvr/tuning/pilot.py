@@ -148,14 +148,14 @@ def tune(search: Callable[..., T], settings: Hashable, pilot: Pilot, *args: Any,
     """`search(settings, pilot, *args)`: in NumPy for a direct call, or as one program under a trace.
 
     Derivatives hold its result fixed, since no expectation depends on how it is sampled. `points` are the
-    most that the search holds at once, if those are many batches.
+    most that the search holds at once, if that is not a few batches.
     """
     if pilot.problem.is_hosted and is_traced((pilot, args)):
         raise TypeError(NOT_TRACEABLE)
     # Under `grad` alone this leaves concrete values, so the search is that of a direct call.
     pilot, args = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, (pilot, args))
     if is_traced((pilot, args)):
-        return _compiled_search(search, settings, max(points, _BATCHES_HELD * pilot.batch), pilot, args)
+        return _compiled_search(search, settings, points or _BATCHES_HELD * pilot.batch, pilot, args)
     with library_settings():
         return search(settings, pilot, *to_host(args))
 

@@ -46,7 +46,9 @@ def tuned(
     budget = Budget.of(request.n, dim, pilot.has_gradient, has_tolerance, target.is_smooth)
     budget = budget._replace(races=budget.races or (isinstance(target, Mean) and budget.trial >= 16))
     budget = budget._replace(**sizes)  # type: ignore[arg-type]
-    tuning = tune(tuner, budget, pilot, target, request.tolerance, points=MEMORY * budget.draws)
+    tuning = tune(
+        tuner, budget, pilot, target, request.tolerance, points=MEMORY * max(budget.draws, pilot.batch)
+    )
     if may_integrate and boundaries.may_gain(pilot, budget):
         return tune(boundaries.with_pieces, budget, pilot, tuning)
     return tuning

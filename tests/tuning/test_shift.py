@@ -150,6 +150,7 @@ def test_a_flagged_fits_proposal_is_still_a_pytree_of_floats():
     f = lambda z: (z[0] > 4) | (z[0] < -4.3)
     with pytest.warns(StatusWarning):
         proposal = optimize_is_shift(KEY, f, 1, start=4.0).proposal
+    assert repr(proposal) == repr(jaxvr.Shift(proposal.delta)) and "delta=" in repr(proposal)
     assert jax.grad(lambda shift: shift.delta.sum())(proposal).delta == 1
     with pytest.warns(StatusWarning, match="proposal does not reach"):
         jaxvr.estimate(KEY, f, 1, 10_000, proposal=jax.tree.map(lambda leaf: leaf * 0.99, proposal))
