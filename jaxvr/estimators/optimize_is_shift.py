@@ -21,9 +21,9 @@ from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.second_moment import LEAST_DRAWS, MOST_DRAWS
 from jaxvr.tuning.shift import Layout, least_second_moment, search
 
-_USUAL_DRAWS, _DRAWS_FOR_AN_INPUT = 40_000, 120
+_USUAL_DRAWS, _DRAWS_FOR_AN_INPUT = 33_000, 135
 _MOST_USUAL_NUMBERS = 2**30  # in all the stages, each of which is held in memory
-_SEARCH_SHARE = 0.75  # of the calls. The rest look for what the shift misses
+_SEARCH_SHARE = 2 / 3  # of the calls. The rest look for what the shift misses
 _LEAST_HITS = 5  # in the last stage, for a shift to have reached what the search saw
 _MOST_ERROR = 3.0  # a squared error e in a shift multiplies the second moment by exp(e)
 _MATTERS = 0.005  # of the answer. It is measured only to a factor of a few, and more often too low
@@ -86,12 +86,12 @@ def optimize_is_shift(
     and optax, so `f` need not be differentiable. The draws are wider while the shift is in doubt. They are
     independent of those that `estimate` makes with the same key.
 
-    One shift serves one region. So the last quarter of the calls look for another, and the fit is flagged
+    One shift serves one region. So the last third of the calls look for another, and the fit is flagged
     if that one matters. An estimate with a flagged fit's `proposal` is flagged too.
 
     Args:
         key, f, inputs, args: As for `estimate`.
-        n: The most calls, of `f` and `score` together. By default there are 40,000 draws, or 120 for
+        n: The most calls, of `f` and `score` together. By default there are 33,000 draws, or 135 for
             each input if that is more.
         score: `score(x, *args)` grows toward where `f` is not zero, and leads the search to a small region.
         optimizer: Any optax optimiser. The default is gradient descent that sets its own learning rate.
