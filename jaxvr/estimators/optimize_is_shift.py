@@ -21,7 +21,7 @@ from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.second_moment import LEAST_DRAWS, MOST_DRAWS
 from jaxvr.tuning.shift import Layout, least_second_moment, search
 
-_USUAL_DRAWS, _DRAWS_FOR_AN_INPUT = 33_000, 135
+_USUAL_DRAWS, _DRAWS_FOR_AN_INPUT = 33_000, 110
 _MOST_USUAL_NUMBERS = 2**30  # in all the stages, each of which is held in memory
 _SEARCH_SHARE = 2 / 3  # of the calls. The rest look for what the shift misses
 _LEAST_HITS = 5  # in the last stage, for a shift to have reached what the search saw
@@ -91,8 +91,8 @@ def optimize_is_shift(
 
     Args:
         key, f, inputs, args: As for `estimate`.
-        n: The most calls, of `f` and `score` together. By default there are 33,000 draws, or 135 for
-            each input if that is more.
+        n: The most calls, of `f` and `score` together. By default there are 33,000 draws, and 110
+            more for each input.
         score: `score(x, *args)` grows toward where `f` is not zero, and leads the search to a small region.
         optimizer: Any optax optimiser. The default is gradient descent that sets its own learning rate.
         start: A shift to start from, shaped like the inputs. Then no draws are wide, and a second region is
@@ -123,7 +123,8 @@ def optimize_is_shift(
 
 def _usual_draws(dim: int) -> int:
     """A stage shrinks the shift's error only if it has more draws than there are inputs."""
-    return max(_USUAL_DRAWS, min(_DRAWS_FOR_AN_INPUT * dim, _MOST_USUAL_NUMBERS // dim))
+    wanted = _USUAL_DRAWS + _DRAWS_FOR_AN_INPUT * dim
+    return max(_USUAL_DRAWS, min(wanted, _MOST_USUAL_NUMBERS // dim))
 
 
 def _fit(sizes: tuple[Layout, int], pilot: Pilot, start: Array, minimize: Callable[..., Any]) -> ShiftFit:
