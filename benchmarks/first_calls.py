@@ -29,7 +29,8 @@ def asian_at(edit: int) -> Callable[[Array], Array]:
 
 def four_branch(edit: int) -> Callable[[Array], Array]:
     def score(z: Array) -> Array:
-        along, across = (z[0] + z[1]) / 2**0.5, z[0] - z[1]
+        along = (z[0] + z[1]) / 2**0.5
+        across = z[0] - z[1]
         return jnp.maximum(abs(along) - 3 - 0.1 * across**2, abs(across) - (7 + edit) / 2**0.5)
 
     return score
@@ -90,8 +91,13 @@ def main() -> None:
     launch = partial(harness.in_fresh_process, __spec__.name, "--device", options.device, "--job")
     names = [name for name in CALLS if name.startswith((UNIT, *options.only))]
     rounds = [{name: json.loads(launch(name)[1]) for name in names} for _ in range(options.repeats)]
-    median = lambda name, call: statistics.median(times[name][call] for times in rounds)
-    cell = lambda seconds: f"{seconds / median(UNIT, 0):.1f} B ({seconds:.2f} s)"
+
+    def median(name: str, call: int) -> float:
+        return statistics.median(times[name][call] for times in rounds)
+
+    def cell(seconds: float) -> str:
+        return f"{seconds / median(UNIT, 0):.1f} B ({seconds:.2f} s)"
+
     harness.print_table(
         f"Medians of {options.repeats} fresh processes, with jax {jax.__version__}",
         ["call", "first", "edited", "unchanged, ms"],

@@ -65,9 +65,11 @@ def entropy_study(is_ours: bool, keys: Array) -> Outcome:
         x = jax.random.normal(key, (DRAWS, 3))
         if is_ours:
             fit = jaxvr.max_entropy_weights(x, 0.2)
-            weights, ok = fit.weights, fit.ok
+            weights = fit.weights
+            ok = fit.ok
         else:
-            weights, ok = by_hand.entropy_weights(x, jnp.full(3, 0.2)), jnp.array(True)
+            weights = by_hand.entropy_weights(x, jnp.full(3, 0.2))
+            ok = jnp.array(True)
         value = weights @ jnp.exp(x.sum(axis=1) / 3)
         return Outcome(value, value / np.exp(0.2 + 1 / 6) - 1, ok)
 

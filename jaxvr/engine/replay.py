@@ -170,23 +170,27 @@ def _kinks(most: int, first: Moved, sweep: Sweep, tally: Tally, numbers: Array) 
 @functools.partial(_kinks.defjvp, symbolic_zeros=True)
 @library_settings()
 def _kinks_rule(most: int, first: Moved, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (sweep, tally, numbers), zeros = primals, _kinks(most, first, *primals)
+    sweep, tally, numbers = primals
+    zeros = _kinks(most, first, sweep, tally, numbers)
     second, leaves, directions = moving_leaves(sweep, tangents[0])
     if moving_places(lambda leaves: _integrand(second.put(sweep, leaves), tally), leaves):
         # A discrete input's term tries its neighbouring values, but `slopes_of` takes only normals.
         return zeros, (zeros + np.nan) * ravel_pytree(directions)[0].sum().astype(zeros.dtype)
 
     def integrand_at(leaves: Leaves) -> Integrand:
-        own = second.put(sweep, leaves)
-        return slopes_of(lambda leaves: _integrand(first.put(own, leaves), tally), first.taken(own))
+        moved = second.put(sweep, leaves)
+        return slopes_of(lambda leaves: _integrand(first.put(moved, leaves), tally), first.taken(moved))
 
     if not (boundary := Boundary(integrand_at, leaves)):
         return zeros, zeros
-    lines, fixed = boundary.directions(leaves, sweep.problem.key_data), lax.stop_gradient(sweep)
+    lines = boundary.directions(leaves, sweep.problem.key_data)
+    fixed = lax.stop_gradient(sweep)
 
     def sums_of(leaves: Leaves) -> Array:
+        def term(z: Array, uniforms: Array) -> Array:
+            return boundary.term(leaves, lines, z, uniforms, sweep.problem)[0]
+
         def of_chunk(number: Array, is_used: Array) -> Array:
-            term = lambda z, uniforms: boundary.term(leaves, lines, z, uniforms, sweep.problem)[0]
             terms = jnp.reshape(fixed.at_each_draw(term, number), (*zeros.shape, -1, sweep.size))
             return jnp.where(is_used & fixed.groups(number)[0].ravel(), terms, 0).mean(axis=2).sum(axis=2)
 
@@ -196,8 +200,11 @@ def _kinks_rule(most: int, first: Moved, primals: Any, tangents: Any) -> tuple[A
 
 
 def _with_deviations(sums: Array, added: Array, tally: Tally) -> Array:
-    """With more of each column. If they are self-normalised, the last is that of the weights."""
-    is_row = lambda name: (np.arange(len(sums)) == Totals._fields.index(name))[:, None]
+    """Add to each column's sum of deviations. If they are self-normalised, the last is the weights'."""
+
+    def is_row(name: str) -> Array:
+        return (np.arange(len(sums)) == Totals._fields.index(name))[:, None]
+
     added = jnp.real(added).astype(sums.dtype)
     sums += jnp.where(is_row("deviation"), added, 0)
     return sums + jnp.where(is_row("mass"), added[-1], 0) if tally.design.weighting == "self" else sums
@@ -209,7 +216,8 @@ def _summed(term: Callable[[Array, Array], Any], zeros: Any, most: int, numbers:
     Reverse mode stores no running totals of such a sum, and recomputes each chunk from its number. Two nested
     loops keep even the stored numbers to the square root of their count.
     """
-    (first, stop, step), row = numbers, math.isqrt(most - 1) + 1
+    first, stop, step = numbers
+    row = math.isqrt(most - 1) + 1
 
     def total(term: Callable[[Array], Any], over: Array) -> Any:
         return lax.scan(lambda sums, each: (jax.tree.map(jnp.add, sums, term(each)), None), zeros, over)[0]
@@ -218,7 +226,9 @@ def _summed(term: Callable[[Array, Array], Any], zeros: Any, most: int, numbers:
         number = first + count * step
         return term(jnp.minimum(number, stop - 1), number < stop)
 
-    of_row = lambda start: total(jax.checkpoint(of_chunk), start + jnp.arange(row, dtype=jnp.int32))
+    def of_row(start: Array) -> Any:
+        return total(jax.checkpoint(of_chunk), start + jnp.arange(row, dtype=jnp.int32))
+
     return total(jax.checkpoint(of_row), jnp.arange(0, most, row, dtype=jnp.int32))
 
 
@@ -228,10 +238,12 @@ def _jvp(function: Callable[[Leaves], Any], leaves: Leaves, directions: Leaves) 
 
 def _by_columns(function: Callable[[Leaves], Any], leaves: Leaves, directions: Leaves) -> Any:
     """`_jvp` through the whole Jacobian, so that `jax.grad` need not transpose a `while_loop`."""
-    (flat, unflatten), direction = ravel_pytree(leaves), ravel_pytree(directions)[0]
+    flat, unflatten = ravel_pytree(leaves)
+    direction, _ = ravel_pytree(directions)
     jacobian = jax.jacfwd(lambda flat: function(unflatten(flat)))(flat)
 
     def along_direction(columns: Array) -> Array:
+        # In a plain product, an unknown entry would spoil the gradients of the other figures.
         is_unknown = jnp.isnan(columns)
         known = matmul(jnp.where(is_unknown, 0, columns), direction)
         return (known + unknown_product(is_unknown, direction).sum(axis=-1)).astype(columns.dtype)

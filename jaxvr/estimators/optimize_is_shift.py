@@ -21,7 +21,8 @@ from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.second_moment import LEAST_DRAWS, MOST_DRAWS
 from jaxvr.tuning.shift import Layout, least_second_moment, search
 
-_USUAL_DRAWS, _DRAWS_FOR_AN_INPUT = 33_000, 110
+_USUAL_DRAWS = 33_000
+_DRAWS_FOR_AN_INPUT = 110  # a stage shrinks the shift's error only if it has more draws than inputs
 _MOST_USUAL_NUMBERS = 2**30  # in all the stages, each of which is held in memory
 _SEARCH_SHARE = 2 / 3  # of the calls. The rest look for what the shift misses
 _LEAST_HITS = 5  # in the last stage, for a shift to have reached what the search saw
@@ -122,7 +123,7 @@ def optimize_is_shift(
 
 
 def _usual_draws(dim: int) -> int:
-    """A stage shrinks the shift's error only if it has more draws than there are inputs."""
+    """Return the default number of draws for `dim` inputs."""
     wanted = _USUAL_DRAWS + _DRAWS_FOR_AN_INPUT * dim
     return max(_USUAL_DRAWS, min(wanted, _MOST_USUAL_NUMBERS // dim))
 

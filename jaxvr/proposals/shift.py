@@ -51,14 +51,17 @@ class Shift(Fitted):
         return moved, self._log_weights(moved)
 
     def _component(self, uniform: Array) -> Component:
-        place = lambda z: (z if self.scale is None else self.scale * z) + self.delta
+        def place(z: Array) -> Array:
+            return (z if self.scale is None else self.scale * z) + self.delta
+
         return Component(place, lambda point: Shift._log_weights(self, point[:, None])[0])
 
     def _log_weights(self, z: Array) -> Array:
         """log p/q at points `z`, wherever they came from."""
         if self.scale is None:
             return shift_log_weights(self.delta, z)
-        xp, standard = namespace(z), (z - self.delta[:, None]) / self.scale[:, None]
+        xp = namespace(z)
+        standard = (z - self.delta[:, None]) / self.scale[:, None]
         return xp.sum((standard - z) * (standard + z), axis=0) / 2 + xp.sum(xp.log(self.scale))
 
 

@@ -43,7 +43,8 @@ class Substitute(Fitted):
 
     def _entries(self, space: InputSpace) -> list[Distribution | None]:
         """One substitute or `None` for each input."""
-        example, dists = space.normals().example(), self.dists
+        example = space.normals().example()
+        dists = self.dists
         if isinstance(example, dict) and isinstance(dists, dict):
             dists = {name: jax.tree.map(lambda _: None, part) for name, part in example.items()} | dists
         entries, structure = jax.tree.flatten(dists, is_leaf=_is_entry)
@@ -75,10 +76,11 @@ class Substitute(Fitted):
         for new, old in zip(self._entries(space), space.dists, strict=True):
             if new is not None and new._is_constant() is not False:
                 is_wrong |= np.any(new._is_constant() > (old is not None and old._is_constant()))
+
+        def spoil(leaf: Array) -> Array:
+            return jnp.where(is_wrong, jnp.nan, leaf) if jnp.result_type(leaf).kind == "f" else leaf
+
         if is_traced(is_wrong):
-            spoil = lambda leaf: (
-                jnp.where(is_wrong, jnp.nan, leaf) if jnp.result_type(leaf).kind == "f" else leaf
-            )
             return jax.tree.map(spoil, self)
         if is_wrong:
             raise ValueError("dists holds a constant for an input that varies. Its scale must be positive.")
@@ -107,7 +109,8 @@ class Substitute(Fitted):
 
     def _inputs(self, point: Array, space: InputSpace) -> tuple[Any, Array, Array | bool]:
         """The weight jumps at an end of an input's support. Carried on past it, that jump can be measured."""
-        parts, is_inside = self._drawn(point, space), jnp.asarray(True)
+        parts = self._drawn(point, space)
+        is_inside = jnp.asarray(True)
         for place, (new, old) in enumerate(zip(self._entries(space), space.dists, strict=True)):
             if new is not None and old is not None and not isinstance(old, Joint):
                 sides = ((jnp.greater_equal, jnp.maximum), (jnp.less_equal, jnp.minimum))

@@ -139,8 +139,11 @@ class Pilot:
         at = functools.partial(values_and_gradients, self.problem, self.proposal)
         if points.shape[1] <= self.chunk:
             return at(points, factors)
-        one = lambda pair: at(*jax.tree.map(lambda row: row[:, None], pair))
-        rows = lax.map(one, jax.tree.map(jnp.transpose, (points, factors)), batch_size=self.chunk)
+
+        def at_one_point(pair: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
+            return at(*jax.tree.map(lambda row: row[:, None], pair))
+
+        rows = lax.map(at_one_point, jax.tree.map(jnp.transpose, (points, factors)), batch_size=self.chunk)
         return jax.tree.map(lambda part: part[..., 0].T, rows)
 
 

@@ -36,7 +36,8 @@ def tuned(
     problem: Problem, target: Target, request: Request, may_integrate: bool = False, **sizes: float
 ) -> Tuning:
     """`sizes` replace fields of the usual `Budget`."""
-    dim, has_tolerance = problem.space.dim, request.tolerance is not None
+    dim = problem.space.dim
+    has_tolerance = request.tolerance is not None
     problem = (
         problem.within(np.array(np.inf)) if target.is_bounded else problem
     )  # one program, clipped or not
@@ -46,9 +47,8 @@ def tuned(
     budget = Budget.of(request.n, dim, pilot.has_gradient, has_tolerance, target.is_smooth)
     budget = budget._replace(races=budget.races or (isinstance(target, Mean) and budget.trial >= 16))
     budget = budget._replace(**sizes)  # type: ignore[arg-type]
-    tuning = tune(
-        tuner, budget, pilot, target, request.tolerance, points=MEMORY * max(budget.draws, pilot.batch)
-    )
+    points_held = MEMORY * max(budget.draws, pilot.batch)
+    tuning = tune(tuner, budget, pilot, target, request.tolerance, points=points_held)
     if may_integrate and boundaries.may_gain(pilot, budget):
         return tune(boundaries.with_pieces, budget, pilot, tuning)
     return tuning
@@ -60,7 +60,8 @@ def pilot_for(problem: Problem, chunk: int | None) -> Pilot:
 
 @library_settings()
 def plan_of(tuning: Tuning, space: InputSpace) -> Plan:
-    proposal, target = tuning.proposal, tuning.search.target
+    proposal = tuning.proposal
+    target = tuning.search.target
     mean = proposal.shares[0] * proposal.shift.delta + (1 - proposal.shares[0]) * tuning.shift
     proposal = replace(proposal, mean=space.unflatten(mean))
     baseline = target.baseline if isinstance(target, Mean) else None
@@ -82,7 +83,8 @@ def run_tuned(
 
     `review` amends each summary, after the check against the pilot's draws.
     """
-    plan, (_, values, log_weights) = plan_of(tuning, problem.space), tuning.evidence
+    plan = plan_of(tuning, problem.space)
+    _, values, log_weights = tuning.evidence
     terms = terms or tuning.search.target.terms
     with library_settings():
         evidence = check.Evidence.of(terms(values, log_weights), log_weights, tuning.log_ratios)
@@ -110,7 +112,8 @@ def _first_round(tuning: Tuning, request: Request, problem: Problem) -> int:
 
     The second is a guess, and is held to the calls that cost less than a further round would.
     """
-    target, trial = tuning.search.target, tuning.trial
+    target = tuning.search.target
+    trial = tuning.trial
     if request.tolerance is None or not isinstance(target, Mean):
         return 0
     sizes = np.abs(target.baseline[: len(trial.sizes)]) + trial.sizes
