@@ -78,6 +78,11 @@ def rounded(tree: T) -> T:
         return jax.tree.map(convert, tree)
 
 
+def in_single_precision(tree: T) -> T:
+    """Return a tree of arrays with its floats in float32."""
+    return jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf, tree)
+
+
 def to_device(tree: T, device: Any = None) -> T:
     """Every leaf as a JAX array. Unlike `jnp.asarray`, it never compiles."""
     return jax.device_put(rounded(tree), device)

@@ -14,17 +14,24 @@ from jaxvr._support.arrays import Array, ArrayLike, namespace
 
 T = TypeVar("T")
 
-_UNTHREADED, _WORTH_THREADS = 2**18, 2**25  # multiplications in one product
+_UNTHREADED = 2**18  # multiplications in one product
+_WORTH_THREADS = 2**26
+_WITH_A_VECTOR = {(2, 1): "ij,j->i", (1, 2): "i,ij->j"}
+_UNTHREADED_BLOCK = 2**12  # numbers in a matrix that is factored
 
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. Accelerators round the factors of a plain product to 8 or 11 bits."""
     if namespace(a, b) is not np:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    if np.ndim(a) != 2 or np.ndim(b) != 2 or not _UNTHREADED < a.size * b.shape[1] <= _WORTH_THREADS:
-        return np.matmul(a, b)
     # OpenBLAS's threads spin for 0.1 s after a product, on cores that XLA needs. Small pieces wake none.
-    (rows, inner), columns = a.shape, b.shape[1]
+    ranks = (np.ndim(a), np.ndim(b))
+    if ranks in _WITH_A_VECTOR and max(a.size, b.size) > _UNTHREADED:
+        return np.einsum(_WITH_A_VECTOR[ranks], a, b)
+    if ranks != (2, 2) or not _UNTHREADED < a.size * b.shape[1] <= _WORTH_THREADS:
+        return np.matmul(a, b)
+    rows, inner = a.shape
+    columns = b.shape[1]
     longest = max(rows, inner, columns)
     step = max(_UNTHREADED * longest // (rows * inner * columns), 1)
     pieces = [slice(start, start + step) for start in range(0, longest, step)]
@@ -37,6 +44,22 @@ def matmul(a: Array, b: Array) -> Array:
         else:
             np.matmul(a, b[:, piece], out=product[:, piece])
     return product
+
+
+def thin_qr(columns: Array) -> tuple[Array, Array]:
+    """Return the QR factors of a tall matrix.
+
+    NumPy factors a block of rows at a time (Demmel et al., 2012), which wakes none of OpenBLAS's threads.
+    """
+    xp = namespace(columns)
+    rows, rank = columns.shape
+    height = max(_UNTHREADED_BLOCK // rank, 2 * rank)
+    if xp is not np or rows <= height:
+        return each_matrix(xp.linalg.qr, columns)
+    blocks = np.pad(columns, ((0, -rows % height), (0, 0))).reshape(-1, height, rank)
+    bases, triangles = np.linalg.qr(blocks)
+    mixing, triangle = thin_qr(triangles.reshape(-1, rank))
+    return (bases @ mixing.reshape(-1, rank, rank)).reshape(-1, rank)[:rows], triangle
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxvr._support.arrays import rounded, to_host
 from jaxvr._support.pytree import replace
 from jaxvr.engine.devices import on_each_device
 from jaxvr.engine.evaluator import at_chunks, chunks_at_once, is_drawn_in_numpy
-from jaxvr.engine.problem import WORK_OF_A_NUMBER, Problem
+from jaxvr.engine.problem import WORK_OF_A_NUMBER, WORK_OF_A_NUMBER_IN_NUMPY, Problem
 from jaxvr.engine.rounds import Round, Run
 from jaxvr.engine.sweep import Sweep, add_chunks
 from jaxvr.moments.chunks import add
@@ -30,10 +30,9 @@ from jaxvr.results import Count
 from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_RUN
 
-# Work is in rough operations, of which a core does a few billion a second.
+# Work is in rough operations, of which a core does about ten billion a second.
 _WORK_OF_A_ROUND = 25 * 10**6  # in Python, whatever its length
 _WORK_FOR_THREADS = 5 * 10**7  # below which they lose more in waiting for each other than they gain
-_WORK_OF_A_NUMBER_IN_NUMPY = 250
 _WORK_OF_AN_EVALUATION = 10**8  # the most in one call of the evaluator
 _WORK_BEFORE_A_PAUSE = 2 * 10**9  # at first. After that the clock decides
 _SECONDS_BETWEEN_PAUSES = 0.25
@@ -50,7 +49,7 @@ _prepare = compiled(Sweep.prepare, options=FAST_TO_RUN)
 def calls_worth_a_round(problem: Problem) -> int:
     """The calls that take about as long as starting and closing a round; 0 if their cost is unknown."""
     columns = problem.model.outputs.size + problem.control_count
-    work = problem.most_work + _WORK_OF_A_NUMBER_IN_NUMPY * columns
+    work = problem.most_work + WORK_OF_A_NUMBER_IN_NUMPY * columns
     return 0 if problem.has_unknown_work or problem.is_hosted else _WORK_OF_A_ROUND // work
 
 
@@ -58,21 +57,26 @@ class Driver:
     """A run that can be taken further. Its owner must have entered `library_settings`."""
 
     def __init__(self, run: Run) -> None:
-        problem, design, self._mesh = run.problem, run.design, run.mesh
+        problem = run.problem
+        design = run.design
+        self._mesh = run.mesh
         run = replace(to_host(replace(run, problem=None)), problem=problem)
         sweep = run.sweep()
-        self._close, plan = run.closer(sweep), {"sampler": sweep.sampler, "proposal": sweep.proposal}
+        self._close = run.closer(sweep)
+        plan = {"sampler": sweep.sampler, "proposal": sweep.proposal}
         self._sweep = replace(sweep, **rounded(plan))  # once, and not by JAX on every call
         self._tallies: list[Tally] = []  # of the rounds so far: none, or one
         self._length = 0
 
-        work, on_cpu = WORK_OF_A_NUMBER * design.columns + problem.work, problem.platform == "cpu"
+        work = WORK_OF_A_NUMBER * design.columns + problem.work
+        on_cpu = problem.platform == "cpu"
         # NumPy's tally is slower than the compiled one. The costlier the model, the less that shows.
         self._most_evaluations = max(
-            _FEW_EVALUATIONS, on_cpu * (work / design.columns / _WORK_OF_A_NUMBER_IN_NUMPY) ** 2
+            _FEW_EVALUATIONS, on_cpu * (work / design.columns / WORK_OF_A_NUMBER_IN_NUMPY) ** 2
         )
         work += 0 if problem.pieces is None else (int(problem.pieces.calls) - 1) * problem.work
-        work += sum(map(np.size, jax.tree.leaves(plan))) // 4  # its matrices multiply each point
+        work += sweep.sampler._work
+        work += sum(map(np.size, jax.tree.leaves(sweep.proposal))) // 4  # its matrices multiply each point
         self._work_of_a_chunk = sweep.size * design.calls_per_index * work
         is_known = not problem.has_unknown_work and not problem.is_hosted
         self._between_pauses = _WORK_BEFORE_A_PAUSE // self._work_of_a_chunk * is_known  # chunks

@@ -25,7 +25,7 @@ from jaxvr.tracing.compiling import FAST_TO_COMPILE, FAST_TO_RUN
 
 _MOST_VALUES = 2**15  # that one call of the program returns, so that NumPy works within the cache
 _MOST_COORDINATES = 2**18  # of the points that pass between NumPy and the program in one call
-_MOST_PILOT_COORDINATES = 2**15
+_MOST_PILOT_COORDINATES = 2**17
 _MOST_HOST_DIMENSION, _MOST_HOST_DRAWS, _MOST_HOST_VALUES = 128, 2**17, 2**23
 
 

@@ -31,6 +31,7 @@ from jaxvr.tracing.margins import Margins
 T = TypeVar("T")
 
 WORK_OF_A_NUMBER = 10  # rough operations to draw an input, or to tally an output
+WORK_OF_A_NUMBER_IN_NUMPY = 250
 _UNDERCOUNT = 25
 
 

@@ -11,6 +11,7 @@ from jaxvr._support.arrays import (
     Array,
     finite_or_zero,
     float_dtype,
+    library_settings,
     namespace,
     rounded,
     select,
@@ -62,6 +63,7 @@ class Piloted(NamedTuple):
     review: Review | None = None  # amends the summary of each round
     parts: int = 1  # into which each stream of a fixed run is cut, so that enough are left
     first_round: int = 0  # the calls that a run to a tolerance should start with
+    rounding: Array | None = None  # for each output, a bias that its choice of points may leave
 
 
 NO_PILOT = Piloted()
@@ -72,13 +74,14 @@ class Run:
     """A problem, how to sample it, and when to stop. Lengths are in indices of one stream."""
 
     problem: Problem
-    sampler: Sampler
+    sampler: Sampler  # bound to the inputs
     proposal: Proposal | None
     controls: Controls | None  # their function is in `problem`
     tolerance: tuple[Array, Array] | None
     review: Review | None  # a tuner's amendment of each summary. It is a pytree, such as a `Partial`
     spent: Count  # calls made by pilots
     status: Flags  # flags raised by a tuner
+    rounding: Array | None  # for each output, a bias that a tuner's choice of points may leave
     streams: Array  # those of the design's that the tuner has left calls for
     longest: Count  # likewise, of `last`
     design: Design = static()
@@ -98,8 +101,9 @@ class Run:
         controls: Controls | None = None,
         piloted: Piloted = NO_PILOT,
     ) -> "Run":
-        spent, status, review, parts, first_round = piloted
-        sampler, is_fitted = plan.sampler, controls is not None and controls.coefficients is None
+        spent, status, review, parts, first_round, rounding = piloted
+        sampler = plan.sampler
+        is_fitted = controls is not None and controls.coefficients is None
         streams, first, last = lengths(request, sampler, problem.control_count * is_fitted, parts)
         used, longest = after_a_tuner(request.n, spent, streams, first, last, sampler._may_stop_anywhere)
         if (pieces := _pieces(problem, plan)) is not None:
@@ -121,13 +125,14 @@ class Run:
         )
         return Run(
             problem=replace(problem, baseline=_baseline(problem, plan.baseline, design)),
-            sampler=sampler,
+            sampler=_bound(sampler, problem, plan.proposal),
             proposal=plan.proposal,
             controls=None if controls is None else replace(controls, fn=None, pilot=0),
             tolerance=request.tolerance,
             review=review,
             spent=Count.of(spent),
             status=np.int32(status) if isinstance(status, int) else status,
+            rounding=rounding,
             streams=namespace(used).asarray(used, np.int32),
             longest=Count.of(longest),
             design=design,
@@ -153,31 +158,30 @@ class Run:
         return length if self.problem.pieces is None else select(self.longest < length, self.longest, length)
 
     def sweep(self) -> Sweep:
-        """Of the first round, and not yet prepared."""
-        problem, proposal, size = self.problem, self.proposal, self.size()
-        sampler = self.sampler._bind(problem.space, 0 if proposal is None else proposal._extra)
-        proposal = None if proposal is None else proposal._bind(problem.space)
-        start, stop = Count.of(0), self.first_length()
-        remainder = self.last % size if problem.has_callback else 0
+        """Return the sweep of the first round, not yet prepared."""
+        problem = self.problem
+        size = self.size()
         bins, group = binning(self.design, self.first, self.last)
         return Sweep(
-            problem,
-            sampler,
-            proposal,
-            start,
-            stop,
-            self.streams,
-            None,
-            self.design,
-            size,
-            bins,
-            group,
-            remainder,
+            problem=problem,
+            sampler=self.sampler,
+            proposal=None if self.proposal is None else self.proposal._bind(problem.space),
+            start=Count.of(0),
+            stop=self.first_length(),
+            streams=self.streams,
+            prepared=None,
+            design=self.design,
+            size=size,
+            bins=bins,
+            group=group,
+            remainder=self.last % size if problem.has_callback else 0,
         )
 
     def givens(self, sweep: Sweep) -> dict[str, Any]:
         """Return the fields of a `Record` that no draw changes."""
-        problem, design, proposal = self.problem, self.design, sweep.proposal
+        problem = self.problem
+        design = self.design
+        proposal = sweep.proposal
         xp = jnp if is_traced(problem.key_data) else np
         status = self.status if proposal is None else self.status | proposal._flags()
         for model in filter(None, (problem.model, problem.controls, problem.log_density)):
@@ -187,13 +191,14 @@ class Run:
         if self.controls is not None and problem.controls is not None:
             correction = self.controls._flattened(problem.controls.outputs, problem.model.outputs)
         is_neutral = design.weighting == "none" if proposal is None else proposal._is_neutral()
+        roundings = (self.rounding, None if problem.pieces is None else problem.pieces.rounding)
         return {
             "baseline": xp.zeros(design.columns) + (0 if problem.baseline is None else problem.baseline),
             "correction": correction,
             "status": status | flag(Status.BAD_PARAMETER, ~xp.asarray(is_valid)),
             "keys": xp.asarray(problem.key_data)[None],
             "is_weighted": ~xp.asarray(is_neutral),
-            "rounding": xp.zeros(design.outputs) + (0 if problem.pieces is None else problem.pieces.rounding),
+            "rounding": sum((part for part in roundings if part is not None), xp.zeros(design.outputs)),
             "outputs": problem.model.outputs,
             "level": self.level,
             "is_sequential": self.tolerance is not None,
@@ -228,6 +233,13 @@ class Run:
         target = Count.of(ROUND_MULTIPLE * multiples)
         next_length = select(growth == 1, length, select(target < last, target, last))
         return Round(summary._replace(flags=flags).estimate(record), length, next_length, shortfall)
+
+
+@library_settings()
+def _bound(sampler: Sampler, problem: Problem, proposal: Proposal | None) -> Sampler:
+    """Bind the sampler before any trace, while the structure of a concrete rotation can still be seen."""
+    extra = 0 if proposal is None else proposal._extra
+    return (sampler if is_traced(sampler) else to_host(sampler))._bind(problem.space, extra)
 
 
 def _pieces(problem: Problem, plan: Plan) -> Pieces | None:

@@ -7,7 +7,7 @@ from jaxvr._support.pytree import pytree, replace
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.schedule import Request
 from jaxvr.proposals import Proposal, Shift
-from jaxvr.samplers.rotations import Rotation
+from jaxvr.samplers.orthogonal import Rotation
 from jaxvr.tuning.plans import tuned
 from jaxvr.tuning.targets import Mean
 
@@ -35,9 +35,10 @@ class Leading(Proposal):
 
 
 def learnt(problem: Problem) -> tuple[Leading, int]:
-    """Also the calls that it took."""
-    target, request = Mean.of(problem.model.outputs.size, is_centred=False), Request(_PILOT_FOR, None, 0.95)
+    """Learn a rotation and a shift, and return them with the calls that it took."""
+    target = Mean.of(problem.model.outputs.size, is_centred=False)
+    request = Request(_PILOT_FOR, None, 0.95)
     tuning = tuned(problem, target, request, may_mix=False)
-    rotation = Rotation.of(tuning.rotation, problem.space.dim)
+    rotation = Rotation.of(tuning.rotation)
     leading = Leading(rotation, tuning.proposal.shift.delta, np.asarray(tuning.is_rare))
     return rounded(leading), int(tuning.calls)

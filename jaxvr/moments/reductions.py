@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxvr._support.arrays import Array, namespace
+from jaxvr._support.linalg import matmul
 
 _VECTOR, _MOST_FOLDS = 16, 8  # the numbers in a register, and the longest loop that LLVM always unrolls
 _MANY_ROWS = 64
@@ -58,18 +59,24 @@ def _in_one_pass(terms: list[Array], reductions: list[_Reduction], axes: tuple[i
     """One kernel reads the values once, and compiles in the time of one.
 
     XLA vectorises it only across its outputs, and if it is short. So a long axis is first folded onto itself.
-    The last step is not vectorised, so with many rows it pays to fold until one register is left.
+    The last step is not vectorised, so with many rows it pays to fold further, or to sum by a product.
     """
     starts = [np.array(each.start, term.dtype) for each, term in zip(reductions, terms, strict=True)]
     *lead, length = terms[0].shape
+    has_many_rows = lead[0] >= _MANY_ROWS
+    are_sums = all(each is _SUM for each in reductions)
+    most_folds = _MOST_FOLDS * (2 if has_many_rows and not are_sums else 1)  # a maximum's loop is short
 
     def combine(lefts: list[Array], rights: list[Array]) -> list[Array]:
         return [each.operation(*pair) for each, *pair in zip(reductions, lefts, rights, strict=True)]
 
-    while length % _VECTOR == 0 and (folds := math.gcd(length // _VECTOR, _MOST_FOLDS)) > 1:
+    while length % _VECTOR == 0 and (folds := math.gcd(length // _VECTOR, most_folds)) > 1:
         length //= folds
         terms = lax.reduce([term.reshape(*lead, folds, length) for term in terms], starts, combine, (3,))
-        if lead[0] < _MANY_ROWS:
+        if not has_many_rows:
+            break
+        if are_sums:
+            terms = [matmul(term, np.ones(length, term.dtype))[..., None] for term in terms]
             break
     return list(lax.reduce(terms, starts, combine, axes))
 

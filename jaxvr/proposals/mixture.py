@@ -16,7 +16,8 @@ from jaxvr._support.pytree import is_traced, pytree, replace
 from jaxvr.inputs import InputSpace, as_coordinates
 from jaxvr.proposals.base import Component, Proposal
 from jaxvr.samplers.normals import normal_cdf
-from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
+from jaxvr.samplers.orthogonal import Rotation, is_orthonormal
+from jaxvr.samplers.rotations import as_rotation_matrix
 
 _SMALL_MATRIX = 64
 
@@ -111,8 +112,9 @@ class Mixture(Proposal):
         return replace(self, means=means)._completed()
 
     def _completed(self) -> Self:
-        """With flat `means` given: every field a full array, and the defensive share a last component."""
-        xp, (count, dim) = namespace(self), self.means.shape
+        """Given flat `means`, make every field a full array, and the defensive share a last component."""
+        xp = namespace(self)
+        count, dim = self.means.shape
 
         def extended(values: Any, last: Any, *shape: int) -> Array:
             parts = (xp.broadcast_to(values, (count, *shape)), xp.broadcast_to(last, (1, *shape)))
@@ -128,9 +130,7 @@ class Mixture(Proposal):
         rank = self.axes.shape[2]
         axes = stop_gradient(extended(self.axes, self.axes[0], dim, rank))
         along = whole.scales[:-1, None] if self.axis_scales is None else self.axis_scales
-        return replace(
-            whole, axes=axes, axis_scales=extended(along, 1, rank), _rotations=Rotation.of(axes, dim)
-        )
+        return replace(whole, axes=axes, axis_scales=extended(along, 1, rank), _rotations=Rotation.of(axes))
 
     def _is_valid(self) -> Array:
         is_valid = (

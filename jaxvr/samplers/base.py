@@ -55,6 +55,11 @@ class Sampler:
         """Whether `_bits` gives the points, so that inputs need not pass through a normal."""
         return True
 
+    @property
+    def _work(self) -> int:
+        """Roughly, the operations for a point beyond those of drawing its normals, once it is bound."""
+        return 0
+
     def _bind(self, space: InputSpace, extra: int) -> Self:
         """A copy fitted to these inputs, which follow `extra` coordinates that the proposal uses."""
         return self

@@ -42,12 +42,12 @@ _CDF = np.array([math.erfc(-node * 0.5**0.5) / 2 for node in _NODES.tolist()])
 _DENSITY = np.exp(-(_NODES**2) / 2) / math.sqrt(2 * math.pi)
 
 
-def tails_from_bits(bits: Array) -> Array:
+def tails_from_bits(bits: Array, dtype: np.dtype | None = None) -> Array:
     """The middle of cell `bits` of 2³², as its distance to the nearer end of (0, 1), negative near 0.
 
     Unlike a uniform, it cannot round to 1, and keeps its precision in the upper tail.
     """
-    signed = bits.view(np.int32).astype(float_dtype())
+    signed = bits.view(np.int32).astype(float_dtype() if dtype is None else dtype)
     return (signed + 0.5) * -(2.0**-32)
 
 

@@ -1,20 +1,21 @@
 """Rotations that put a model's main directions first. The model stays written in time order."""
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr._support.arrays import Array, float_dtype, namespace, stop_gradient
+from jaxvr._support.arrays import Array, float_dtype
 from jaxvr._support.checks import check_count
 from jaxvr._support.data import as_floats
-from jaxvr._support.linalg import each_matrix, matmul
+from jaxvr._support.linalg import matmul
 from jaxvr._support.pytree import is_traced
+from jaxvr.samplers.orthogonal import ORTHOGONALITY_TOLERANCE, orthogonality_error
 
-_ORTHOGONALITY_TOLERANCE = 1e-4  # loose enough for a matrix made in float32
 
-
+@jax.ensure_compile_time_eval()  # so that its zeros can be seen under `jit`
 def brownian_bridge(times: Any) -> Array:
     """The rotation that fixes a Brownian path's end first, then its middle, then the quarters, and so on.
 
@@ -79,41 +80,9 @@ def as_rotation_matrix(rotation: Any) -> Any:
             f"rotation must be a matrix with no more columns than rows, got shape {matrix.shape}."
         )
     if not is_traced(matrix):
-        host = np.asarray(matrix, float)
-        error = np.abs(host.T @ host - np.eye(host.shape[1])).max()
-        if not error <= _ORTHOGONALITY_TOLERANCE:
+        error = orthogonality_error(np.asarray(matrix, float))
+        if not error <= ORTHOGONALITY_TOLERANCE:
             raise ValueError(
                 f"rotation must be orthogonal, but QᵀQ differs from the identity by {error:.2g}."
             )
     return matrix
-
-
-def is_orthonormal(columns: Array) -> Array:
-    """Of a matrix, or of all in a stack."""
-    xp, gram = namespace(columns), matmul(columns.mT, columns)
-    return xp.max(xp.abs(gram - xp.eye(gram.shape[-1]))) <= _ORTHOGONALITY_TOLERANCE
-
-
-class Rotation(NamedTuple):
-    """An orthogonal map that sends coordinate j to ±column j of a matrix; or a stack of such maps."""
-
-    left: Array
-    right: Array | None  # if given, the map is I − left·right; if not, it is `left`
-
-    @staticmethod
-    def of(columns: Array, dim: int) -> "Rotation":
-        xp, columns = namespace(columns), stop_gradient(columns)  # no expectation depends on it
-        rows, rank = columns.shape[-2:]
-        if rows != dim:
-            raise ValueError(f"rotation has {rows:,} rows, but inputs has {dim:,} coordinates.")
-        if rank == dim:
-            # One Newton step toward orthogonality, so that a matrix made in float32 leaves no bias.
-            return Rotation(1.5 * columns - 0.5 * matmul(columns, matmul(columns.mT, columns)), None)
-        # Householder reflections, in their compact form, complete the columns with no dim × dim matrix.
-        packed, scales = each_matrix(lambda matrix: xp.linalg.qr(matrix, mode="raw"), columns)
-        vectors = xp.tril(packed.mT, -1) + xp.eye(dim, rank)
-        coupling = scales[..., None] * xp.triu(matmul(vectors.mT, vectors), 1) + xp.eye(rank)
-        return Rotation(vectors, matmul(each_matrix(xp.linalg.inv, coupling), scales[..., None] * vectors.mT))
-
-    def apply(self, z: Array) -> Array:
-        return matmul(self.left, z) if self.right is None else z - matmul(self.left, matmul(self.right, z))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, namespace
+from jaxvr._support.arrays import Array, float_dtype, in_single_precision, namespace
 from jaxvr._support.checks import check_count
 from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import pytree, replace, static
@@ -15,8 +15,12 @@ from jaxvr._support.threefry import reverse_bits, threefry
 from jaxvr.inputs import InputSpace
 from jaxvr.samplers.base import Block, Sampler
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION, reversed_sobol_bits
-from jaxvr.samplers.normals import coarse_normals
-from jaxvr.samplers.rotations import Rotation, as_rotation_matrix, is_orthonormal
+from jaxvr.samplers.normals import coarse_normals, normal_from_tail, tails_from_bits
+from jaxvr.samplers.orthogonal import InputRotation
+from jaxvr.samplers.rotations import as_rotation_matrix
+
+_JITTER = 2.0**-20  # a multiple of float32's spacing, at any normal
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)  # as a factor, it mixes a word's digits
 
 
 @pytree
@@ -28,7 +32,8 @@ class Sobol(Sampler):
 
     `rotation` is a matrix with orthonormal columns and a row for each input. Sobol coordinate j is laid
     along column j, in the space of the driving normals. It may have fewer columns than rows. See
-    `brownian_bridge` and `principal_components`; `auto_estimate` learns one.
+    `brownian_bridge` and `principal_components`; `auto_estimate` learns one. With a row for each step of
+    inputs such as `(steps, factors)`, it applies to each factor, and they take the Sobol coordinates in turn.
 
     `scrambles` fixes their number, and they share `n` equally. Fewer give a smaller error, which is less well
     known. One gives no error bar at all: that suits the steps of an optimiser, with `n` a power of two.
@@ -36,14 +41,15 @@ class Sobol(Sampler):
 
     rotation: Any = None
     scrambles: int | None = static(default=None)
-    _turn: Rotation | None = dataclasses.field(default=None, init=False, repr=False)  # once bound
+    _turn: InputRotation | None = dataclasses.field(default=None, init=False, repr=False)  # once bound
+    _is_single: bool = static(default=False, init=False, repr=False)  # normals are made in float32
     _replicated: ClassVar[bool] = True
     _may_stop_anywhere: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         rotation = None if self.rotation is None else as_rotation_matrix(self.rotation)
         scrambles = None if self.scrambles is None else check_count("scrambles", self.scrambles, most=2**16)
-        self.__dict__.update(rotation=rotation, scrambles=scrambles, _turn=None)
+        self.__dict__.update(rotation=rotation, scrambles=scrambles, _turn=None, _is_single=False)
 
     @property
     def _streams(self) -> int | None:
@@ -51,7 +57,11 @@ class Sobol(Sampler):
 
     @property
     def _has_bits(self) -> bool:
-        return self.rotation is None
+        return self.rotation is None and self._turn is None
+
+    @property
+    def _work(self) -> int:
+        return 0 if self._turn is None else self._turn.work
 
     def _bind(self, space: InputSpace, extra: int) -> Self:
         if space.dim + extra > MAX_SOBOL_DIMENSION:
@@ -59,10 +69,12 @@ class Sobol(Sampler):
                 f"Sobol is limited to {MAX_SOBOL_DIMENSION:,} dimensions, but inputs needs "
                 f"{space.dim + extra:,}. Use LatinHypercube or Stratified."
             )
-        return self if self.rotation is None else replace(self, _turn=Rotation.of(self.rotation, space.dim))
+        if self.rotation is None:
+            return self
+        return replace(self, rotation=None, _turn=InputRotation.of(self.rotation, space))
 
     def _is_valid(self) -> Array | bool:
-        return self.rotation is None or is_orthonormal(self.rotation)
+        return self._turn is None or self._turn.is_valid
 
     def _prepare(self, first: Block, streams: int) -> Array:
         """Each stream's two words for each coordinate. A direct call then has no Threefry to compile."""
@@ -73,12 +85,22 @@ class Sobol(Sampler):
         return scrambled_sobol_bits(block, prepared)
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
-        z = super()._normals(block, prepared)
-        if self._turn is None:
-            return z
-        extra = block.dim - len(self.rotation)
-        rotated = self._turn.apply(z[extra:])
-        return namespace(z, rotated).concatenate([z[:extra], rotated]) if extra else rotated
+        bits = self._bits(block, prepared)
+        if not self._is_single:
+            return _rotated(normal_from_tail(tails_from_bits(bits)), self._turn)
+        z = normal_from_tail(tails_from_bits(bits, np.dtype(np.float32)))
+        z = _rotated(z, in_single_precision(self._turn))
+        # Noise fills the gaps between float32's numbers evenly, for a model that reads the last digits.
+        return z.astype(float_dtype()) + _JITTER * tails_from_bits(bits * _GOLDEN_RATIO)
+
+
+def _rotated(z: Array, rotation: InputRotation | None) -> Array:
+    """Rotate the inputs' rows of `z`, which follow any that a proposal uses."""
+    if rotation is None:
+        return z
+    extra = len(z) - rotation.dim
+    rotated = rotation.apply(z[extra:])
+    return namespace(z, rotated).concatenate([z[:extra], rotated]) if extra else rotated
 
 
 def scrambled_sobol_bits(block: Block, scrambles: Array | None = None) -> Array:

@@ -15,6 +15,7 @@ from jax.sharding import NamedSharding
 
 from jaxvr._support.arrays import Array, library_settings
 from jaxvr._support.kernels import materialize
+from jaxvr._support.linalg import matmul
 from jaxvr._support.threefry import threefry, wrapped
 from jaxvr.tracing.flow import is_inexact
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, values_of
@@ -32,8 +33,11 @@ from jaxvr.tracing.reading import (
 
 _RUNNING = {"cumsum": (jnp.add, 0), "cumprod": (jnp.multiply, 1)}
 _EXTREMES = ("reduce_max", "reduce_min")
+_SUMMED_BY_A_PRODUCT = range(17, 4097)  # lengths. A shorter sum vectorises, and a longer one needs a tree
+_LEAST_FOLDED = 256
+_FOLDS = 8
 _MOST_APART = 4  # entries of a scanned vector
-REWRITTEN_FOR_CPU = (*_RUNNING, *_EXTREMES, "scan", "while")
+REWRITTEN_FOR_CPU = (*_RUNNING, *_EXTREMES, "reduce_sum", "scan", "while")
 _BLOCK = 16  # XLA's own, on a CPU
 
 
@@ -104,8 +108,9 @@ def with_constants_outside(closed: Jaxpr) -> Jaxpr:
 
 
 def for_cpu(jaxpr: Jaxpr) -> Jaxpr:
-    """With faster forms of some operations, which give the same numbers."""
+    """Return a copy with faster forms of some operations. Only the order of a sum's terms may change."""
     jaxpr = rewritten(jaxpr, _with_rows_apart, equations=_with_extremes_first)
+    jaxpr = rewritten(jaxpr, _with_vectorised_reduction)
     return rewritten(jaxpr, lambda equation: _with_fused_threefry(_with_running_loop(equation)))
 
 
@@ -197,6 +202,40 @@ def _increasing_in(equation: Equation) -> Any:
         return None
     factors = [atom.val for atom in equation.invars if isinstance(atom, Literal)]
     return variables[0] if all(np.ndim(factor) == 0 and 0 < factor < np.inf for factor in factors) else None
+
+
+def _with_vectorised_reduction(old: Equation) -> Equation:
+    """Replace the sum or the extreme of a long vector, which XLA would take for one draw at a time.
+
+    All that it had fused into such a reduction, such as a path's `exp`, is then vectorised too.
+    """
+    name = old.primitive.name
+    if name not in ("reduce_sum", *_EXTREMES) or not old.params["axes"]:
+        return old
+    aval = old.invars[0].aval
+    if aval.ndim != 1 or aval.dtype not in (np.float32, np.float64) or aval.weak_type:
+        return old
+    if name == "reduce_sum":
+        return _as_call(old, _sum_by_a_product) if aval.size in _SUMMED_BY_A_PRODUCT else old
+    return _as_call(old, _folded_extreme, name=name) if aval.size >= _LEAST_FOLDED else old
+
+
+@jax.jit
+def _sum_by_a_product(x: Array) -> Array:
+    return matmul(jnp.ones(len(x), x.dtype), x)
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _folded_extreme(x: Array, name: str) -> Array:
+    """Return a maximum or a minimum, by folding the vector onto itself."""
+    of_two = jnp.maximum if name == "reduce_max" else jnp.minimum
+    of_all = jnp.max if name == "reduce_max" else jnp.min
+    leftovers = []
+    while len(x) > _FOLDS:
+        length, spare = divmod(len(x), _FOLDS)
+        leftovers += [x[-spare:]] if spare else []
+        x = functools.reduce(of_two, jnp.split(x[: length * _FOLDS], _FOLDS))
+    return functools.reduce(of_two, map(of_all, [x, *leftovers]))
 
 
 def _with_running_loop(old: Equation) -> Equation:

@@ -26,11 +26,11 @@ from jaxvr._support.linalg import einsum, matmul, safe_divide, squared_lengths, 
 from jaxvr._support.pytree import replace
 from jaxvr.conditioning.pieces import FARTHEST_ROOT, MOST_ROOTS, Pieces, clearance
 from jaxvr.engine.problem import Problem, each_point
+from jaxvr.inputs import InputSpace
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
-from jaxvr.samplers.rotations import Rotation
+from jaxvr.samplers.orthogonal import Rotation
 from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
-from jaxvr.tuning import race
 from jaxvr.tuning.budget import Budget
 from jaxvr.tuning.check import Evidence
 from jaxvr.tuning.directions import principal_directions
@@ -38,6 +38,7 @@ from jaxvr.tuning.look import PROBE_STAGES, STAGES, Draws, look, probes_along
 from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.refit import plain_proposal
 from jaxvr.tuning.targets import Mean
+from jaxvr.tuning.trials import judged, plain_draws
 from jaxvr.tuning.tuner import Tuning
 
 _LEAST_CALLS = 2**16
@@ -48,6 +49,7 @@ _ASIDE = 0.004  # the distance from a boundary at which the model is read
 _LEAST_WORTH, _OF_THE_BEST = 1e-4, 0.02  # of a boundary: its jump's square times its density, in variances
 _TILT = 0.01  # of the lines. A flat boundary would otherwise make every draw agree, and leave no error bar
 _WEIGHT_OF_SLOPES = 0.3  # in the rotation, beside the boundaries' 1
+_MARGIN_OVER_PLAIN = 0.35
 _FLAT = 1e-3  # a squared slope, in an output's units
 
 
@@ -77,14 +79,17 @@ def may_gain(pilot: Pilot, budget: Budget) -> bool:
 
 def with_pieces(budget: Budget, pilot: Pilot, old: Tuning) -> Tuning:
     """`old` and unused pieces, unless integrating the jumps out does better."""
-    xp, target, margins = pilot.xp, old.search.target, pilot.problem.margin_count()
+    xp = pilot.xp
+    target = old.search.target
+    margins = pilot.problem.margin_count()
     assert isinstance(target, Mean)
     count = max(budget.trial // 2 // margins, 8)
-    factors = target.gradient_factors(xp.sign(pilot.normals(0, count, pilot.outputs, "boundary signs")))
+    signs = xp.sign(pilot.normals(0, count, pilot.outputs, "boundary signs"))
+    factors = target.gradient_factors(signs, is_far=False)
     found = _crossings(pilot.problem, *rounded((pilot.normals(0, count, purpose="boundaries"), factors)))
     found = Crossings(*map(finite_or_zero, to_host(found) if xp is np else found))
     worths = found.densities() * ((found.jumps / target.units[:, None, None]) ** 2).max(axis=0)
-    rotation = _facing(found, worths, budget)
+    rotation = _facing(found, worths, pilot.problem.space, budget)
     pieces = _fitted(found, worths, unit(rotation[:, 0]), target)
     unused = replace(pieces, count=0 * pieces.count, rounding=0 * pieces.rounding)
     old = old._replace(calls=old.calls + count * margins * _CALLS_FOR_A_POINT, pieces=unused)
@@ -92,19 +97,22 @@ def with_pieces(budget: Budget, pilot: Pilot, old: Tuning) -> Tuning:
 
 
 def _raced(budget: Budget, pilot: Pilot, old: Tuning, rotation: Array, pieces: Pieces) -> Tuning:
-    xp, budget = pilot.xp, budget._replace(trial=budget.trial // 2)
+    """Try the model with its jumps integrated out, and return that plan if it beats the `old` one."""
+    xp = pilot.xp
+    budget = budget._replace(trial=budget.trial // 2)
     count = min(budget.trial // 2, len(old.log_ratios) // (PROBE_STAGES + 2))
     integrated = replace(pilot, problem=replace(pilot.problem, pieces=rounded(pieces)), has_gradient=False)
-    plain = race.plain_draws(integrated, budget, Rotation.of(rotation, pilot.dim))
-    target = old.search.target.after_plain(*plain[1:])
+    plain = plain_draws(integrated, budget, Rotation.of(rotation))
+    target = old.search.target.after_plain(plain.values, plain.log_weights)
     probes = look(integrated, target, plain, count).draws.part(slice(PROBE_STAGES * count))
     probes = probes.joined(probes_along(integrated, pieces.direction, 2 * count))
-    evidence = Evidence.of(target.terms(*probes[1:]), probes.log_weights, 0 * probes.log_weights)
+    found = target.terms(probes.values, probes.log_weights)
+    evidence = Evidence.of(found, probes.log_weights, 0 * probes.log_weights)
     terms = target.terms(plain.values, 0 * plain.log_weights)
-    trial = race.judged(terms, None, pilot.outputs, evidence, budget.calls)
+    trial = judged(terms, None, pilot.outputs, evidence, budget.calls)
 
     def padded(rows: Array, fill: float) -> Array:
-        """To the shape of the old evidence."""
+        """Pad the rows to the shape of the old evidence."""
         spares = len(old.log_ratios) - len(probes.log_weights)
         return xp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, spares)], constant_values=fill)
 
@@ -114,18 +122,20 @@ def _raced(budget: Budget, pilot: Pilot, old: Tuning, rotation: Array, pieces: P
         pieces=pieces,
         proposal=replace(plain_proposal(pilot, budget), lead=pieces.direction),
         trial=trial._replace(variances=trial.variances * pieces.calls),
+        trial_calls=xp.asarray(budget.trial_calls),
         search=old.search._replace(target=target),
         evidence=Draws(old.evidence.points, padded(probes.values, 0), padded(probes.log_weights, -np.inf)),
         log_ratios=xp.zeros_like(old.log_ratios),
         log_heaviest=xp.full_like(old.log_heaviest, -np.inf),
     )
-    cost = lambda trial: (trial.outlook + trial.unseen) * trial.sizes**2
-    # This trial is half as long as the old one, which raises the variance for a draw by up to 2.
-    # But plain Sobol points, which do well on a jump across an axis, must be beaten by the usual margin.
+    # A shorter trial shows a larger variance for each draw. Plain Sobol points, which do well on a jump
+    # across an axis, must be beaten by a further margin.
+    allowance = (old.trial_calls / budget.trial_calls) ** 0.5
     is_plain = (old.rotation[0, 0] == 1) & old.proposal._is_neutral()
-    most = xp.where(is_plain, 1 / race.MARGIN, 2**0.5) * cost(old.trial)
-    gains = xp.all(pieces.calls * cost(trial) <= most) & xp.isfinite(plain.values).all()
-    return select(gains, new, old)
+    allowance = allowance * xp.where(is_plain, _MARGIN_OVER_PLAIN, 1)
+    ours = pieces.calls * trial.risks() * trial.sizes**2
+    gains = xp.all(ours <= allowance * old.trial.risks() * old.trial.sizes**2)
+    return select(gains & xp.isfinite(plain.values).all(), new, old)
 
 
 def _onto_boundaries(problem: Problem, points: Array, factors: Array) -> Crossings:
@@ -156,12 +166,13 @@ def _onto_boundaries(problem: Problem, points: Array, factors: Array) -> Crossin
 _crossings = compiled(_onto_boundaries, options=FAST_TO_COMPILE)
 
 
-def _facing(found: Crossings, worths: Array, budget: Budget) -> Array:
+def _facing(found: Crossings, worths: Array, space: InputSpace, budget: Budget) -> Array:
     """A rotation whose first column crosses the boundaries, and whose next ones follow the model's slopes."""
-    xp, dim = namespace(found), len(found.points)
+    xp = namespace(found)
+    dim = len(found.points)
     faces = unit((unit(found.normals) * xp.sqrt(worths)).reshape(dim, -1), axis=None)
     slopes = _WEIGHT_OF_SLOPES * unit(found.gradients, axis=None)
-    rotation = principal_directions(xp.hstack([faces, slopes]), xp.zeros((dim, 1)), budget)[0]
+    rotation = principal_directions(xp.hstack([faces, slopes]), xp.zeros((dim, 1)), space, budget)[0]
     tilt = np.array([[np.cos(_TILT), -np.sin(_TILT)], [np.sin(_TILT), np.cos(_TILT)]], np.float32)
     return xp.hstack([matmul(rotation[:, :2], tilt), rotation[:, 2:]])
 

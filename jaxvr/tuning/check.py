@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, by_rows, namespace
+from jaxvr._support.arrays import Array, by_rows, namespace, stop_gradient
 from jaxvr._support.linalg import matmul, normalized, safe_divide, squared_lengths
 from jaxvr.engine.stopping import wanted_half_width
 from jaxvr.moments.record import Record
@@ -22,6 +22,8 @@ _MARGIN = 0.1  # of the range. The edge of a smooth tail lies just beyond any ru
 _UNMET_DRAWS = 3.0  # a set with more than so many expected draws would have been met, with 95% chance
 _SHARE_OF_TOLERANCE = 0.25  # below which what is unseen only widens the interval
 _HEAVIEST_SHARE = 0.1  # of the answer, in a single draw
+_MOST_MODERATE_INDEX = 0.7
+_DOUBT_OF_A_TAIL = 2.0  # since a run that falls short also has a small largest value
 # In a few dimensions the regions found may be thin, and one that is further out may outweigh them.
 _DEVIATIONS_OUT, _FURTHER_OUT, _FEW_DIMENSIONS = 2.0, 18.0, 5
 
@@ -105,4 +107,25 @@ def review(
         low=summary.low - allowance * below,
         high=summary.high + allowance * above,
         flags=summary.flags | flag(Status.MISSED_REGION, is_missed),
+    )
+
+
+def with_tail_allowed_for(is_mixture: Array, summary: Summary, record: Record) -> Summary:
+    """Widen the interval for a moderately heavy tail that comes from the weights, and clear its flag.
+
+    A mixture's defensive normal bounds the weights, and an event's indicator bounds the values, so such a
+    tail is a misfit that ends. Up to an index k of 0.7 a run still learns its mean (Vehtari et al., 2024).
+    A Pareto tail beyond the largest of n values y holds y/n · k/(1 − k) of it.
+    """
+    xp = namespace(summary)
+    index = summary.diagnostics.tail_index
+    is_moderate = (summary.flags & int(Status.HEAVY_TAIL) != 0) & (index < _MOST_MODERATE_INDEX)
+    is_moderate &= is_mixture | (record.tally.design.is_event & record.is_weighted)
+    factors = _DOUBT_OF_A_TAIL * index / (1 - index) / record.tally.totals.indices[0]
+    ends = xp.stack(record.tally.range()) - record.tail.origin
+    below, above = stop_gradient(xp.where(is_moderate, factors * abs(ends[:, record.own]), 0))
+    return summary._replace(
+        low=summary.low - below,
+        high=summary.high + above,
+        flags=summary.flags & ~flag(Status.HEAVY_TAIL, is_moderate),
     )

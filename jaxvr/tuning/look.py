@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr._support.arrays import Array, assign, branch, logsumexp, namespace, repeat, select, top_indices
-from jaxvr._support.linalg import matmul, squared_lengths, unit
+from jaxvr._support.arrays import Array, branch, logsumexp, namespace, repeat, scan, select, top_indices
+from jaxvr._support.linalg import einsum, matmul, squared_lengths, unit
 from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.targets import Target
 
@@ -45,83 +45,105 @@ class Look(NamedTuple):
     reach: Array  # in any coordinate, beyond which nothing can matter beside the hits seen
 
 
-class _State(NamedTuple):
-    starts: Array
+class _Ranked(NamedTuple):
+    """Points, and how promising each is as the start of a chain."""
+
+    points: Array
     values: Array
-    merits: Array  # of the starts; −∞ unless they are hits
-    leads: tuple[Array, Array]  # points that show the way to the hits, and their ranks
-    probes: tuple[Array, Array, Array]  # for each stage: their points, values and directions
+    scores: Array
+    merits: Array  # −∞ unless it is a hit
+
+
+class _State(NamedTuple):
+    starts: _Ranked  # the best so far, for each chain
+    leads: _Ranked  # points that show the way to the hits
     reach: Array
 
 
 def look(pilot: Pilot, target: Target, plain: Draws, count: int) -> Look:
-    """With `count` calls in each stage."""
-    xp, dim, columns, size = pilot.xp, pilot.dim, np.arange(count), min(_DIRECTIONS, count // 4)
+    """Evaluate the wide draws and the probes, with `count` calls in each stage."""
+    xp = pilot.xp
+    aim_count = min(_DIRECTIONS, count // 4)
     offset = 1000 * abs(plain.points[0, 0]) % 1  # uniform, to move the evenly spread steps and the first axis
 
-    def advance(stage: Array, old: _State) -> _State:
-        noise, probe = pilot.coarse_normals(stage, count, "look"), xp.asarray(stage - _WIDE_STAGES)
-        scales = _NARROWEST * (_WIDEST / _NARROWEST) ** ((stage + columns / count) / _WIDE_STAGES)
-        no_aims = old.probes[2][0]
-
-        def aimed() -> tuple[Array, Array]:
-            aims = _toward_hits(*old.leads, size)
-            return _stepped(noise, aims[:, columns % size], (columns + offset) / count), aims
-
-        def along_axes() -> tuple[Array, Array]:
-            numbers = (probe - _AIMED_STAGES) * count + columns
-            axes = (numbers + (offset * 2 * dim).astype(np.int32)) % (2 * dim)
-            directions = (np.arange(dim)[:, None] == axes // 2) * (1.0 - 2 * (axes % 2))
-            return _stepped(noise, directions, (numbers + offset) / (_AXIS_STAGES * count)), no_aims
-
-        probed = lambda: branch(probe < _AIMED_STAGES, aimed, along_axes)
-        points, aims = branch(probe < 0, lambda: (noise * scales, no_aims), probed)
+    def advance(old: _State, stage: Array) -> tuple[_State, tuple[Array, Array, Array]]:
+        is_wide = xp.asarray(stage < _WIDE_STAGES)
+        noise = pilot.coarse_normals(stage, count, "look")
+        scales = _NARROWEST * (_WIDEST / _NARROWEST) ** ((stage + np.arange(count) / count) / _WIDE_STAGES)
+        points, aims = branch(
+            is_wide,
+            lambda: (noise * scales, xp.zeros((pilot.dim, aim_count))),
+            lambda: _probes(noise, xp.asarray(stage - _WIDE_STAGES), offset, old.leads, aim_count),
+        )
         points = xp.clip(points, -old.reach, old.reach)
         values = pilot.values(points)
-        scores, old_scores = target.scores(values), target.scores(old.values)
+        scores = target.scores(values)
         log_factors = target.log_factors(scores)
-
         # A nearer hit is worth more. Probes rank last, or they would crowd out the regions not yet aimed at.
-        merits = log_factors - xp.where(probe < 0, scales, _WIDEST)
-        is_better = xp.where(
-            xp.maximum(merits, old.merits) > -np.inf, merits > old.merits, scores > old_scores
-        )
-        best = select(is_better, (points, values, merits, scores), (*old[:3], old_scores))
-        leads = select(probe < 0, (best[0], *best[2:]), (points, merits, scores))
-        ranks = xp.where(leads[1].max() > -np.inf, leads[1], leads[2])
-        new, reach = (points, values, aims), old.reach
-        probes = tuple(
-            assign(table, xp.maximum(probe, 0), row) for table, row in zip(old.probes, new, strict=True)
-        )
+        new = _Ranked(points, values, scores, log_factors - xp.where(is_wide, scales, _WIDEST))
+        starts = _better_of(new, old.starts)
+        reach = old.reach
         if target.is_bounded:
-            log_terms = log_factors + (1 - scales**2) * squared_lengths(noise) / 2 + dim * xp.log(scales)
-            reach = xp.where(probe < 0, xp.minimum(reach, _reach(log_terms, dim)), reach)
-        return _State(*best[:3], (leads[0], ranks), probes, reach)  # type: ignore[arg-type]
+            log_weights = (1 - scales**2) * squared_lengths(noise) / 2 + pilot.dim * xp.log(scales)
+            reach = xp.where(is_wide, xp.minimum(reach, _reach(log_factors + log_weights, pilot.dim)), reach)
+        return _State(starts, select(is_wide, starts, new), reach), (points, values, aims)
 
-    starts, reach = best_of_each(plain, target, count), xp.full((), _MOST_REACH)
-    if target.is_bounded:
-        reach = _reach(target.log_factors(target.scores(plain.values)), dim)
-    merits = target.log_factors(target.scores(starts.values)) - 1
-    tables = [
-        xp.zeros((PROBE_STAGES, *shape)) for shape in (starts.points.shape, starts.values.shape, (dim, size))
-    ]
-    last = repeat(STAGES, advance, _State(*starts[:2], merits, (starts.points, merits), tuple(tables), reach))
-
-    points, values, aims = (table.swapaxes(0, 1).reshape(table.shape[1], -1) for table in last.probes)
-    draws = Draws(points, values, points[0]).joined(plain)
-    on_axes = _density(xp.abs(draws.points)) / 2
-    on_aims = _density(matmul(aims[:, : _AIMED_STAGES * size].T, draws.points))
+    last, stages = scan(advance, _before_any_stage(target, plain, count), xp.arange(STAGES))
+    points, values, aims = (list(table[_WIDE_STAGES:]) for table in stages)
+    points = xp.hstack([*points, plain.points])
+    values = xp.hstack([*values, plain.values])
+    aims = xp.hstack(aims[:_AIMED_STAGES])
+    on_axes = _density(xp.abs(points)) / 2
+    on_aims = _density(matmul(aims.T, points))
     densities = len(plain.log_weights) + count * (_AXIS_STAGES * on_axes + _AIMED_STAGES * on_aims)
-    return Look(last.starts, last.values, draws._replace(log_weights=-xp.log(densities)), last.reach)
+    return Look(last.starts.points, last.starts.values, Draws(points, values, -xp.log(densities)), last.reach)
+
+
+def _before_any_stage(target: Target, plain: Draws, count: int) -> _State:
+    """Start from the best of the plain draws."""
+    best = best_of_each(plain, target, count)
+    scores = target.scores(best.values)
+    starts = _Ranked(best.points, best.values, scores, target.log_factors(scores) - 1)
+    reach = namespace(plain).full((), _MOST_REACH)
+    if target.is_bounded:
+        reach = _reach(target.log_factors(target.scores(plain.values)), len(plain.points))
+    return _State(starts, starts, reach)
+
+
+def _better_of(new: _Ranked, old: _Ranked) -> _Ranked:
+    """Choose each column by its merit if either is a hit, and otherwise by its score."""
+    xp = namespace(new, old)
+    has_a_hit = xp.maximum(new.merits, old.merits) > -np.inf
+    return select(xp.where(has_a_hit, new.merits > old.merits, new.scores > old.scores), new, old)
+
+
+def _probes(noise: Array, stage: Array, offset: Array, leads: _Ranked, aim_count: int) -> tuple[Array, Array]:
+    """Return one stage of probes, and the directions of the hits if it is aimed at those."""
+    xp = namespace(noise)
+    dim, count = noise.shape
+    columns = np.arange(count)
+
+    def aimed() -> tuple[Array, Array]:
+        ranks = xp.where(leads.merits.max() > -np.inf, leads.merits, leads.scores)
+        aims = _toward_hits(leads.points, ranks, aim_count)
+        return _stepped(noise, aims[:, columns % aim_count], (columns + offset) / count), aims
+
+    def along_axes() -> tuple[Array, Array]:
+        numbers = (stage - _AIMED_STAGES) * count + columns
+        sides = (numbers + (offset * 2 * dim).astype(np.int32)) % (2 * dim)
+        steps = _step_lengths((numbers + offset) / (_AXIS_STAGES * count)) * (1 - 2 * (sides % 2))
+        return xp.where(np.arange(dim)[:, None] == sides // 2, steps, noise), xp.zeros((dim, aim_count))
+
+    return branch(stage < _AIMED_STAGES, aimed, along_axes)
 
 
 def probes_along(pilot: Pilot, direction: Array, count: int) -> Draws:
-    """To either side, in turn."""
-    xp, noise = pilot.xp, pilot.coarse_normals(0, count, "along")
+    """Evaluate probes along one direction, to either side in turn."""
+    xp = pilot.xp
+    noise = pilot.coarse_normals(0, count, "along")
     shares = (np.arange(count) + 1000 * abs(noise[0, 0]) % 1) / count
     points = _stepped(noise, xp.outer(direction, 1.0 - 2 * (np.arange(count) % 2)), shares)
-    steps = _NEAREST + (_FARTHEST - _NEAREST) * shares
-    return Draws(points, pilot.values(points), -xp.log(count * _density(steps[None]) / 2))
+    return Draws(points, pilot.values(points), -xp.log(count * _density(_step_lengths(shares)[None]) / 2))
 
 
 def best_of_each(draws: Draws, target: Target, count: int) -> Draws:
@@ -141,8 +163,11 @@ def _toward_hits(points: Array, ranks: Array, count: int) -> Array:
 
 
 def _stepped(noise: Array, directions: Array, shares: Array) -> Array:
-    steps = _NEAREST + (_FARTHEST - _NEAREST) * shares
-    return noise + directions * (steps - (directions * noise).sum(axis=0))
+    return noise + directions * (_step_lengths(shares) - einsum("ij,ij->j", directions, noise))
+
+
+def _step_lengths(shares: Array) -> Array:
+    return _NEAREST + (_FARTHEST - _NEAREST) * shares
 
 
 def _density(lengths: Array) -> Array:

@@ -35,7 +35,7 @@ from jaxvr.tracing import compiled
 
 T = TypeVar("T")
 
-_HOST_CHUNK = 64  # points that a direct call evaluates at once: enough to vectorise, and few to pad
+_HOST_CHUNK = 128  # points that a direct call evaluates at once: enough to vectorise, and few to pad
 _BATCHES_HELD = 8  # in one array of a small search
 _ROWS_HELD = 64  # about the most numbers that a search keeps for a point, beside the model's
 _MOST_NUMBERS = 2**24  # in one value of the model, over the points that are evaluated at once
@@ -96,12 +96,15 @@ class Pilot:
             return self._generator(stage, purpose).standard_normal(shape)
         return random_normals(self._block(stage, purpose, *shape))[:, :count]
 
-    def coarse_normals(self, stage: Array | int, count: int, purpose: str = "") -> Array:
-        """`normals` that may end at ±4.3 and repeat a value, so that NumPy can look them up."""
+    def coarse_normals(
+        self, stage: Array | int, count: int, purpose: str = "", rows: int | None = None
+    ) -> Array:
+        """Return `normals` that may end at ±4.3 and repeat a value, so that NumPy can look them up."""
         if self.xp is not np:
-            return self.normals(stage, count, purpose=purpose)
-        words = self._generator(stage, purpose).bit_generator.random_raw(-(-self.dim * count // 4))
-        return coarse_normals(words.view(np.uint16)[: self.dim * count].reshape(self.dim, count))
+            return self.normals(stage, count, rows, purpose)
+        size = (rows or self.dim) * count
+        words = self._generator(stage, purpose).bit_generator.random_raw(-(-size // 4))
+        return coarse_normals(words.view(np.uint16)[:size].reshape(-1, count))
 
     def values(self, points: Array) -> Array:
         return self._evaluate(points, None)[0]

@@ -6,51 +6,47 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxvr._support.arrays import Array, library_settings, rounded, to_device
-from jaxvr._support.linalg import safe_divide
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.controls import Controls
-from jaxvr.engine.driver import calls_worth_a_round
 from jaxvr.engine.problem import Problem
 from jaxvr.engine.rounds import Piloted, Review
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
-from jaxvr.engine.stopping import FASTEST_RATE
 from jaxvr.inputs import InputSpace
 from jaxvr.moments.record import Record
 from jaxvr.moments.summary import Summary
+from jaxvr.proposals.tuned import SHIFT
 from jaxvr.results import Estimate, Plan
 from jaxvr.samplers import Sobol, Stratified
 from jaxvr.samplers.directions import MAX_SOBOL_DIMENSION
-from jaxvr.tuning import boundaries, check, surrogate
+from jaxvr.tuning import boundaries, check, foresight, surrogate
 from jaxvr.tuning.budget import MEMORY, Budget
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.targets import Event, Mean, Target
 from jaxvr.tuning.tuner import Tuning, tuner
 
-_MOST_FORESEEN = 2**16  # calls in a first round, as a short trial shows that they are needed
 _ERROR_OF_PROBES = np.float32(0.5)  # relative, in the part of a mean that they show a run to have missed
-_MARGIN = 6  # on the likely calls: both errors are noisy, and a round is cut down to a power of two
 
 
 def tuned(
     problem: Problem, target: Target, request: Request, may_integrate: bool = False, **sizes: float
 ) -> Tuning:
-    """`sizes` replace fields of the usual `Budget`."""
-    dim = problem.space.dim
-    has_tolerance = request.tolerance is not None
-    problem = (
-        problem.within(np.array(np.inf)) if target.is_bounded else problem
-    )  # one program, clipped or not
+    """Tune a plan for the target. `sizes` replace fields of the usual `Budget`."""
+    if target.is_bounded:  # so that one program serves, clipped or not
+        problem = problem.within(np.array(np.inf))
     pilot = pilot_for(problem, request.chunk_size)
     if isinstance(target, Event) and surrogate.suits(pilot, request.n):
         return tune(surrogate.tuner, request.n, pilot, target)
-    budget = Budget.of(request.n, dim, pilot.has_gradient, has_tolerance, target.is_smooth)
-    budget = budget._replace(races=budget.races or (isinstance(target, Mean) and budget.trial >= 16))
+    budget = Budget.of(request.n, pilot, request.tolerance is not None, target.is_smooth)
+    longest_trial = budget.trial
+    if isinstance(target, Mean):
+        budget = budget.within_its_time(pilot.dim, pilot.outputs)._replace(races=budget.trial >= 16)
     budget = budget._replace(**sizes)  # type: ignore[arg-type]
     points_held = MEMORY * max(budget.draws, pilot.batch)
     tuning = tune(tuner, budget, pilot, target, request.tolerance, points=points_held)
     if may_integrate and boundaries.may_gain(pilot, budget):
-        return tune(boundaries.with_pieces, budget, pilot, tuning)
+        # A short trial seldom meets a jump, and so cannot show the gain from integrating it out.
+        return tune(boundaries.with_pieces, budget._replace(trial=longest_trial), pilot, tuning)
     return tuning
 
 
@@ -91,34 +87,25 @@ def run_tuned(
         # Lines get a quarter as many probes, whose error is then twice as large.
         error = _ERROR_OF_PROBES * (1 if tuning.pieces is None else 1 + (tuning.pieces.count > 0))
     checked = Partial(check.review, evidence, tuning.log_heaviest, request.tolerance, rounded(1 + error))
+    reviews = [checked, Partial(check.with_tail_allowed_for, tuning.proposal.shares[SHIFT] < 1)]
     piloted = Piloted(
         spent=tuning.calls,
         status=tuning.status,
-        review=checked if review is None else Partial(_in_turn, checked, review),
+        review=Partial(_in_turn, reviews if review is None else [*reviews, review]),
         # A pilot that always searches may take over half of the calls, and must leave enough scrambles.
         parts=1 if isinstance(tuning.search.target, Mean) else 2,
-        first_round=0 if is_traced((tuning, request.tolerance)) else _first_round(tuning, request, problem),
     )
-    return replace(run(problem, request, plan, controls, piloted), plan=to_device(plan))
+    used = plan
+    if isinstance(tuning.search.target, Mean) and not is_traced((tuning, request.tolerance)):
+        piloted = piloted._replace(first_round=foresight.first_round(tuning, request, problem))
+        rounding = foresight.single_precision_bias(tuning, request, problem, piloted.first_round)
+        if rounding is not None:  # the plan that is returned may serve a tighter tolerance
+            used = replace(plan, sampler=replace(plan.sampler, _is_single=True))
+            piloted = piloted._replace(rounding=rounding)
+    return replace(run(problem, request, used, controls, piloted), plan=to_device(plan))
 
 
-def _in_turn(first: Review, second: Review, summary: Summary, record: Record) -> Summary:
-    return second(first(summary, record), record)
-
-
-@library_settings()
-def _first_round(tuning: Tuning, request: Request, problem: Problem) -> int:
-    """The draws that even the fastest convergence needs, or enough to make the first round the last.
-
-    The second is a guess, and is held to the calls that cost less than a further round would.
-    """
-    target = tuning.search.target
-    trial = tuning.trial
-    if request.tolerance is None or not isinstance(target, Mean):
-        return 0
-    sizes = np.abs(target.baseline[: len(trial.sizes)]) + trial.sizes
-    wanted = np.maximum(request.tolerance[0] * sizes, request.tolerance[1]) / 2
-    likely = np.nan_to_num(np.max(safe_divide(trial.variances * trial.sizes**2, wanted**2)), posinf=0)
-    least = min(2048 * (likely / 2048) ** (0.5 / FASTEST_RATE), _MOST_FORESEEN)
-    calls = max(least, min(_MARGIN * likely, calls_worth_a_round(problem)))
-    return int(calls if tuning.pieces is None else calls / tuning.pieces.calls)
+def _in_turn(reviews: list[Review], summary: Summary, record: Record) -> Summary:
+    for review in reviews:
+        summary = review(summary, record)
+    return summary

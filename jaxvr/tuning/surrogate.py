@@ -16,8 +16,8 @@ from jaxvr.tuning import tuner as on_the_model
 from jaxvr.tuning.budget import Budget
 from jaxvr.tuning.look import PROBE_STAGES, STAGES, Draws, look
 from jaxvr.tuning.pilot import Pilot
-from jaxvr.tuning.race import plain_draws
 from jaxvr.tuning.targets import Event
+from jaxvr.tuning.trials import plain_draws
 from jaxvr.tuning.tuner import Tuning
 
 _MOST_CALLS, _MOST_DIMENSION = 10_000, 50  # beyond these the tuner does as well on the score itself
@@ -66,7 +66,8 @@ def suits(pilot: Pilot, n: int) -> bool:
 
 def tuner(n: int, pilot: Pilot, event: Event) -> Tuning:
     """If the score is too rough to fit, the calls that are left go to tuning on the score itself."""
-    batch, seen = min(int(_SHARE * n), _MOST_POINTS) // (_ROUNDS + 2), []
+    batch = min(int(_SHARE * n), _MOST_POINTS) // (_ROUNDS + 2)
+    seen = []
 
     def recorded(points: Array) -> Array:
         seen.append((points, pilot.values(points)))
@@ -78,23 +79,25 @@ def tuner(n: int, pilot: Pilot, event: Event) -> Tuning:
         return _fitted(points, *margins)
 
     recorder: Any = _StandIn(pilot, recorded)
-    plain = plain_draws(recorder, Budget.of(n, pilot.dim, False, False)._replace(trial=4))
+    plain = plain_draws(recorder, Budget.of(n, pilot)._replace(trial=4))
     count = (2 * batch - len(plain.log_weights)) // STAGES
-    first, fit = look(recorder, event, plain, count), fitted()
+    first = look(recorder, event, plain, count)
+    fit = fitted()
     calls = len(plain.log_weights) + STAGES * count
     if not fit.error < _MOST_UNEXPLAINED or len(np.unique(np.hstack([part[1] for part in seen]))) < batch:
         others = dataclasses.replace(pilot, key_data=~pilot.key_data)  # so that no point is called twice
-        tuning = on_the_model.tuner(Budget.of(n - calls, pilot.dim, False, False), others, event, None)
+        tuning = on_the_model.tuner(Budget.of(n - calls, pilot), others, event, None)
         return tuning._replace(calls=tuning.calls + calls)
 
     for number, free in enumerate(_FREE_CALLS):
-        budget = Budget.of(free, pilot.dim, False, False)._replace(races=False, gradients=0)
+        budget = Budget.of(free, pilot)._replace(races=False, gradients=0)
         stand_in: Any = _StandIn(pilot, lambda points, fit=fit: fit(points)[None])
         tuning = on_the_model.tuner(budget, stand_in, Event(np.zeros(())), None)
         if number < _ROUNDS:
             points, log_weights = tuning.proposal._move(pilot.normals(number, batch, purpose="surrogate"))
             points = np.clip(points, -first.reach, first.reach)
-            last, fit = Draws(points, recorded(points), log_weights - np.log(batch)), fitted()
+            last = Draws(points, recorded(points), log_weights - np.log(batch))
+            fit = fitted()
     # The run is checked against the score's own values, and not against the fit's.
     evidence = first.draws.part(slice(PROBE_STAGES * count)).joined(last)
     return tuning._replace(

@@ -46,8 +46,8 @@ class Target:
         """What the estimator will sum, with a row for each quantity."""
         return namespace(values).exp(self.log_factors(self.scores(values)) + log_weights)[None]
 
-    def gradient_factors(self, signs: Array) -> Array:
-        """Gradients are taken of the outputs' sum with these factors. `signs` are random."""
+    def gradient_factors(self, signs: Array, is_far: Array | bool) -> Array:
+        """Return the factors of the outputs in the sum whose gradients are taken. `signs` are random."""
         return namespace(signs).ones_like(signs)
 
 
@@ -62,6 +62,7 @@ class Mean(Target):
     baseline: Array  # b, for the controls too
     low: Array  # the ends of each output's bulk
     high: Array
+    spans: Array  # of the plain draws
     units: Array
     is_uneven: Array
     is_centred: bool = static()  # otherwise b and the bulk are 0
@@ -69,22 +70,30 @@ class Mean(Target):
     @staticmethod
     def of(outputs: int, is_centred: bool = True) -> "Mean":
         blank = np.zeros(outputs, float_dtype())
-        return Mean(blank, blank, blank, blank, blank > 0, is_centred)
+        return Mean(blank, blank, blank, blank, blank, blank > 0, is_centred)
 
     def after_plain(self, values: Array, log_weights: Array) -> Self:
-        xp, outputs, count = namespace(values), len(self.low), min(_ORDERED, values.shape[1] - 1) | 1
-        ordered, half = xp.sort(finite_or_zero(values[:, :count]), axis=1), count // 4 * 2
+        xp = namespace(values)
+        outputs = len(self.low)
+        count = min(_ORDERED, values.shape[1] - 1) | 1
+        half = count // 4 * 2
+        ordered = xp.sort(finite_or_zero(values[:, :count]), axis=1)
         # The middle of the shortest half (Andrews et al., 1972) is a mode, and is exact at a large atom.
         middles = xp.argmin(ordered[:, half:] - ordered[:, :-half], axis=1) + half // 2
         baseline = xp.take_along_axis(ordered, middles[:, None], axis=1)[:, 0] * self.is_centred
+        usual = baseline[:outputs]
         trimmed = _TRIMMED * count // _ORDERED
-        bulk, usual = ordered[:outputs, trimmed : count - trimmed], baseline[:outputs]
+        bulk = ordered[:outputs, trimmed : count - trimmed]
         is_uneven = effective_share(abs(bulk - usual[:, None])) < UNEVEN
         ends = bulk[:, :: bulk.shape[1] - 1].T
-        ends = xp.where(is_uneven | (not self.is_centred), usual, ends + _SPANS_OUT * (ends - ends[::-1]))
+        low, high = xp.where(
+            is_uneven | (not self.is_centred), usual, ends + _SPANS_OUT * (ends - ends[::-1])
+        )
         spans = (ordered[:, -1] - ordered[:, 0])[:outputs]
-        units = xp.where(spans > 0, spans, xp.where(spans.any(), spans.max(), 1))
-        return replace(self, baseline=baseline, low=ends[0], high=ends[1], units=units, is_uneven=is_uneven)
+        spans = xp.where(spans > 0, spans, xp.where(spans.any(), spans.max(), 1))
+        return replace(
+            self, baseline=baseline, low=low, high=high, spans=spans, units=spans, is_uneven=is_uneven
+        )
 
     def after_look(self, values: Array, log_weights: Array) -> Self:
         if len(self.low) == 1:
@@ -107,15 +116,18 @@ class Mean(Target):
         terms *= namespace(values).exp(log_weights)  # in place, for NumPy
         return finite_or_zero(terms)
 
-    def gradient_factors(self, signs: Array) -> Array:
-        """Random signs cover every output with one gradient a point."""
-        return signs * (self.units.min() / self.units)[:, None]
+    def gradient_factors(self, signs: Array, is_far: Array | bool) -> Array:
+        """Cover every output with one gradient a point. Among plain draws a rare one gets no extra weight."""
+        units = namespace(self, is_far).where(is_far, self.units, self.spans)
+        return signs * (units.min() / units)[:, None]
 
     def _excess(self, values: Array, rows: slice) -> Array:
-        """An overflow or a solver's failure far out does not count."""
-        own = values[rows]
-        nearest = namespace(own).clip(own, self.low[rows, None], self.high[rows, None])
-        return finite_or_zero(abs(own - nearest))
+        """Return how far the values lie outside the bulk. An overflow or a solver's failure far out does not count."""
+        xp = namespace(values)
+        radii = (self.high[rows, None] - self.low[rows, None]) / 2
+        excess = xp.abs(values[rows] - (self.low[rows, None] + radii))
+        excess -= radii  # in place, for NumPy
+        return finite_or_zero(xp.maximum(excess, 0))
 
 
 @pytree

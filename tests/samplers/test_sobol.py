@@ -11,7 +11,7 @@ from jaxvr import Sobol, Status, dist
 from jaxvr._support.threefry import key_for, reverse_bits
 from jaxvr.samplers import Block
 from jaxvr.samplers.directions import reversed_sobol_bits
-from jaxvr.samplers.rotations import Rotation
+from jaxvr.samplers.orthogonal import Rotation
 from jaxvr.samplers.sobol import coarse_sobol_normals, scrambled_sobol_bits
 from tests.reference import ASIAN, KEY, asian, assert_near
 
@@ -101,7 +101,7 @@ def test_rotations_fit_any_time_grid(steps):
 @pytest.mark.slow
 def test_a_few_columns_are_completed_to_a_rotation():
     columns = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 3)))[0]
-    whole = np.asarray(Rotation.of(columns, 40).apply(jnp.eye(40)))
+    whole = np.asarray(Rotation.of(columns).apply(jnp.eye(40)))
     np.testing.assert_allclose(whole.T @ whole, np.eye(40), atol=1e-5)
     np.testing.assert_allclose(np.abs(whole[:, :3]), np.abs(columns), atol=1e-5)
 

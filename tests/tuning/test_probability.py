@@ -11,8 +11,11 @@ from scipy import stats
 import jaxvr
 from benchmarks.rare_problems import OTHER_SHAPES, STANDARD
 from jaxvr import Status, StatusWarning, dist
+from jaxvr._support.pytree import replace
+from jaxvr.engine.problem import Problem
 from jaxvr.tuning.budget import Budget
 from jaxvr.tuning.look import STAGES
+from jaxvr.tuning.pilot import Pilot
 from tests.reference import KEY, assert_near, assert_near_unless_heavy, keys
 
 tail = stats.norm.sf
@@ -143,7 +146,8 @@ def test_bad_arguments_are_named(score, options, message):
 @given(st.integers(1000, 2**34), st.integers(1, 10**5), st.booleans())
 @settings(derandomize=True, deadline=None)
 def test_the_stages_of_fixed_size_leave_half_of_the_calls(n, dim, has_gradient):
-    budget = Budget.of(n, dim, has_gradient, has_tolerance=False)
+    pilot = Pilot.of(Problem.of(KEY, jnp.sum, dim, ()), "test", 1)
+    budget = Budget.of(n, replace(pilot, has_gradient=has_gradient))
     slopes = budget.gradients * (2 if has_gradient else dim + 1)
     assert budget.trial_calls + budget.chains * (STAGES + budget.steps) + slopes + budget.draws <= n / 2
     assert budget.chains >= 16
