@@ -8,6 +8,7 @@ from benchmarks import harness
 NAMES = (
     "plain_speed",
     "time_to_accuracy",
+    "real_size",
     "first_calls",
     "whole_process",
     "tuned_studies",
@@ -30,6 +31,7 @@ NAMES = (
 HEADLINES = (
     "tuned_studies --repeats 1 --only Indicator",
     "time_to_accuracy --headline",
+    "real_size --headline --keys 6",
     "jumps",
     "passages",
     "peaks --keys 4",

@@ -128,6 +128,11 @@ class Problem:
         return self.has_callback or any("while" in model.program.primitives for model in self.models)
 
     @property
+    def compares(self) -> bool:
+        """Whether the model compares any numbers."""
+        return not self.model.program.primitives.isdisjoint(("gt", "ge", "lt", "le"))
+
+    @property
     def width(self) -> int:
         """The most numbers in one value of one draw."""
         return max(self.space.dim, *(model.program.footprint[0] for model in self.models))
@@ -169,7 +174,7 @@ class Problem:
 
     def margin_count(self) -> int:
         def count() -> int:
-            if self.model.program.primitives.isdisjoint(("gt", "ge", "lt", "le")):
+            if not self.compares:
                 return 0
             with library_settings():
                 return jax.eval_shape(lambda own: own.margins()(jnp.zeros(own.space.dim)), self).size

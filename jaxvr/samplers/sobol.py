@@ -71,6 +71,9 @@ class Sobol(Sampler):
             )
         if self.rotation is None:
             return self
+        is_known = namespace(self.rotation) is np
+        if is_known and np.array_equal(self.rotation, np.eye(space.dim, self.rotation.shape[1])):
+            return replace(self, rotation=None)  # a plan's, where no rotation helped
         return replace(self, rotation=None, _turn=InputRotation.of(self.rotation, space))
 
     def _is_valid(self) -> Array | bool:

@@ -13,6 +13,7 @@ from jaxvr.proposals.tuned import PARTS, SHIFT, Tuned
 from jaxvr.samplers.orthogonal import Rotation
 from jaxvr.tuning.budget import Budget
 from jaxvr.tuning.check import Evidence
+from jaxvr.tuning.directions import Slopes, additive_share
 from jaxvr.tuning.look import Draws
 from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.ranking import Goal, relative_variance
@@ -41,7 +42,7 @@ ROTATED_MIXTURE = np.argmax(_ROTATES * _MIXES)
 _AFTER_A_SEARCH = (_SHIFTS == 1) | (_MIXES > 0) | (_KEEPS > 0)
 TRIALS_AFTER_A_SEARCH = _AFTER_A_SEARCH.sum()
 MARGIN = 2.0  # by which a noisy variance must beat that of plain Sobol points, if nothing more is known
-_LEAST_MARGIN = 0.6  # where no coordinate is special, a rotation gains more in a run than in a trial
+_IF_SMOOTH = 0.4  # where no coordinate is special, a rotation gains more in a run than in a trial
 _NOISE_OF_A_SHARE = 0.03
 _MOST_LAG = 0.75  # in the exponent of the rate at which a variance falls
 _STREAMS = 16  # in a run
@@ -84,14 +85,19 @@ class Course(NamedTuple):
     margin: Array  # for a candidate with no mixture
 
 
-def margin_for(additive_share: Array, budget: Budget) -> Array:
+def margin_for(slopes: Slopes, pilot: Pilot, budget: Budget) -> Array:
     """Return the factor by which a rotation must beat plain Sobol points in a trial, to beat them in the run.
 
     Sobol points integrate functions of one coordinate at a faster rate than any others (Owen, 1997), and a
     rotation gives that up. The loss grows with the length of the scrambles, so a short trial hardly shows it.
+    Gradients do, unless the model jumps.
     """
-    lag = namespace(additive_share).clip(4 * (additive_share - _NOISE_OF_A_SHARE), 0, _MOST_LAG)
-    return _LEAST_MARGIN * (budget.planned / _STREAMS / budget.trial) ** lag
+    xp = pilot.xp
+    share = additive_share(slopes, pilot)
+    lag = xp.clip(4 * (share - _NOISE_OF_A_SHARE), 0, _MOST_LAG)
+    may_jump = pilot.problem.compares | ~slopes.gradients.any(axis=1).all()
+    is_smooth = ~may_jump & (lag == 0)
+    return xp.where(is_smooth, _IF_SMOOTH, (budget.planned / _STREAMS / budget.trial) ** lag)
 
 
 def entrants(budget: Budget, parts: Parts, has_searched: Array, survey: Survey, best: Entry) -> Array:
@@ -160,10 +166,8 @@ def race(
         rotation, proposal = candidate(number, parts, old.best)
         trial, log_ratios = tried(number, rotation, proposal)
         plain = select(is_plain, trial, standings.plain)
-        # The margin is for the noise in a trial's own variance, and the unseen part has none of that.
         margin = xp.where(proposal.shares[SHIFT] < 1, xp.minimum(MARGIN, course.margin), course.margin)
-        doubted = trial._replace(forecast=margin * trial.forecast)
-        variance = relative_variance(doubted, plain, course.goal, ~proposal._is_neutral())
+        variance = relative_variance(trial, plain, course.goal, ~proposal._is_neutral(), margin)
         slowdown = budget.work.slowdown(rotation, proposal, course.spent, budget.planned)
         entry = Entry(rotation, proposal, trial, xp.where(is_plain, 1, variance * slowdown), log_ratios)
         best = select(is_plain | (entry.cost < standings.best.cost), entry, standings.best)

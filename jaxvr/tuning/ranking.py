@@ -12,7 +12,9 @@ from jaxvr._support.arrays import Array, namespace
 from jaxvr._support.linalg import safe_divide
 from jaxvr.tuning.trials import Trial
 
-_MOST_GROWTH = 2.0  # of the median variance and of the largest
+_MOST_GROWTH = 1.5  # of the median variance and of the largest
+_DOUBT = 3.0  # of a weighted trial, since unbounded weights converge more slowly than it shows
+_MOST_SERVED_ERROR = 0.1  # relative, under independent draws
 
 
 class Goal(NamedTuple):
@@ -34,36 +36,51 @@ class Goal(NamedTuple):
         return trial.risks() * safe_divide(trial.sizes, self.half_widths(trial)) ** 2
 
 
-def relative_variance(trial: Trial, plain: Trial, goal: Goal, is_weighted: Array) -> Array:
-    """Return a plan's variance over that of `plain` Sobol points, or ∞ if it must not be used."""
+def relative_variance(trial: Trial, plain: Trial, goal: Goal, is_weighted: Array, margin: Array) -> Array:
+    """Return a plan's variance over that of `plain` Sobol points, or ∞ if it must not be used.
+
+    `margin` multiplies the plan's forecast, but not its unseen part.
+    """
     xp = namespace(trial, plain)
-    is_seen = plain.sizes > 0
-    is_lost = is_seen & (trial.sizes == 0)
-    # Variances are now in the square of the plain sizes. Points that never see an output miss all of it.
-    ours = trial.risks() * safe_divide(trial.sizes, plain.sizes, 1) ** 2
-    theirs = xp.where(is_seen, plain.risks(), float(goal.calls))
-    if len(ours) == 1:
-        return xp.where(is_lost, np.inf, xp.where(trial.sizes > 0, ours / theirs, 1))[0]
-    if goal.tolerance is not None:  # the output that is furthest from it decides
-        missed = xp.where(is_seen, 0, goal.calls * safe_divide(trial.sizes, goal.half_widths(trial)) ** 2)
-        ratio = safe_divide(goal.shortfalls(trial).max(), (goal.shortfalls(plain) + missed).max(), 1)
-        return xp.where(is_weighted & is_lost.any(), np.inf, ratio)
-
-    counts = trial.sizes > 0
-    sizes = xp.where(is_seen, plain.sizes, trial.sizes)
-    scales = safe_divide(sizes, sizes.max()) ** 2
-    ratio, our_median, their_median = _medians(
-        xp.stack([ours / theirs, ours * scales, theirs * scales]), counts
+    is_seen = trial.sizes > 0
+    is_lost = (plain.sizes > 0) & ~is_seen
+    doubted = trial._replace(forecast=margin * trial.forecast)
+    # Plain points that never see an output miss the whole of it.
+    plain = plain._replace(
+        sizes=xp.where(plain.sizes > 0, plain.sizes, trial.sizes),
+        unseen=xp.where(plain.sizes > 0, plain.unseen, float(goal.calls)),
     )
-    is_worse = our_median > _MOST_GROWTH * their_median
-    is_worse |= xp.max(ours * scales) > _MOST_GROWTH * xp.max(theirs * scales)
-    at_least = (trial.variances + trial.unseen) * safe_divide(trial.sizes, plain.sizes) ** 2
-    is_harmed = is_lost | (at_least > plain.independent + plain.unseen)
-    return xp.where(is_worse | (is_weighted & is_harmed.any()), np.inf, xp.where(counts.any(), ratio, 1))
+    ratios = doubted.risks() * safe_divide(trial.sizes, plain.sizes) ** 2 / plain.risks()
+    if len(ratios) == 1:
+        return xp.where(is_lost, np.inf, xp.where(is_seen, ratios, 1))[0]
+
+    is_vetoed = is_weighted & is_lost.any()
+    if goal.tolerance is not None:  # the output that is furthest from it decides
+        ratio = safe_divide(goal.shortfalls(doubted).max(), goal.shortfalls(plain).max(), 1)
+        return xp.where(is_vetoed, np.inf, ratio)
+    is_vetoed |= is_weighted & _harms_an_output(trial, plain)
+    is_vetoed |= _loses_to_sobol(trial, plain, goal, xp.maximum(margin, xp.where(is_weighted, _DOUBT, 1)))
+    return xp.where(is_vetoed, np.inf, xp.where(is_seen.any(), _median(ratios, is_seen), 1))
 
 
-def _medians(table: Array, counts: Array) -> Array:
-    """Return each row's median over the columns that count. Two middle ones give their geometric mean."""
-    xp = namespace(table)
-    roots = xp.sqrt(xp.sort(xp.where(counts, table, np.inf), axis=1))
-    return roots[:, (counts.sum() - 1) // 2] * roots[:, counts.sum() // 2]
+def _harms_an_output(trial: Trial, plain: Trial) -> Array:
+    """Return whether any output does worse than with independent draws."""
+    ours = (trial.variances + trial.unseen) * safe_divide(trial.sizes, plain.sizes) ** 2
+    return namespace(ours).any(ours > plain.independent + plain.unseen)
+
+
+def _loses_to_sobol(trial: Trial, plain: Trial, goal: Goal, margin: Array) -> Array:
+    """Return whether the median or the largest error grows, among outputs that plain points can serve."""
+    xp = namespace(trial, plain)
+    is_served = (plain.sizes > 0) & (plain.independent + plain.unseen < _MOST_SERVED_ERROR**2 * goal.calls)
+    unit = plain.sizes.max()
+    ours = margin * trial.risks() * safe_divide(trial.sizes, unit) ** 2 * is_served
+    theirs = _MOST_GROWTH * plain.risks() * safe_divide(plain.sizes, unit) ** 2 * is_served
+    return (_median(ours, is_served) > _median(theirs, is_served)) | (xp.max(ours) > xp.max(theirs))
+
+
+def _median(values: Array, counts: Array) -> Array:
+    """Return the median of the values that count. Two middle ones give their geometric mean."""
+    xp = namespace(values)
+    roots = xp.sqrt(xp.sort(xp.where(counts, values, np.inf)))
+    return roots[(counts.sum() - 1) // 2] * roots[counts.sum() // 2]

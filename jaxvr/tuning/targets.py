@@ -122,7 +122,7 @@ class Mean(Target):
         return signs * (units.min() / units)[:, None]
 
     def _excess(self, values: Array, rows: slice) -> Array:
-        """Return how far the values lie outside the bulk. An overflow or a solver's failure far out does not count."""
+        """Return how far the values lie outside the bulk. An overflow or a solver's failure counts as 0."""
         xp = namespace(values)
         radii = (self.high[rows, None] - self.low[rows, None]) / 2
         excess = xp.abs(values[rows] - (self.low[rows, None] + radii))

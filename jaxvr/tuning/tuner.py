@@ -28,7 +28,6 @@ from jaxvr.tuning.chains import Chains, run_chains
 from jaxvr.tuning.check import log_heights
 from jaxvr.tuning.directions import (
     Slopes,
-    additive_share,
     calls_for_slopes,
     fitted_shear,
     led_by,
@@ -44,7 +43,7 @@ from jaxvr.tuning.survey import Survey, survey
 from jaxvr.tuning.targets import UNEVEN, Mean, Target
 from jaxvr.tuning.trials import Trial
 
-_MOST_SPENT = 1 / 3  # of the calls, unless the target is rare. Plain draws then lose under a quarter in error
+_MOST_SPENT = 5 / 16  # of the calls, unless the target is rare. An error then grows by under a quarter
 _LEAST_ROUNDS = 3  # of adaptation, for a search to be worth starting
 _POINTS_KEPT = 1024
 
@@ -159,9 +158,7 @@ def _attempt(setting: _Setting, old: _Attempt) -> _Attempt:
     margin = old.margin
     if isinstance(setting.survey.target, Mean):
         is_known = ~is_far & gradients.any()
-        margin = branch(
-            is_known, lambda: race.margin_for(additive_share(slopes, pilot), budget), lambda: margin
-        )
+        margin = branch(is_known, lambda: race.margin_for(slopes, pilot, budget), lambda: margin)
     standings, trial_calls = _choice(setting, parts, found, old._replace(margin=margin), calls)
     calls += trial_calls
     return _Attempt(
@@ -251,7 +248,8 @@ def _choice(
 def _needs_a_search(setting: _Setting, trial: Trial, spent: Array) -> Array:
     """Return whether the best plan so far serves badly the outputs that decide, and calls are left to search.
 
-    A search for any other output could not change the choice, and so would not repay its cost.
+    With a tolerance that is the furthest from it. Otherwise they are the typical output and the one with the
+    largest error. A search for any other could not change the choice, and so would not repay its cost.
     """
     pilot, budget, surveyed, goal, _ = setting
     xp = pilot.xp
@@ -263,7 +261,9 @@ def _needs_a_search(setting: _Setting, trial: Trial, spent: Array) -> Array:
     has_few_draws = target.is_uneven & (trial.variances >= 1)
     is_poor = has_few_draws | (trial.unseen > trial.variances) | is_beyond_the_probes
     if goal.tolerance is None:
-        is_needed = is_poor.any() & (2 * is_poor.sum() >= ((trial.sizes > 0) | is_poor).sum())
+        is_typical = 2 * is_poor.sum() >= ((trial.sizes > 0) | is_poor).sum()
+        errors = trial.sizes * xp.sqrt(trial.risks())
+        is_needed = is_typical & xp.where(errors.any(), is_poor[xp.argmax(errors)], is_poor.any())
     else:
         may_be_furthest = is_beyond_the_probes & ((goal.half_widths(trial) == 0) | ~trial.sizes.any())
         is_needed = is_poor[xp.argmax(xp.where(may_be_furthest, np.inf, goal.shortfalls(trial)))]

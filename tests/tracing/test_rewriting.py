@@ -33,6 +33,18 @@ def test_running_sums_and_products_round_as_in_jax(length, precision):
     jax.tree.map(np.testing.assert_array_equal, *both(f, rows))
 
 
+@pytest.mark.parametrize("length", [17, 256, 1001, 4096])
+@pytest.mark.slow
+def test_long_sums_and_extremes_keep_their_values_and_their_nans(length, precision):
+    rows = np.random.default_rng(0).normal(size=(6, length)).astype(precision)
+    rows[0, -1] = np.nan
+    rows[1, 3] = np.inf
+    rows[2, -2] = -np.inf
+    ours, theirs = both(lambda x: (x.max(), x.min(), x.sum()), rows)
+    np.testing.assert_array_equal(ours[:2], theirs[:2])
+    np.testing.assert_allclose(ours[2], rows.sum(axis=1, dtype=float), atol=length * np.finfo(precision).eps)
+
+
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float16, np.int8, np.int32, np.complex64])
 def test_so_they_do_in_any_type_and_along_any_axis(dtype):
     f = lambda x: (jnp.cumsum(x, axis=1), jnp.cumsum(x, axis=0))

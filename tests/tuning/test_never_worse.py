@@ -1,10 +1,11 @@
-"""Generated models of 12 normals, on which tuning must not lose to plain Sobol points or to plain draws.
+"""Generated models, on which tuning must not lose to plain Sobol points or to plain draws.
 
 A family takes its parameters as arguments, so that it compiles once. A zero among them leaves an input idle.
 """
 
 from operator import attrgetter
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from tests.reference import KEY, assert_near, keys
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvr.StatusWarning")
 
 DIM, CALLS, RUNS = 12, 2**16, 6
+STEPS, FACTORS = 40, 3
 tail = stats.norm.sf
 
 
@@ -73,6 +75,32 @@ def some_genz(rng):
     return genz, (which, a, u), truths[which]
 
 
+def profile(z, memory, loadings, strikes):
+    """Calls at each date, on a mix of factors that each revert to 0."""
+    levels = jax.lax.scan(lambda level, shocks: (memory * level + shocks,) * 2, jnp.zeros(FACTORS), z)[1]
+    return jnp.maximum(levels @ loadings - strikes, 0)
+
+
+def some_profile(rng):
+    memory = rng.uniform(0.7, 1, FACTORS)
+    loadings = rng.normal(size=FACTORS) * 10 ** rng.uniform(-1, 1, FACTORS)
+    deviations = np.sqrt(np.cumsum(memory ** (2 * np.arange(STEPS)[:, None]), axis=0) @ loadings**2)
+    distances = rng.uniform(-1, 2) + rng.uniform(0, 2) * np.linspace(-1, 1, STEPS)
+    truth = deviations * (stats.norm.pdf(distances) - distances * tail(distances))
+    return profile, (memory, loadings, distances * deviations), truth
+
+
+def damage(z, sizes, weights):
+    """The running total of many small, separate shocks, of which a rotation would lose the independence."""
+    return jnp.cumsum((weights * jnp.exp(sizes * z)).sum(axis=1))
+
+
+def some_damage(rng):
+    sizes = rng.uniform(0.1, 0.8, FACTORS)
+    weights = rng.lognormal(0, rng.uniform(0, 2), (STEPS, FACTORS))
+    return damage, (sizes, weights), np.cumsum(weights @ np.exp(sizes**2 / 2))
+
+
 def errors(estimator, f, inputs, args, truth, **options):
     """Each output's root mean square error: as reported, or as it was where that is clearly more."""
     results = [estimator(key, f, inputs, CALLS, args=args, **options) for key in keys(RUNS)]
@@ -92,7 +120,10 @@ def assert_never_worse(f, inputs, args, truth):
     is_met = plain < 0.1 * abs(truth)
     # Each error has about 15 degrees of freedom a run, and the allowance is three deviations of a ratio.
     allowance = np.exp(3 / np.sqrt(15 * RUNS))
-    assert np.all((tuned <= allowance * np.minimum(2 * sobol, 1.25 * plain))[is_met]), (tuned / sobol, args)
+    assert np.all((tuned <= allowance * 1.25 * plain)[is_met]), (tuned / plain, args)
+    if is_met.any():
+        for summary in (np.median, np.max):
+            assert summary(tuned[is_met]) <= allowance * 1.5 * summary(sobol[is_met]), (tuned / sobol, args)
 
 
 @pytest.mark.parametrize("generate", [some_book, some_bulk_and_tails, some_genz])
@@ -101,6 +132,15 @@ def assert_never_worse(f, inputs, args, truth):
 def test_generated_models(generate, seed):
     f, args, truth = generate(np.random.default_rng(seed))
     assert_never_worse(f, DIM, args, truth)
+
+
+@pytest.mark.parametrize("generate", [some_profile, some_damage])
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
+@pytest.mark.default_flags
+def test_generated_models_of_real_size(generate, seed):
+    f, args, truth = generate(np.random.default_rng(seed))
+    assert_never_worse(f, (STEPS, FACTORS), args, truth)
 
 
 @pytest.mark.parametrize("name", ["book", "offset 100", "survival"])
