@@ -258,7 +258,9 @@ def _needs_a_search(setting: _Setting, trial: Trial, spent: Array) -> Array:
         return xp.array(True)
     in_the_tails = target.terms(surveyed.tails.values, xp.zeros(budget.chains))[: len(trial.sizes)]
     is_beyond_the_probes = (trial.sizes == 0) & in_the_tails.any(axis=1)
-    has_few_draws = target.is_uneven & (trial.variances >= 1)
+    # A mixture for one output has a relative variance of about 1. Several share its draws and its fit.
+    served = len(trial.sizes) if goal.tolerance is None else 1
+    has_few_draws = target.is_uneven & (trial.variances >= served**1.5)
     is_poor = has_few_draws | (trial.unseen > trial.variances) | is_beyond_the_probes
     if goal.tolerance is None:
         is_typical = 2 * is_poor.sum() >= ((trial.sizes > 0) | is_poor).sum()

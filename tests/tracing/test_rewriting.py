@@ -40,8 +40,8 @@ def test_long_sums_and_extremes_keep_their_values_and_their_nans(length, precisi
     rows[0, -1] = np.nan
     rows[1, 3] = np.inf
     rows[2, -2] = -np.inf
-    ours, theirs = both(lambda x: (x.max(), x.min(), x.sum()), rows)
-    np.testing.assert_array_equal(ours[:2], theirs[:2])
+    ours, _ = both(lambda x: (x.max(), x.min(), x.sum()), rows)
+    np.testing.assert_array_equal(ours[:2], [rows.max(axis=1), rows.min(axis=1)])
     np.testing.assert_allclose(ours[2], rows.sum(axis=1, dtype=float), atol=length * np.finfo(precision).eps)
 
 
