@@ -112,7 +112,10 @@ def tuner(budget: Budget, pilot: Pilot, target: Target, tolerance: tuple[Array, 
 
 def _start(setting: _Setting) -> _Attempt:
     """Return the state before any attempt. A mean is never searched for before simpler plans are tried."""
-    pilot, budget, surveyed, _, no_search = setting
+    pilot = setting.pilot
+    budget = setting.budget
+    surveyed = setting.survey
+    no_search = setting.no_search
     xp = pilot.xp
     trial = Trial.blank(surveyed.shares, len(surveyed.shares), pilot.problem.control_count)
     witnesses = len(surveyed.probes.log_weights) + budget.draws + budget.chains
@@ -148,15 +151,14 @@ def _attempt(setting: _Setting, old: _Attempt) -> _Attempt:
     hints = xp.where(old.searches, chains.points * counts, _trend(setting) * ~gradients.any())
     all_gradients = xp.hstack([gradients, old.gradients])
     rotation, subspace = principal_directions(all_gradients, hints, pilot.problem.space, budget)
-    calls = (
-        old.calls + old.searches * budget.chains * budget.steps + calls_for_slopes(pilot, budget.gradients)
-    )
+    calls = old.calls + calls_for_slopes(pilot, budget.gradients)
+    calls += old.searches * budget.chains * budget.steps
 
     found, shift = _search_and_shift(setting, Clues(chains, counts, slopes.gradients, subspace), old, calls)
     calls += found.calls
     parts = _parts(setting, slopes, rotation, shift, found, all_gradients.any())
     margin = old.margin
-    if isinstance(setting.survey.target, Mean):
+    if isinstance(setting.survey.target, Mean) and pilot.has_gradient:  # differences keep no lengths
         is_known = ~is_far & gradients.any()
         margin = branch(is_known, lambda: race.margin_for(slopes, pilot, budget), lambda: margin)
     standings, trial_calls = _choice(setting, parts, found, old._replace(margin=margin), calls)
@@ -203,9 +205,8 @@ def _search_and_shift(setting: _Setting, clues: Clues, old: _Attempt, spent: Arr
 
     def unsearched() -> tuple[Search, Array]:
         points = surveyed.tails.draws.points
-        return setting.no_search, denoised_mean(points, surveyed.importances, clues.subspace.active(), DOUBT)[
-            0
-        ]
+        mean, _ = denoised_mean(points, surveyed.importances, clues.subspace.active(), DOUBT)
+        return setting.no_search, mean
 
     return branch(old.searches, searched, unsearched)
 
@@ -227,14 +228,18 @@ def _choice(
     setting: _Setting, parts: race.Parts, found: Search, old: _Attempt, spent: Array
 ) -> tuple[race.Standings, Array | int]:
     """Choose among the candidates, and return the standings and the calls that this took."""
-    pilot, budget, surveyed, goal, _ = setting
+    pilot = setting.pilot
+    budget = setting.budget
+    surveyed = setting.survey
     xp = pilot.xp
     best = old.standings.best
     evidence = _evidence(surveyed.probes, found)
     witnesses = xp.hstack([evidence.points, found.chains.points])
     if budget.races:
         work = budget.work.spent(spent, found.calls, pilot.dim)
-        course = race.Course(found.target, goal, surveyed.plain, evidence, witnesses, work, old.margin)
+        course = race.Course(
+            found.target, setting.goal, surveyed.plain, evidence, witnesses, work, old.margin
+        )
         enters = race.entrants(budget, parts, old.searches, surveyed, best)
         standings = race.race(pilot, budget, course, parts, enters, old.standings)
         return standings, budget.trial_calls * (enters.sum() - 1)
@@ -251,8 +256,10 @@ def _needs_a_search(setting: _Setting, trial: Trial, spent: Array) -> Array:
     With a tolerance that is the furthest from it. Otherwise they are the typical output and the one with the
     largest error. A search for any other could not change the choice, and so would not repay its cost.
     """
-    pilot, budget, surveyed, goal, _ = setting
-    xp = pilot.xp
+    budget = setting.budget
+    surveyed = setting.survey
+    goal = setting.goal
+    xp = setting.pilot.xp
     target = surveyed.target
     if not isinstance(target, Mean):
         return xp.array(True)
