@@ -89,7 +89,8 @@ class Budget(NamedTuple):
         This is for a mean, where the user could do without a pilot. A costly model loses nothing by it.
         """
         allowed = max(_SHARE_OF_THE_WORK * self.planned * self.work.in_the_run, _LEAST_WORK)
-        points = int(allowed / self.work.in_the_pilot)
+        # Where the calls outweigh the arithmetic, the usual sizes already hold them to a small share.
+        points = int(allowed / min(self.work.in_the_pilot, 1.5 * self.work.of_the_tuner))
         batch = max(_NUMBERS_IN_A_BATCH // outputs, 64)
         trial = max(points // (_USUAL_TRIALS * SCRAMBLES), min(_TRIAL_AT_ANY_COST, batch // 4), _LEAST_TRIAL)
         chains = min(self.chains, max(points // 8, min(_CHAINS_AT_ANY_COST, batch)))

@@ -26,6 +26,7 @@ class Work(NamedTuple):
 
     in_the_run: float  # with plain Sobol points
     in_the_pilot: float
+    of_the_tuner: float  # its own arithmetic, which is part of that
 
     @staticmethod
     def of(problem: Problem) -> "Work":
@@ -34,9 +35,11 @@ class Work(NamedTuple):
         call = problem.most_work if problem.has_unknown_work else problem.work
         call += _QUANTILE * dim * any(dist is not None for dist in problem.space.dists)
         call += _HOSTED_CALL * (problem.is_hosted or problem.has_callback)
+        arithmetic = WORK_OF_A_NUMBER_IN_NUMPY * (dim + columns)
         return Work(
             in_the_run=float(call + WORK_OF_A_NUMBER * columns),
-            in_the_pilot=float(_PILOT_SLOWDOWN * call + WORK_OF_A_NUMBER_IN_NUMPY * (dim + columns)),
+            in_the_pilot=float(_PILOT_SLOWDOWN * call + arithmetic),
+            of_the_tuner=float(arithmetic),
         )
 
     def spent(self, calls: Array, in_a_search: Array, dim: int) -> Array:

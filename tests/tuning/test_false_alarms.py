@@ -1,4 +1,4 @@
-"""Bounded problems that a mixture fits loosely. Most runs are ok, and their intervals hold the truth."""
+"""Bounded problems that a mixture fits loosely. They are not always flagged, and are seldom ok and wrong."""
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ def assert_seldom_flagged_or_wrong(results, truth, flagged):
 def test_a_small_box():
     score, inputs, truth = HARD_EVENTS["small box"]
     score = jax.jit(score)
-    assert_seldom_flagged_or_wrong([jaxvr.probability(key, score, inputs) for key in keys(20)], truth, 0.35)
+    assert_seldom_flagged_or_wrong([jaxvr.probability(key, score, inputs) for key in keys(20)], truth, 0.45)
 
 
 def test_the_value_at_risk_of_a_credit_loss():

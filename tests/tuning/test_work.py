@@ -39,11 +39,11 @@ def costly(z):
 @pytest.mark.slow
 def test_a_costly_model_gets_a_larger_pilot_and_a_fuller_rotation():
     brief = tuning_of(KEY, cheap, 100, 2**19)
-    full = tuning_of(KEY, costly, 100, 2**24)
+    full = tuning_of(KEY, costly, 100, 2**19)
     external = jaxvr.External(lambda z: np.exp(z.sum(axis=-1) / 20), vectorized=True)
     hosted = tuning_of(KEY, external, 100, 2**19)
     assert brief.rotation.shape == (100, 16) and full.rotation.shape == hosted.rotation.shape == (100, 100)
-    assert brief.trial_calls < min(full.trial_calls, hosted.trial_calls)
+    assert brief.trial_calls < full.trial_calls == hosted.trial_calls
 
 
 @pytest.mark.slow
