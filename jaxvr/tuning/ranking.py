@@ -14,6 +14,7 @@ from jaxvr.tuning.trials import Trial
 
 _MOST_GROWTH = 1.5  # of the median variance and of the largest
 _DOUBT = 3.0  # of a weighted trial, since unbounded weights converge more slowly than it shows
+_LASTING = 8.0  # about how far the rest of a variance falls, from a trial's length to a run's
 _MOST_SERVED_ERROR = 0.1  # relative, under independent draws
 
 
@@ -44,12 +45,15 @@ def relative_variance(trial: Trial, plain: Trial, goal: Goal, is_weighted: Array
     xp = namespace(trial, plain)
     is_seen = trial.sizes > 0
     is_lost = (plain.sizes > 0) & ~is_seen
-    doubted = trial._replace(forecast=margin * trial.forecast)
     # Plain points that never see an output miss the whole of it.
     plain = plain._replace(
         sizes=xp.where(plain.sizes > 0, plain.sizes, trial.sizes),
         unseen=xp.where(plain.sizes > 0, plain.unseen, float(goal.calls)),
     )
+    # Rare large values that a proposal's own weights create will outlast the error that the trial shows.
+    created = xp.maximum(trial.unseen - plain.unseen * safe_divide(plain.sizes, trial.sizes) ** 2, 0)
+    unseen = trial.unseen + xp.where(is_weighted, _LASTING * created, 0)
+    doubted = trial._replace(forecast=margin * trial.forecast, unseen=unseen)
     ratios = doubted.risks() * safe_divide(trial.sizes, plain.sizes) ** 2 / plain.risks()
     if len(ratios) == 1:
         return xp.where(is_lost, np.inf, xp.where(is_seen, ratios, 1))[0]

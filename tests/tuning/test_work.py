@@ -113,6 +113,11 @@ def test_any_output_that_a_proposal_harms_vetoes_it():
     assert relative_variance(ours, plain, goal, np.True_, 1) == np.inf
 
 
+def test_a_proposal_that_creates_rare_large_values_loses_despite_a_good_trial():
+    ours = trial_of(0.02)._replace(unseen=np.array([0.03]))
+    assert relative_variance(ours, trial_of(0.1), Goal(2**16, None, np.zeros(1)), np.True_, 1) > 1
+
+
 @pytest.fixture
 def are_single(monkeypatch):
     """Whether each direct run made its points in float32."""
