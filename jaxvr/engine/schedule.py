@@ -16,7 +16,7 @@ _LONGEST_STREAM = 2**30
 MAX_REPLICATED_CALLS = 16 * _LONGEST_STREAM
 DEFAULT_CAP = 2**27
 ROUND_MULTIPLE = 256  # every round but the last ends at a multiple of this many indices
-_LEAST_STREAMS = 16
+LEAST_STREAMS = 16
 _FIRST_ROUND = 2048  # indices before a tolerance is first checked
 _FIRST_REPLICATED_ROUND = 256
 _LEAST_CHUNK, _MOST_CHUNK = 16, 2**20
@@ -89,7 +89,7 @@ def lengths(
         return _of_given_streams(request, streams, fitted_controls, name)
 
     # Coefficients are fitted to the errors of whole streams, and each takes a degree of freedom.
-    streams = min(_LEAST_STREAMS + 4 * fitted_controls, 1000)
+    streams = min(LEAST_STREAMS + 4 * fitted_controls, 1000)
     least = (2 + fitted_controls) if sampler._least_length == 1 else streams * sampler._least_length
     if request.n < least:
         raise ValueError(f"{name} must be at least {least} with {kind}, got {request.n}.")
@@ -148,7 +148,7 @@ def for_dearer_draws(
     if first < last:
         return streams, length // calls // ROUND_MULTIPLE * ROUND_MULTIPLE
     factors = 2 ** np.arange(8, dtype=np.int32)
-    enough = xp.minimum(streams, _LEAST_STREAMS * 3 // 4)
+    enough = xp.minimum(streams, LEAST_STREAMS * 3 // 4)
     factor = xp.asarray(factors)[xp.argmax(streams * factors // calls >= enough)]
     return xp.minimum(streams * factor // calls, most), length // factor
 

@@ -88,9 +88,9 @@ class Sobol(Sampler):
         return scrambled_sobol_bits(block, prepared)
 
     def _normals(self, block: Block, prepared: Any = None) -> Array:
-        bits = self._bits(block, prepared)
         if not self._is_single:
-            return _rotated(normal_from_tail(tails_from_bits(bits)), self._turn)
+            return _rotated(super()._normals(block, prepared), self._turn)
+        bits = self._bits(block, prepared)
         z = normal_from_tail(tails_from_bits(bits, np.dtype(np.float32)))
         z = _rotated(z, in_single_precision(self._turn))
         # Noise fills the gaps between float32's numbers evenly, for a model that reads the last digits.

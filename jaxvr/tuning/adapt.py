@@ -34,7 +34,8 @@ _LEAST_FOR_THE_MAP = 0.04  # below which it is not worth its time
 # Of the normals' draws, spread over the hopeful regions so that none is lost.
 _EVEN_IN_A_ROUND, _EVEN_IN_THE_RUN = 0.35, 0.06
 _DEFENSIVE_SHARE = 0.04
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 200
+LEAST_ROUNDS = 3
+_MOST_ROUNDS = 200
 _ENOUGH, _FOR_A_COORDINATE, _FOR_A_REGION = 1000, 4, 100  # effective draws
 _WITNESSES, _MATTERS, _TOO_HEAVY = 192, 1e-3, 200
 _PROGRESS = 1.3  # in a round's effective draws, that earns another
@@ -119,7 +120,7 @@ def adapt(
         apart = -xp.where(parts == MAP, of_map[: budget.draws], of_normals[: budget.draws]) - math.log(2)
         owners = xp.where(parts == MAP, OF_THE_MAP, xp.maximum(normals - 1, -1))
         memory = memory.with_round(points, scores, xp.where(is_degenerate, apart, log_weights), owners, size)
-        is_over = (is_settled & (memory.rounds >= _LEAST_ROUNDS)) | (memory.rounds >= most)
+        is_over = (is_settled & (memory.rounds >= LEAST_ROUNDS)) | (memory.rounds >= most)
         worst = xp.argmax(heights)
         grown = lambda: with_new_region(fit, witnesses[:, worst], widths[worst], subspace)
         fit = branch(is_missed & ~is_over, grown, lambda: fit)

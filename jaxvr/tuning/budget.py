@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxvr.engine.schedule import floor_power_of_two
 from jaxvr.samplers.orthogonal import FEW_COLUMNS, work_of_a_rotation
+from jaxvr.tuning.look import STAGES
 from jaxvr.tuning.pilot import Pilot
 from jaxvr.tuning.work import Work
 
@@ -93,7 +94,7 @@ class Budget(NamedTuple):
         points = int(allowed / min(self.work.in_the_pilot, 1.5 * self.work.of_the_tuner))
         batch = max(_NUMBERS_IN_A_BATCH // outputs, 64)
         trial = max(points // (_USUAL_TRIALS * SCRAMBLES), min(_TRIAL_AT_ANY_COST, batch // 4), _LEAST_TRIAL)
-        chains = min(self.chains, max(points // 8, min(_CHAINS_AT_ANY_COST, batch)))
+        chains = min(self.chains, max(points // STAGES, min(_CHAINS_AT_ANY_COST, batch)))
         is_affordable = (
             dim <= _DENSE_AT_ANY_COST or 12 * work_of_a_rotation(dim, self.columns) < self.work.in_the_run
         )

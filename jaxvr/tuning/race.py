@@ -8,6 +8,7 @@ import numpy as np
 from jaxvr._support.arrays import Array, assign, branch, namespace, repeat_while, select
 from jaxvr._support.linalg import normalized, squared_lengths
 from jaxvr._support.pytree import replace
+from jaxvr.engine.schedule import LEAST_STREAMS
 from jaxvr.proposals.sheared import Sheared
 from jaxvr.proposals.tuned import PARTS, SHIFT, Tuned
 from jaxvr.samplers.orthogonal import Rotation
@@ -45,7 +46,6 @@ MARGIN = 2.0  # by which a noisy variance must beat that of plain Sobol points, 
 _IF_SMOOTH = 0.4  # where no coordinate is special, a rotation gains more in a run than in a trial
 _NOISE_OF_A_SHARE = 0.03
 _MOST_LAG = 0.75  # in the exponent of the rate at which a variance falls
-_STREAMS = 16  # in a run
 _SELDOM = 0.15  # the effective share of plain draws, above which half of a shift does as well as all of it
 _LEAST_SHIFT = 0.2
 
@@ -97,7 +97,7 @@ def margin_for(slopes: Slopes, pilot: Pilot, budget: Budget) -> Array:
     lag = xp.clip(4 * (share - _NOISE_OF_A_SHARE), 0, _MOST_LAG)
     may_jump = pilot.problem.compares | ~slopes.gradients.any(axis=1).all()
     is_smooth = ~may_jump & (lag == 0)
-    return xp.where(is_smooth, _IF_SMOOTH, (budget.planned / _STREAMS / budget.trial) ** lag)
+    return xp.where(is_smooth, _IF_SMOOTH, (budget.planned / LEAST_STREAMS / budget.trial) ** lag)
 
 
 def entrants(budget: Budget, parts: Parts, has_searched: Array, survey: Survey, best: Entry) -> Array:

@@ -23,6 +23,7 @@ from jaxvr.conditioning.pieces import Pieces
 from jaxvr.proposals.tuned import SHIFT, Tuned
 from jaxvr.results import Status, flag
 from jaxvr.tuning import race
+from jaxvr.tuning.adapt import LEAST_ROUNDS
 from jaxvr.tuning.budget import Budget
 from jaxvr.tuning.chains import Chains, run_chains
 from jaxvr.tuning.check import log_heights
@@ -44,7 +45,6 @@ from jaxvr.tuning.targets import UNEVEN, Mean, Target
 from jaxvr.tuning.trials import Trial
 
 _MOST_SPENT = 5 / 16  # of the calls, unless the target is rare. An error then grows by under a quarter
-_LEAST_ROUNDS = 3  # of adaptation, for a search to be worth starting
 _POINTS_KEPT = 1024
 
 
@@ -276,7 +276,7 @@ def _needs_a_search(setting: _Setting, trial: Trial, spent: Array) -> Array:
     else:
         may_be_furthest = is_beyond_the_probes & ((goal.half_widths(trial) == 0) | ~trial.sizes.any())
         is_needed = is_poor[xp.argmax(xp.where(may_be_furthest, np.inf, goal.shortfalls(trial)))]
-    least = budget.chains * budget.steps + _LEAST_ROUNDS * budget.draws
+    least = budget.chains * budget.steps + LEAST_ROUNDS * budget.draws
     return is_needed & (least < setting.calls_left_to_search(spent))
 
 
