@@ -98,6 +98,11 @@ def stop_gradient(tree: T) -> T:
     return tree if namespace(tree) is np else lax.stop_gradient(tree)
 
 
+def without_derivatives(tree: T) -> T:
+    """Return a tree whose traced leaves are held. Under `grad` alone they are then concrete."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`where` over two pytrees of one structure."""
     xp = namespace(condition, if_true, if_false)

@@ -38,10 +38,10 @@ def boundaries_of(f: Callable[[Array], Any], most: int | None) -> tuple[Array, A
     if not _has_slope(with_slope, zero, *terms):  # then only its jumps are found
         with_slope = lambda z, *terms: jnp.stack([value := function(z, *terms), jnp.zeros_like(value)])
     margins = Margins(with_slope, zero, *terms)
-    if not margins.crossable:
+    if not margins.roles.crossable:
         return real(np.zeros(0)), jnp.asarray(True)
     fixed, grid = lax.stop_gradient(terms), scan_grid()
-    at = jax.jit(lambda z: margins.with_signature(margins.crossable, z, *fixed))
+    at = jax.jit(lambda z: margins.with_signature(margins.roles.crossable, z, *fixed))
     signatures = jax.vmap(at)(grid)[1]
     is_ahead = lambda walk: (grid > walk.place) & (signatures != walk.signature)
     # Rounding may move a root, so its two sides are read this far from it.
@@ -76,13 +76,13 @@ def boundaries_of(f: Callable[[Array], Any], most: int | None) -> tuple[Array, A
         has_lost = walk.has_lost_a_jump | (is_jump & is_full)
         return _Walk(root + sides[1], signature, walk.changes + 1, roots, worths, are_jumps, has_lost)
 
-    zeros = real(np.zeros(most or min(2 * margins.count, _USUAL_ROOTS)))
+    zeros = real(np.zeros(most or min(2 * margins.count(margins.roles.crossable), _USUAL_ROOTS)))
     first = _Walk(grid[0], signatures[0], jnp.int32(0), zeros + np.inf, zeros, zeros > 0, jnp.asarray(False))
     goes_on = lambda walk: is_ahead(walk).any() & (walk.changes < _MOST_CHANGES) & ~walk.has_lost_a_jump
     walk = lax.while_loop(goes_on, to_next_change, first)
 
     is_found = walk.roots < np.inf
-    margin = lambda z: margins.across(margins.crossable, z + sides, real(1), *terms)[1].margins[0].mean()
+    margin = lambda z: margins.across(margins.roles.crossable, z + sides, real(1), *terms)[1].margins[0].mean()
     roots = moving_with(jax.vmap(margin), jnp.where(is_found, walk.roots, 0))
     return jnp.where(is_found, roots, np.inf), ~is_ahead(walk).any() & ~walk.has_lost_a_jump
 

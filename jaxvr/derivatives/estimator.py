@@ -33,10 +33,11 @@ from jaxvr.engine.rounds import Piloted
 from jaxvr.engine.run import run
 from jaxvr.engine.schedule import Request
 from jaxvr.inputs import as_space
+from jaxvr.jumps import refusal_message, unseen_jump_message
 from jaxvr.moments.record import Record
 from jaxvr.moments.summary import Summary
 from jaxvr.proposals import Proposal, SelfNormalized, Substitute
-from jaxvr.results import Estimate, Plan, Status, flag
+from jaxvr.results import Estimate, Plan, Status, flag, warn
 from jaxvr.results.errors import Errors
 from jaxvr.samplers import IID, Sampler
 from jaxvr.tracing import Traced, compiled, trace
@@ -170,9 +171,13 @@ def sensitivities(
     model = Differentiated(by_likelihood if is_by_likelihood else pathwise, argnums, order)
     direct = replace(plain, model=plain.model.derived(pathwise, plain.space, function, None, (), args))
     first = Terms(replace(direct, controls=None), None if is_by_likelihood else space_of, argnums)
-    terms = [first.prepared(bound)]
+    orders_terms = [first]
     if order == 2:
-        terms.append(Terms(derived(model._replace(order=1), held=held), None, argnums, 2).prepared(bound))
+        orders_terms.append(Terms(derived(model._replace(order=1), held=held), None, argnums, 2))
+    least_draws = request.n if request.tolerance is None else 1
+    for own in orders_terms:
+        status |= flag(Status.DISCONTINUOUS, _has_lost_jump(own, bound, least_draws, method == "pathwise"))
+    terms = [own.prepared(bound) for own in orders_terms]
     # The highest derivative gets its boundary term. What is left out must be zero.
     added = None if method == "pathwise" and threshold is None else terms.pop()
     for left_out in filter(None, terms):
@@ -185,6 +190,18 @@ def sensitivities(
     review = None if added is None else Partial(_with_lost_jumps)
     whole = run(problem, request, plan, controls, piloted._replace(status=status, review=review))
     return Sensitivities._from_whole(whole)._warn()
+
+
+def _has_lost_jump(terms: Terms, proposal: Proposal | None, draws: int, is_pathwise: bool) -> Array:
+    """Return whether the model has a moving jump that no decision explains. A warning names the operation."""
+    reading = terms.reading(proposal)
+    if reading.refused and not is_pathwise:
+        warn(refusal_message(reading.refused))
+        return np.array(True)
+    is_lost = terms.has_unseen_jump(proposal, draws)
+    if not is_traced(is_lost) and is_lost:
+        warn(unseen_jump_message(reading.checked + reading.refused))
+    return is_lost
 
 
 def _for_an_event(

@@ -15,6 +15,7 @@ from jaxvr._support.arrays import float_dtype
 from jaxvr._support.pytree import replace
 from jaxvr.inputs import InputSpace
 from jaxvr.tracing import Traced
+from jaxvr.tracing.reading import primitive_names
 
 _REFUSALS = (TypeError, ValueError, NotImplementedError)
 Args = tuple[Any, ...]
@@ -96,7 +97,9 @@ class Differentiated(NamedTuple):
 
 def _error_of(function: Callable[..., Any], args: list[Any]) -> Exception | None:
     try:
-        jax.eval_shape(function, *args)
+        traced = jax.make_jaxpr(function)(*args)
     except _REFUSALS as error:
         return error
+    if "custom_lin" in primitive_names(traced):  # JAX would refuse it only when it compiles
+        return TypeError("A custom_vjp has no forward mode, and a while_loop has no reverse mode.")
     return None

@@ -1,6 +1,6 @@
 """The boundary terms of a model's derivatives, draw by draw, as further columns of a run."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from jaxvr._support.pytree import pytree, replace, static
 from jaxvr._support.threefry import for_purpose
 from jaxvr.derivatives.models import Args, with_chosen
 from jaxvr.engine.problem import Problem, each_point
-from jaxvr.jumps import Boundary, Integrand, uniforms_for
-from jaxvr.jumps.lines import Directions
+from jaxvr.jumps import Boundary, Integrand, has_unseen_jump, uniforms_for
+from jaxvr.jumps.directions import Directions
 from jaxvr.proposals import Proposal
 from jaxvr.samplers import Block
 from jaxvr.samplers.iid import random_normals
@@ -21,6 +21,12 @@ from jaxvr.tracing import Traced, compiled, type_of
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
 _DRAWS_OF_A_CHECK, _CHUNK_OF_A_CHECK = 2048, 256
+
+
+class Reading(NamedTuple):
+    calls: int  # of the model, that one draw's terms are worth. It is 0 if there are none
+    checked: list[str]  # operations that may jump, and whose values decide
+    refused: list[str]  # discrete choices that cannot be followed
 
 
 @pytree
@@ -35,39 +41,53 @@ class Terms:
     calls: int = static(default=1)  # of the model, that one draw's terms are worth
     directions: Directions | None = None
 
-    def prepared(self, proposal: Proposal | None) -> "Terms | None":
-        """Ready for a run with this bound proposal; or None, if the model has no jump that moves."""
+    def reading(self, proposal: Proposal | None) -> Reading:
+        """Return what the model's trace shows, with this bound proposal."""
         leaves, structure = jax.tree.flatten((self, proposal))
 
         @library_settings()
-        def count(own: Terms, proposal: Proposal | None) -> int:
+        def read() -> Reading:
             found = []
-            jax.eval_shape(lambda own, proposal: found.append(own._boundary(proposal).calls), own, proposal)
+
+            def note(own: Terms, proposal: Proposal | None) -> None:
+                boundary = own.boundary(proposal)
+                found.append(Reading(boundary.calls, boundary.roles.checked, boundary.roles.refused))
+
+            jax.eval_shape(note, self, proposal)
             return found[0]
 
-        case = ("boundary", structure, *map(type_of, leaves))
-        if not (calls := self.problem.model.program.memo(case, lambda: count(self, proposal))):
+        return self.problem.model.program.memo(("boundary", structure, *map(type_of, leaves)), read)
+
+    def prepared(self, proposal: Proposal | None) -> "Terms | None":
+        """Ready for a run with this bound proposal; or None, if the model has no jump that moves."""
+        if not (calls := self.reading(proposal).calls):
             return None
         return replace(self, calls=calls, directions=_directions(self, proposal))
 
+    def has_unseen_jump(self, proposal: Proposal | None, draws: int) -> Array:
+        """Return whether the model's values show a moving jump that these terms leave out."""
+        return has_unseen_jump(_Proposed(self, proposal), self.problem.check(draws))
+
     def __call__(self, proposal: Proposal | None, z: Array, uniforms: Array) -> Array:
         """For one draw: a zero for each value, the terms of each derivative, and a zero for each control."""
-        boundary, outputs = self._boundary(proposal), self.problem.model.outputs
+        boundary = self.boundary(proposal)
+        outputs = self.problem.model.outputs
 
         def term(*chosen: Any) -> Any:
             zeros = boundary.term(jax.tree.leaves(chosen), self.directions, z, uniforms, self.problem)[0]
             return outputs.unflatten(zeros + jnp.zeros(outputs.size))
 
         chosen = self._chosen()
-        is_reverse = outputs.size < len(flattened(chosen)) and not boundary.needs_forward_mode
-        terms = flattened((jax.jacrev if is_reverse else jax.jacfwd)(term, range(len(chosen)))(*chosen))
-        values = outputs.size // (1 if self.order == 1 else 1 + len(flattened(chosen)))
+        size = len(flattened(chosen))
+        mode = jax.jacrev if outputs.size < size or boundary.roles.has_reverse_rule else jax.jacfwd
+        terms = flattened(mode(term, range(len(chosen)))(*chosen))
+        values = outputs.size // (1 if self.order == 1 else 1 + size)
         return jnp.pad(terms, (values, self.controls))
 
     def _chosen(self) -> Args:
         return tuple(self.problem.model.args[-1][index] for index in self.argnums)
 
-    def _boundary(self, proposal: Proposal | None) -> Boundary:
+    def boundary(self, proposal: Proposal | None) -> Boundary:
         (leaves, structure), problem = jax.tree.flatten(self._chosen()), self.problem
 
         def integrand_at(leaves: list[Array]) -> Integrand:
@@ -83,23 +103,28 @@ class Terms:
         return Boundary(integrand_at, leaves)
 
 
+@pytree
+class _Proposed:
+    terms: Terms
+    proposal: Proposal | None
+
+    def boundary(self) -> Boundary:
+        return self.terms.boundary(self.proposal)
+
+
 def _directions_of(terms: Terms, proposal: Proposal | None) -> Directions | None:
-    return terms._boundary(proposal).directions(jax.tree.leaves(terms._chosen()), terms.problem.key_data)
+    return terms.boundary(proposal).directions(jax.tree.leaves(terms._chosen()), terms.problem.key_data)
 
 
 def _has_jump(terms: Terms, proposal: Proposal | None) -> Array:
-    boundary, leaves = terms._boundary(proposal), jax.tree.leaves(terms._chosen())
+    boundary, leaves = terms.boundary(proposal), jax.tree.leaves(terms._chosen())
     generator, dim = np.random.default_rng(0), terms.problem.space.dim + (proposal or Proposal())._extra
-    # Irregular, so that the moves of two parameters do not cancel.
-    moves = [generator.uniform(1, 2, jnp.shape(leaf)).astype(jnp.result_type(leaf)) for leaf in leaves]
     key_data = for_purpose(terms.problem.key_data, "check for jumps")
 
     def meets(draw: tuple[Array, Array]) -> Array:
         term = lambda leaves: boundary.term(leaves, terms.directions, *draw)
-        if boundary.needs_forward_mode:
-            _, slopes, jumps = jax.jvp(term, (leaves,), (moves,), has_aux=True)
-            return jumps & jnp.any(slopes != 0)
         zeros, pull_back, jumps = jax.vjp(term, leaves, has_aux=True)
+        # Irregular, so that the jumps of two outputs do not cancel.
         mixture = generator.uniform(1, 2, zeros.shape).astype(zeros.dtype)
         return jumps & jnp.any(flattened(pull_back(mixture)) != 0)
 

@@ -21,7 +21,7 @@ from jaxvr.engine.hosted import Source
 from jaxvr.engine.intake import models_of
 from jaxvr.engine.model import Model
 from jaxvr.inputs import InputSpace, as_space
-from jaxvr.jumps import Integrand
+from jaxvr.jumps import Check, Integrand
 from jaxvr.moments.tally import Tally
 from jaxvr.proposals import Proposal
 from jaxvr.tracing import compiled
@@ -48,6 +48,7 @@ class Problem:
     baseline: Array | None = None  # taken from the values before they are weighted
     log_density: Model | None = None  # the target of self-normalised weights
     is_pathwise: bool = static(default=False)  # a derivative of the run leaves the boundary term out
+    checks_values: bool = static(default=False)  # its derivative looks for unseen jumps in any model
     # For outputs that are derivatives: a pytree that gives a draw's boundary terms (`derivatives/terms.py`).
     boundary: Any = None
     pieces: Pieces | None = None  # if given, a draw's values are averages along a line
@@ -170,7 +171,7 @@ class Problem:
         """The extremes of the model's margins, as a function of one draw's normals."""
         function = lambda point: self.model(self.space.from_normal(point), self.platform == "cpu")
         margins = Margins(function, np.zeros(self.space.dim, float_dtype()))
-        return (lambda point: point[:0]) if margins.needs_forward_mode else margins.extremes
+        return (lambda point: point[:0]) if margins.roles.has_while_loop else margins.extremes
 
     def margin_count(self) -> int:
         def count() -> int:
@@ -206,6 +207,10 @@ class Problem:
             return jnp.exp(log_weight) * values
 
         return Integrand(self.space, proposal or Proposal(), summands, self.log_offset is not None)
+
+    def check(self, draws: int) -> Check:
+        """Return how to look for unseen jumps in the model, for a run of at least so many `draws`."""
+        return Check(self.key_data, self.space.dim, self.width, draws, is_delicate=self.has_callback)
 
     def is_valid(self, proposal: Proposal | None = None) -> Array | np.bool_:
         """Whether the parameters of the inputs, and of a bound proposal, are possible."""

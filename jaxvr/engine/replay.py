@@ -13,14 +13,17 @@ from jax.flatten_util import ravel_pytree
 
 from jaxvr._support.arrays import Array, assign, library_settings
 from jaxvr._support.linalg import matmul
-from jaxvr._support.pytree import replace
+from jaxvr._support.pytree import pytree, replace, static
 from jaxvr._support.unknown import motion, unknown_product
 from jaxvr.engine.batching import Moved, moving_leaves
 from jaxvr.engine.fixed_points import at_its_mean, can_fix_points, second_moments_of, tilted_chunk
+from jaxvr.engine.problem import Problem
 from jaxvr.engine.sweep import Sweep, add_chunks
-from jaxvr.jumps import Boundary, Integrand, moving_places, slopes_of
+from jaxvr.jumps import Boundary, Integrand, has_unseen_jump, moving_places, refusal_message, slopes_of
 from jaxvr.moments.chunks import Chunk, add, linear_part
 from jaxvr.moments.tally import Tally, Totals
+from jaxvr.proposals import Proposal
+from jaxvr.tracing.stacks import in_small_stacks
 
 Leaves = list[Array]
 
@@ -54,12 +57,63 @@ def _replay(axes: tuple[str, ...], most: int, primals: Any, tangents: Any) -> tu
     return tally, replace(jax.tree.map(jnp.zeros_like, tally), sums=sums, batches=batches)
 
 
+@pytree
+class Moving:
+    """A problem, some of whose leaves are differentiated, with its bound proposal."""
+
+    problem: Problem
+    proposal: Proposal | None
+    moved: Moved = static()
+
+    def boundary(self) -> Boundary:
+        def integrand_at(leaves: Leaves) -> Integrand:
+            return self.moved.put(self.problem, leaves).integrand(self.proposal)
+
+        return Boundary(integrand_at, self.moved.taken(self.problem))
+
+
+@pytree
+class _MovingSweep:
+    """A sweep, some of whose leaves are differentiated. If `first` ones were already, it is their slopes."""
+
+    sweep: Sweep
+    tally: Tally
+    moved: Moved = static()
+    first: Moved | None = static(default=None)
+
+    def integrand_at(self, leaves: Leaves) -> Integrand:
+        sweep = self.moved.put(self.sweep, leaves)
+        if (first := self.first) is None:
+            return _integrand(sweep, self.tally)
+        return slopes_of(lambda leaves: _integrand(first.put(sweep, leaves), self.tally), first.taken(sweep))
+
+    def boundary(self) -> Boundary:
+        return Boundary(self.integrand_at, self.moved.taken(self.sweep))
+
+
+def _accepted(boundary: Boundary) -> Boundary:
+    if boundary.roles.refused:
+        raise TypeError(refusal_message(boundary.roles.refused))
+    return boundary
+
+
+def _doubt(subject: _MovingSweep, boundary: Boundary, most: int, direction: Array) -> Array | float:
+    """Return a tangent that is NaN if the model's values show a jump that the boundary term leaves out."""
+    sweep = subject.sweep
+    if not (boundary.roles.checked or sweep.problem.checks_values):
+        return 0.0
+    check = sweep.problem.check(most * sweep.size)._replace(dim=boundary.dim)
+    return unknown_product(direction, has_unseen_jump(subject, check)).sum()
+
+
 def _holds_points(sweep: Sweep, proposal_tangent: Any, tally: Tally) -> bool:
     """Return whether the points stay where they are as the proposal moves, so that none crosses a jump."""
     if sweep.proposal is None or sweep.problem.is_pathwise:
         return False
     # A discrete input's boundary term does not allow for a proposal that moves.
     if any(dist is not None and dist._is_discrete for dist in sweep.problem.space.dists):
+        return True
+    if any(model.program.draws_counts for model in sweep.problem.models):
         return True
     moved, leaves, _ = moving_leaves(sweep.proposal, proposal_tangent)
     if not leaves or not can_fix_points(sweep):
@@ -80,16 +134,24 @@ class _Replay(NamedTuple):
         moved, leaves, directions = moving_leaves(sweep, tangent)
         if not leaves:
             return self._zeros()
-        chunk_at, needs_forward_mode = _with_boundary(functools.partial(moved.put, sweep), leaves, self.tally)
-        derivative = _by_columns if needs_forward_mode else _jvp
-        sums, batches = derivative(functools.partial(self._sums, chunk_at), leaves, directions)
+        rebuilt = functools.partial(moved.put, sweep)
         if sweep.problem.is_pathwise:
-            return sums, batches
+            return _jvp(functools.partial(self._sums, _plain_chunks(rebuilt)), leaves, directions)
+        subject = _MovingSweep(sweep, self.tally, moved)
+        boundary = _accepted(subject.boundary())
+        chunk_at = _chunks_with_boundary(rebuilt, leaves, boundary) if boundary else _plain_chunks(rebuilt)
+        # An opened loop is the boundary term's own. The draws still pass through its adjoint.
+        is_forward = boundary and boundary.roles.has_while_loop and not boundary.roles.has_opened_adjoint
+        derivative = _by_columns if is_forward else _jvp
+        summed = functools.partial(self._sums, chunk_at)
+        sums, batches = in_small_stacks(lambda: derivative(summed, leaves, directions), sweep)
 
         def kinks(direction: Array) -> Array:
             return jnp.sum(_kinks(self.most, moved, sweep, self.tally, self.numbers) * direction, axis=1)
 
-        return _with_deviations(sums, jax.checkpoint(kinks)(ravel_pytree(directions)[0]), self.tally), batches
+        direction, _ = ravel_pytree(directions)
+        added = jax.checkpoint(kinks)(direction) + _doubt(subject, boundary, self.most, direction)
+        return _with_deviations(sums, added, self.tally), batches
 
     def through_weights(self, sweep: Sweep, proposal_tangent: Any) -> tuple[Array, Array | None]:
         """Find how the errors change with the proposal, at fixed points; or else mark that as unknown."""
@@ -126,16 +188,15 @@ class _Replay(NamedTuple):
         return _summed(of_chunk, self._zeros(), self.most, self.numbers)
 
 
-def _with_boundary(
-    rebuilt: Callable[[Leaves], Sweep], leaves: Leaves, tally: Tally
-) -> tuple[Callable[[Leaves, Array], Chunk], bool]:
-    """Return the chunks as a function of the moving leaves, and whether only forward mode can pass it."""
+def _plain_chunks(rebuilt: Callable[[Leaves], Sweep]) -> Callable[[Leaves, Array], Chunk]:
+    return lambda moved, number: rebuilt(moved).chunk(number)
+
+
+def _chunks_with_boundary(
+    rebuilt: Callable[[Leaves], Sweep], leaves: Leaves, boundary: Boundary
+) -> Callable[[Leaves, Array], Chunk]:
+    """Return the chunks, with each draw's boundary term, as a function of the moving leaves."""
     sweep = rebuilt(leaves)
-    boundary = None
-    if not sweep.problem.is_pathwise:
-        boundary = Boundary(lambda moved: _integrand(rebuilt(moved), tally), leaves)
-    if not boundary:
-        return lambda moved, number: rebuilt(moved).chunk(number), False
     directions = boundary.directions(leaves, sweep.problem.key_data)
 
     def chunk_at(moved: Leaves, number: Array) -> Chunk:
@@ -150,7 +211,7 @@ def _with_boundary(
             unknown=unknown_product(terms, is_jump),
         )
 
-    return chunk_at, boundary.needs_forward_mode
+    return chunk_at
 
 
 def _integrand(sweep: Sweep, tally: Tally) -> Integrand:
@@ -177,12 +238,11 @@ def _kinks_rule(most: int, first: Moved, primals: Any, tangents: Any) -> tuple[A
         # A discrete input's term tries its neighbouring values, but `slopes_of` takes only normals.
         return zeros, (zeros + np.nan) * ravel_pytree(directions)[0].sum().astype(zeros.dtype)
 
-    def integrand_at(leaves: Leaves) -> Integrand:
-        moved = second.put(sweep, leaves)
-        return slopes_of(lambda leaves: _integrand(first.put(moved, leaves), tally), first.taken(moved))
-
-    if not (boundary := Boundary(integrand_at, leaves)):
-        return zeros, zeros
+    subject = _MovingSweep(sweep, tally, second, first)
+    boundary = _accepted(subject.boundary())
+    doubt = (zeros + _doubt(subject, boundary, most, ravel_pytree(directions)[0])).astype(zeros.dtype)
+    if not boundary:
+        return zeros, doubt
     lines = boundary.directions(leaves, sweep.problem.key_data)
     fixed = lax.stop_gradient(sweep)
 
@@ -196,7 +256,7 @@ def _kinks_rule(most: int, first: Moved, primals: Any, tangents: Any) -> tuple[A
 
         return _summed(of_chunk, jnp.zeros_like(zeros), most, numbers)
 
-    return zeros, (_by_columns if boundary.needs_forward_mode else _jvp)(sums_of, leaves, directions)
+    return zeros, doubt + _jvp(sums_of, leaves, directions)
 
 
 def _with_deviations(sums: Array, added: Array, tally: Tally) -> Array:

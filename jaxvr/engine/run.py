@@ -13,6 +13,7 @@ from jaxvr.engine.problem import Problem
 from jaxvr.engine.progress import ProgressBar, so_far
 from jaxvr.engine.rounds import NO_PILOT, Piloted, Run
 from jaxvr.engine.schedule import Request, lengths
+from jaxvr.engine.soundness import with_checked_derivative
 from jaxvr.engine.traced import run_traced
 from jaxvr.results import Count, Estimate, Plan, Status
 
@@ -41,7 +42,7 @@ def run(
     elif request.progress:
         raise TypeError("progress=True cannot run under jit, vmap or grad. Call the estimator directly.")
     else:
-        result = run_traced(whole)
+        result = run_traced(with_checked_derivative(whole))
     if problem.space.taken is None:
         return result
     draws = {"draws_taken_over": problem.space.taken, "draws_left_out": problem.space.left_out}

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxvr._support import cotangents
 from jaxvr._support.arrays import Array, finite_or_zero, namespace
 from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import pytree, replace, static
@@ -170,7 +171,10 @@ def add_chunks(sweep: Sweep, tally: Tally, numbers: Array) -> Tally:
 
 
 def _at(problem: Problem, x: Any) -> Chunk:
-    (values, overran), log_weights, perturbations = each_point(problem.values, x), None, None
+    (entered, entered_x), token = cotangents.enter((problem, x))
+    values, overran = each_point(entered.values, entered_x)
+    values = cotangents.leave(values, token)
+    log_weights = perturbations = None
     if (target := problem.log_density) is not None:
         log_weights = each_point(lambda x: target(x).sum() - problem.space.log_prob(x), x)
     if problem.may_be_coarse:

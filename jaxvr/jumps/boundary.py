@@ -1,7 +1,7 @@
 """The boundary term of each draw, as a zero whose derivative in the parameters is that term."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jax import lax
 from jaxvr._support.arrays import Array, float_dtype, library_settings
 from jaxvr._support.kernels import materialize
 from jaxvr._support.threefry import for_purpose, threefry
-from jaxvr.jumps import neighbours
-from jaxvr.jumps.integrand import Integrand
-from jaxvr.jumps.lines import PILOT_PAIRS, Directions, Lines, Parameters
+from jaxvr.jumps import counts, neighbours
+from jaxvr.jumps.directions import Directions
+from jaxvr.jumps.integrand import Integrand, Parameters, Term
+from jaxvr.jumps.lines import PILOT_PAIRS, Lines
 from jaxvr.jumps.search import halvings
 from jaxvr.samplers import Block
 from jaxvr.samplers.iid import random_normals
@@ -25,39 +26,68 @@ _WEYL_STEPS = (np.sqrt([3, 2, 5, 7, 11, 13]) % 1 * 2**32).astype(np.uint32)[:, N
 _WIDEST_PAIR = 3.0  # deviations, so that some of the pilot's pairs straddle a rare boundary
 
 
+class Beside(NamedTuple):
+    """An integrand near one draw, whose seeds and discrete inputs stay as they are."""
+
+    integrand: Integrand
+    margins: Margins
+    point_at: Callable[[Array], Array]
+    base: tuple[Array, ...]  # the arguments of the margins at that draw
+
+    def outputs(self, z: Array) -> Array:
+        _, log_weight, counts, *_ = self.base
+        return self.integrand.at(self.point_at(z), log_weight, counts)
+
+    def watched(self, z: Array, parameters: Parameters) -> Array:
+        """Return the outputs and some margins, with every decision made as at that draw."""
+        _, log_weight, counts, *_ = self.base
+        return self.margins.beside(self.base, (self.point_at(z), log_weight, counts, *parameters))
+
+
 class Boundary:
     """It is false if the integrand has no jump that moves. It lives within one trace."""
 
     def __init__(self, integrand_at: Callable[[Parameters], Integrand], parameters: Parameters) -> None:
-        integrand, zero = integrand_at(parameters), np.zeros((), float_dtype())
+        integrand = integrand_at(parameters)
+        zero = np.zeros((), float_dtype())
         point = np.zeros(integrand.space.dim, float_dtype())
         point_moves = has_derivative(lambda at: integrand_at(at).component(zero).place(point), parameters)
-        margins = Margins(
+        self._margins = Margins(
             lambda point, log_weight, counts, *at: integrand_at(list(at)).at(point, log_weight, counts),
             *(point, zero, point, *parameters),
             parameters=range(2, 2 + len(parameters)),
             point_moves=point_moves,
         )
-        self._integrand_at, self._lines = integrand_at, Lines(integrand_at, margins, point_moves)
-        self._may_be_blind = bool(integrand.space.seeds and margins.moving)
+        self.dim = integrand.space.dim
+        self.parameters = parameters
+        self.roles = self._margins.roles
+        self._integrand_at = integrand_at
+        self._lines = Lines(integrand_at, self._margins, point_moves)
+        self._has_lines = bool(self.roles.jumping) and not self.roles.refused
+        self._may_be_blind = bool(integrand.space.seeds and self.roles.moving)
         self._discrete = neighbours.moving_places(integrand_at, parameters)
 
     def __bool__(self) -> bool:
         return self.calls > 0
 
     @property
-    def needs_forward_mode(self) -> bool:
-        return bool(self._lines.margins.jumping) and self._lines.margins.needs_forward_mode
-
-    @property
     def calls(self) -> int:
         """Roughly, the calls of the model that one draw's term is worth. It is 0 if there is no term."""
-        of_lines = (halvings() + 28) * bool(self._lines.margins.jumping) + 4 * self._may_be_blind
-        return of_lines + 8 * len(self._discrete)
+        of_lines = (halvings() + 28) * self._has_lines + 4 * self._may_be_blind
+        return of_lines + 8 * len(self._discrete) + 2 * counts.tried(self._margins)
+
+    def beside(self, z: Array, seeds: Array, uniform: Array) -> Beside:
+        """Return the integrand near a draw. `uniform` chooses a component of the proposal."""
+        integrand = self._integrand_at(self.parameters)
+        place = integrand.component(uniform).place
+        point = integrand.with_seeds_of(seeds, place(z))
+        is_fixed = integrand.is_seed() | integrand.is_discrete()
+        base = (point, jnp.zeros((), point.dtype), integrand.counts_at(point), *self.parameters)
+        return Beside(integrand, self._margins, lambda z: jnp.where(is_fixed, point, place(z)), base)
 
     def directions(self, parameters: Parameters, key_data: Array) -> Directions | None:
         """For the lines of a run, from a few draws of their own."""
-        if not self._lines.margins.jumping:
+        if not self._has_lines:
             return None
         parameters = lax.stop_gradient(parameters)
         dim = self._integrand_at(parameters).space.dim
@@ -78,21 +108,22 @@ class Boundary:
 
         Its second derivative is NaN at such a jump, in the parameters or in anything else that is `given`.
         """
-        fixed, parts = self._integrand_at(lax.stop_gradient(parameters)), []
+        fixed = self._integrand_at(lax.stop_gradient(parameters))
         own = z[fixed.proposal._extra :]  # a line chooses its component afresh
+        parts = []
         if directions is not None:
             parts.append(self._lines.term(parameters, directions, own, uniforms))
+        if self.roles.counts:
+            parts.append(counts.term(self._integrand_at, self._margins, parameters, own, uniforms))
         dists = neighbours.with_neighbours(self._integrand_at(parameters))
         parts += [neighbours.term(fixed, place, dists[place], z, uniforms) for place in self._discrete]
         floats = [x for x in jax.tree.leaves((parameters, given)) if jnp.result_type(x).kind == "f"]
         witness = sum(map(jnp.sum, floats), jnp.zeros((), z.dtype))
         if self._may_be_blind:  # the NaN must reach every parameter
             is_blind = self._lines.is_blind(parameters, own, uniforms)
-            parts.append((jnp.where(is_blind, np.nan, 0)[None, None], witness[None], is_blind))
-        jumps = jnp.stack([has_jump for *_, has_jump in parts]).any()
-        terms = (
-            _slopes(lax.stop_gradient(factors), margins, witness, jumps) for factors, margins, _ in parts
-        )
+            parts.append(Term(jnp.where(is_blind, np.nan, 0)[None, None], witness[None], is_blind))
+        jumps = jnp.stack([part.has_jump for part in parts]).any()
+        terms = (_slopes(lax.stop_gradient(part.coefficients), part.margins, witness, jumps) for part in parts)
         return sum(terms, jnp.zeros((), z.dtype)), jumps
 
 

@@ -16,6 +16,16 @@ from jaxvr.proposals import Proposal
 from jaxvr.proposals.base import Component
 from jaxvr.tracing.reading import primitive_names
 
+Parameters = list[Array]
+
+
+class Term(NamedTuple):
+    """Part of one draw's boundary term: the coefficients times the derivatives of the margins."""
+
+    coefficients: Array  # a row for each summand, and a column for each margin
+    margins: Array
+    has_jump: Array  # the draw met a true jump, and not just a kink
+
 
 class Integrand(NamedTuple):
     """A draw is a vector z of standard normals. The proposal moves it to a point, which gives the inputs."""
@@ -59,6 +69,11 @@ class Integrand(NamedTuple):
         is_held = np.repeat(self._are_held(), [math.prod(shape) for shape in self.space.shapes])
         return np.flatnonzero(~(is_held | self.is_seed()))
 
+    def is_discrete(self) -> np.ndarray:
+        """Return which coordinates are those of discrete inputs that have a boundary term of their own."""
+        has_term = [dist is not None and dist._has_neighbours for dist in self.proposal._kept(self.space)]
+        return np.repeat(has_term, [math.prod(shape) for shape in self.space.shapes])
+
     def _are_held(self) -> list[bool]:
         is_count = lambda dist: dist is not None and dist._has_neighbours and dist._is_whole
         return [self.proposal._is_elementwise and is_count(dist) for dist in self.proposal._kept(self.space)]
@@ -85,7 +100,8 @@ def slopes_of(integrand_at: Callable[[Any], Integrand], parameters: Any) -> Inte
             return integrand.summands(x, log_weight + own)
 
         traced, outputs = jax.make_jaxpr(at, return_shape=True)(flat)
-        is_reverse = outputs.size < flat.size and "while" not in primitive_names(traced)
+        names = primitive_names(traced)
+        is_reverse = "custom_vjp_call" in names or (outputs.size < flat.size and "while" not in names)
         return (jax.jacrev if is_reverse else jax.jacfwd)(at)(flat).ravel()
 
     space, proposal, _, needs_weight = integrand_at(parameters)

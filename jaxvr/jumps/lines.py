@@ -1,9 +1,8 @@
 """The boundary term of one draw, from a line through it.
 
-Where a margin g crosses its cut, the derivative of a mean gains E[δ(g) · ∂g/∂θ · jump]. Let u be a random
-unit vector, M = E[uuᵀ] and n = ∇g. A line along u that crosses at t then estimates that by
-jump · φ(t) · (n·u) / (nᵀMn) · ∂g/∂θ, where the jump is in the direction of u. The weight stays bounded even
-where the line grazes the boundary, and any law of u whose M has full rank leaves no bias.
+Where a margin g crosses its cut, the derivative of a mean gains E[δ(g) · ∂g/∂θ · jump]. A line along a random
+unit vector u that crosses at t estimates that by jump · φ(t) · w · ∂g/∂θ, where the jump is in the direction
+of u. `directions.py` has the law of u, and the factor w.
 """
 
 import math
@@ -18,35 +17,52 @@ from jax import lax
 from jaxvr._support.arrays import Array, finite_or_zero
 from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import matmul, safe_divide, unit
-from jaxvr.jumps.integrand import Integrand
-from jaxvr.jumps.search import bracket
+from jaxvr.jumps.directions import ByGradient, ByProbes, Directions, is_axis
+from jaxvr.jumps.integrand import Integrand, Parameters, Term
+from jaxvr.jumps.motion import motion_of
+from jaxvr.jumps.search import Bracket, bracket
+from jaxvr.proposals.base import Component
 from jaxvr.tracing.margins import Flips, Margins
+from jaxvr.tracing.reading import primitive_names
 
 PILOT_PAIRS = 32
-_LEAST_SHARE = 0.05  # of each kind of direction
 _LEEWAY = 8  # on how far a margin can change across a bracket without itself having jumped
-Parameters = list[Array]
+_EARLY_DRAWS = 8  # the chance of the axis of a loop's draw has halved after so many
+_MOST_FORWARD = 16  # coordinates whose gradient is found in forward mode
 
 
-class Directions(NamedTuple):
-    """The law of u: the normal of a margin at a pilot draw, or else one of the coordinates' axes."""
+class _Line(NamedTuple):
+    """The line through a draw. Its places are measured from its foot, the point nearest the origin."""
 
-    normals: Array  # rows
-    axis_share: Array
+    integrand: Integrand
+    component: Component
+    z: Array
+    u: Array
+    foot: Array
+    moved: Callable[[Array], Array]  # from a place to the proposal's point
+    counts: Array
 
-    def draw(self, uniform: Array, axes: np.ndarray) -> Array:
-        share, dim = self.axis_share, self.normals.shape[1]
-        entry = lambda table, at: jnp.take(table, (at * len(table)).astype(np.int32), axis=0, mode="clip")
-        axis = np.arange(dim) == entry(axes, uniform / share)
-        return jnp.where(uniform < share, axis, entry(self.normals, safe_divide(uniform - share, 1 - share)))
+    @staticmethod
+    def through(z: Array, u: Array, integrand: Integrand, uniform: Array) -> "_Line":
+        component = integrand.component(uniform)
+        foot = z - matmul(z, u) * u
+        moved = component.along(foot, u)
+        counts = materialize(lambda: integrand.counts_at(moved(jnp.zeros((), z.dtype))))
+        return _Line(integrand, component, z, u, foot, moved, counts)
 
-    def factor(self, normal: Array, u: Array, axes: np.ndarray) -> Array:
-        """(n·u) / (nᵀMn), without underflow."""
-        size = jnp.max(jnp.abs(normal))
-        n = safe_divide(normal, size)
-        along_axes = jnp.sum(n**2, where=np.isin(np.arange(len(n)), axes)) / len(axes)
-        spread = (1 - self.axis_share) * jnp.mean(matmul(self.normals, n) ** 2) + self.axis_share * along_axes
-        return safe_divide(matmul(n, u), spread * size)
+    def point(self, place: Array) -> Array:
+        return self.integrand.with_seeds_of(self.z, self.moved(place))
+
+    def without_seeds(self, step: Array) -> Array:
+        return self.integrand.with_seeds_of(jnp.zeros((), self.z.dtype), step)
+
+
+class _Crossing(NamedTuple):
+    """What a bracket holds. Of the margins that flip in it, two are kept, in columns."""
+
+    coefficients: Array
+    taken: Array  # the number of the first of them
+    has_jump: Array
 
 
 class Lines(NamedTuple):
@@ -56,7 +72,8 @@ class Lines(NamedTuple):
 
     def directions(self, parameters: Parameters, pairs: Array, uniforms: Array) -> Directions:
         """From the margins that flip between some `pairs` of draws. Each has two `uniforms`."""
-        integrand, margins = self.integrand_at(parameters), self.margins
+        integrand = self.integrand_at(parameters)
+        margins = self.margins
 
         def normal(pair: Array, uniforms: Array) -> Array:
             place = integrand.component(uniforms[0]).place
@@ -64,79 +81,112 @@ class Lines(NamedTuple):
 
             def flips(step: Array, taken: Array | float) -> Flips:
                 ends = integrand.with_seeds_of(pair[0], jax.vmap(place)(pair + step))
-                return margins.across(margins.jumping, ends, taken, *given)[1]
+                return margins.across(margins.roles.jumping, ends, taken, *given)[1]
 
             zeros = jnp.zeros_like(pair[0])
-            taken = (
-                jnp.ceil(uniforms[1] * flips(zeros, math.inf).total) if margins.count > 1 else jnp.ones(())
-            )
+            taken = jnp.ceil(uniforms[1] * flips(zeros, math.inf).total) if self._kept > 1 else jnp.ones(())
             gradient = self._jacobian(lambda step: flips(step, taken).margins[0].sum())(zeros)
             return unit(finite_or_zero(gradient) * ~integrand.is_seed())
 
-        normals = jax.vmap(normal)(pairs, uniforms)
-        count = normals.any(axis=1).sum()
-        useful = jnp.argsort(~normals.any(axis=1))[np.arange(len(normals)) % jnp.maximum(count, 1)]
-        normals = normals[useful]
-        # Σn⁴ is 1 for a margin of one coordinate, which is best crossed along its axis.
-        share = jnp.clip(jnp.mean(jnp.sum(normals**4, axis=1)), _LEAST_SHARE, 1 - _LEAST_SHARE)
-        # A step of power iteration draws similar normals together, which evens out their weights.
-        normals = unit(matmul(matmul(normals, normals.T), normals), axis=1)
-        return Directions(normals, jnp.where(count > 0, share, 1))
+        return Directions.of(jax.vmap(normal)(pairs, uniforms))
 
-    def term(
-        self, parameters: Parameters, directions: Directions, z: Array, uniforms: Array
-    ) -> tuple[Array, Array, Array]:
-        """Coefficients with a column for each of some margins; those margins; and whether it truly jumps.
+    def term(self, parameters: Parameters, directions: Directions, z: Array, uniforms: Array) -> Term:
+        """Return one draw's term, from one crossing of a random line through it."""
+        fixed = lax.stop_gradient(parameters)
+        integrand = self.integrand_at(fixed)
+        roles = self.margins.roles
+        law = self._law(integrand, directions, uniforms)
+        line = _Line.through(z, law.direction(), integrand, uniforms[0])
+        zero = jnp.zeros((), z.dtype)
 
-        The boundary term is the coefficients times the margins' derivatives.
-        """
-        margins, fixed = self.margins, lax.stop_gradient(parameters)
-        integrand, zero = self.integrand_at(fixed), jnp.zeros((), z.dtype)
-        component, axes = integrand.component(uniforms[0]), integrand.axes()
-        u = directions.draw(uniforms[1], axes)
-        own_place = matmul(z, u)
-        foot = z - own_place * u
-        on_line = component.along(foot, u)
-        point = lambda place: integrand.with_seeds_of(z, on_line(place))
-        counts = materialize(lambda: integrand.counts_at(on_line(zero)))
-        signed = lambda place: margins.with_signature(margins.jumping, point(place), zero, counts, *fixed)
-        found = bracket(signed, uniforms[2], uniforms[3])
+        def signed(place: Array) -> tuple[Array, Array]:
+            return self.margins.with_signature(roles.jumping, line.point(place), zero, line.counts, *fixed)
 
+        found = bracket(signed, uniforms[2], uniforms[3], is_axis(line.u) & self._may_be_bounded)
         # With no crossing it stays at the draw, where the model's gradient is known to be needed.
-        places = jnp.where(found.weight > 0, found.ends, own_place)
-        ends, middle = materialize(lambda: (jax.vmap(point)(places), places.mean()))
+        own_place = matmul(z, line.u)
+        found = found._replace(ends=jnp.where(found.weight > 0, found.ends, own_place))
+        crossing = self._crossing(fixed, law, line, found, uniforms[4])
+        is_used = ~found.is_edge | crossing.coefficients.any()
+        found = found._replace(ends=jnp.where(is_used, found.ends, own_place), is_edge=found.is_edge & is_used)
+
+        def moving(moved: Parameters) -> Array:
+            ends = materialize(lambda: jax.vmap(line.point)(found.ends))
+            if self.point_moves:
+                place = self.integrand_at(moved).component(uniforms[0]).place
+                points = jax.vmap(lambda at: place(line.foot + at * line.u))(found.ends)
+                ends += line.without_seeds(points - lax.stop_gradient(points))
+            _, flips = self._across(line, found, ends, crossing.taken, zero, moved)
+            return flips.margins[: self._kept].mean(axis=1)
+
+        return Term(crossing.coefficients, motion_of(moving, parameters, roles), crossing.has_jump)
+
+    def _crossing(
+        self, fixed: Parameters, law: ByGradient | ByProbes, line: _Line, found: Bracket, uniform: Array
+    ) -> _Crossing:
+        """Measure the jump in a bracket, and weight it for two of the margins that flip there."""
+        places = found.ends
+        ends, middle = materialize(lambda: (jax.vmap(line.point)(places), places.mean()))
         log_density = -(middle**2 + math.log(2 * math.pi)) / 2
-        log_weight, weight = integrand.split(component.log_weight(on_line(middle)) + log_density)
-        across = lambda ends, taken, at: margins.across(
-            margins.crossable, ends, taken, log_weight, counts, *at
-        )
-        (before, _), (after, every) = materialize(
-            lambda: [across(ends, side, fixed) for side in (0.0, math.inf)]
-        )
+        log_weight, weight = line.integrand.split(line.component.log_weight(line.moved(middle)) + log_density)
+
+        def across(ends: Array, taken: Array | float) -> tuple[Array, Flips]:
+            return self._across(line, found, ends, taken, log_weight, fixed)
+
+        (before, _), (after, every) = materialize(lambda: [across(ends, side) for side in (0.0, math.inf)])
         jump = _jump(before, after)
-        taken = jnp.maximum(jnp.ceil(uniforms[4] * (every.total - 1)), 1)
-        kept = slice(min(margins.count, 2))
+        taken = jnp.maximum(jnp.ceil(uniform * (every.total - 1)), 1)
+        kept = slice(self._kept)
 
         def levels(step: Array) -> tuple[Array, Any]:
-            values, flips = across(ends + integrand.with_seeds_of(zero, step), taken, fixed)
+            values, flips = across(ends + line.without_seeds(step), taken)
             return flips.margins[kept].mean(axis=1), (values, flips)
 
-        gradients, (between, flips) = materialize(lambda: self._jacobian(levels, True)(jnp.zeros_like(z)))
-        pull_back = jax.vjp(component.place, foot + middle * u)[1]
-        normals = jax.vmap(lambda gradient: pull_back(gradient)[0])(gradients)
-        factors = jax.vmap(lambda n: directions.factor(n, u, axes))(normals)
-        factors *= _crosses(flips.margins[kept], flips.sizes[kept], normals * (places[1] - places[0]))
+        z = line.foot + middle * line.u
+        weights, (between, flips) = materialize(lambda: law.weigh(levels, line.component.place, z, line.u))
+        step = places[1] - places[0]
+        factors = jnp.sign(step) * weights.factors
+        # At an edge, a margin within rounding of its cut may have passed it already.
+        is_ahead = ~found.is_edge | (jnp.sign(flips.margins[kept, 0]) * factors < 0)
+        factors = jnp.where(is_ahead, factors * _crosses(flips.margins[kept], flips.sizes[kept], weights.lengths * abs(step)), 0)
         jumps = _shared_out(jump, _jump(between, after), every.total, taken)[:, kept]
-        coefficients = jnp.where(
-            (found.weight > 0) & (jumps != 0), found.weight * weight * jumps * factors, 0
-        )
-        coefficients = materialize(lambda: coefficients)
-        if self.point_moves:
-            place = self.integrand_at(parameters).component(uniforms[0]).place
-            moved = jax.vmap(lambda at: place(foot + at * u))(places)
-            ends += integrand.with_seeds_of(zero, moved - lax.stop_gradient(moved))
-        moving = across(ends, taken, parameters)[1].margins[kept].mean(axis=1)
-        return coefficients, moving, (found.weight > 0) & _is_beyond_doubt(jump, before, after)
+        counts = (found.weight > 0) & (jumps != 0) & is_ahead
+        coefficients = materialize(lambda: jnp.where(counts, found.weight * weight * jumps * factors, 0))
+        is_crossed = jnp.where(found.is_edge, counts.any(), found.weight > 0)
+        return _Crossing(coefficients, taken, is_crossed & _is_beyond_doubt(jump, before, after))
+
+    def _across(
+        self, line: _Line, found: Bracket, ends: Array, taken: Any, log_weight: Array, parameters: Parameters
+    ) -> tuple[Array, Flips]:
+        rest = (log_weight, line.counts, *parameters)
+        is_edge = found.is_edge if self._may_be_bounded else None
+        return self.margins.across(self.margins.roles.crossable, ends, taken, *rest, is_edge=is_edge)
+
+    @property
+    def _kept(self) -> int:
+        """How many of the margins that flip in one bracket are followed."""
+        return min(self.margins.count(self.margins.roles.crossable), 2)
+
+    @property
+    def _may_be_bounded(self) -> bool:
+        """Whether the model makes a uniform number from a normal one, as any input but a normal does."""
+        return not primitive_names(self.margins.roles.jaxpr).isdisjoint(("erf", "erfc"))
+
+    def _law(self, integrand: Integrand, directions: Directions, uniforms: Array) -> ByGradient | ByProbes:
+        axes = self._axes(integrand)
+        if self.margins.roles.has_while_loop and integrand.space.dim > _MOST_FORWARD:
+            return ByProbes(directions, axes, uniforms[1], seed=uniforms[5])
+        return ByGradient(directions, axes, uniforms[1], self._jacobian)
+
+    def _axes(self, integrand: Integrand) -> np.ndarray:
+        """Return the coordinates along which a line may move, each as often as its chance requires.
+
+        A simulator's come in the order of its draws, and a random loop seldom reaches the late ones.
+        """
+        axes = integrand.axes()
+        if not (self.margins.roles.has_while_loop and integrand.space.seeds):
+            return axes
+        return np.repeat(axes, -(-len(axes) // (np.arange(len(axes)) + _EARLY_DRAWS)))
 
     def is_blind(self, parameters: Parameters, z: Array, uniforms: Array) -> Array:
         """Whether a margin moves, but is random only through draws that have no coordinate."""
@@ -149,17 +199,16 @@ class Lines(NamedTuple):
         return self.margins.is_blind(point, nearby, integrand.with_seeds_of(z + 1, point), rest, nudged)
 
     def _jacobian(self, function: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
-        return (jax.jacfwd if self.margins.needs_forward_mode else jax.jacrev)(function, has_aux=has_aux)
+        return (jax.jacfwd if self.margins.roles.has_while_loop else jax.jacrev)(function, has_aux=has_aux)
 
 
 def _crosses(margins: Array, sizes: Array, changes: Array) -> Array:
     """1 for each margin that passes its cut within a bracket, and NaN for one that is not known.
 
-    It is 0 for one that flips because it has itself jumped: by far more than its gradient's `changes` across
-    the bracket, and than its rounding.
+    It is 0 for one that flips because it has itself jumped: by far more than the `changes` that its gradient
+    allows across the bracket, and than its rounding.
     """
-    length = jnp.sum(changes * unit(changes, axis=1), axis=1)
-    most = _LEEWAY * (length + jnp.finfo(sizes.dtype).eps * sizes)
+    most = _LEEWAY * (changes + jnp.finfo(sizes.dtype).eps * sizes)
     return jnp.where(jnp.isnan(sizes), np.nan, jnp.abs(margins[:, 1] - margins[:, 0]) <= most)
 
 

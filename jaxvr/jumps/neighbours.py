@@ -16,11 +16,11 @@ from jaxvr._support.arrays import Array
 from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import safe_divide
 from jaxvr.dist.base import Distribution, chance_below
-from jaxvr.jumps.integrand import Integrand
+from jaxvr.jumps.integrand import Integrand, Term
 from jaxvr.proposals import Proposal
 from jaxvr.tracing.flow import has_derivative
 
-_MOST_TRIED = 16  # of an input's entries in one draw, so that the cost does not grow with their number
+MOST_TRIED = 16  # of an input's entries in one draw, so that the cost does not grow with their number
 
 
 def with_neighbours(integrand: Integrand) -> dict[int, Distribution]:
@@ -41,13 +41,13 @@ def moving_places(integrand_at: Callable[[Any], Integrand], parameters: Any) -> 
 
 def term(
     integrand: Integrand, place: int, moving: Distribution, z: Array, uniforms: Array
-) -> tuple[Array, Array, Array]:
+) -> Term:
     """As for a line. `moving` is the input at this place, with the parameters' derivatives."""
     space, dist = integrand.space, lax.stop_gradient(moving)
     x, log_weight = materialize(lambda: integrand.drawn(z))
     parts, (log_weight, weight) = space.structure.flatten_up_to(x), integrand.split(log_weight)
     drawn = parts[place]
-    size, tried = drawn.size, min(drawn.size, _MOST_TRIED)
+    size, tried = drawn.size, min(drawn.size, MOST_TRIED)
 
     lower, upper = dist._neighbours(drawn)
     has_lower, has_upper = lower < drawn, upper > drawn
@@ -72,4 +72,4 @@ def term(
     # the shares follow that too.
     ratios = 1 if type(integrand.proposal) is Proposal else safe_divide(jnp.abs(others), jnp.abs(own), np.inf)
     mass = masses[0] + jnp.where(masses[1] > 0, masses[1] * ratios, 0)
-    return (others - own) * safe_divide(factors, mass), cuts, jnp.any(others != own)
+    return Term((others - own) * safe_divide(factors, mass), cuts, jnp.any(others != own))

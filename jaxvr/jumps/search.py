@@ -2,8 +2,13 @@
 
 A random descent halves a cell until it is tiny. It prefers the half across which the function changes most,
 but every half has some chance, so two jumps that cancel within a cell are still found.
+
+A uniform number u has the same density at the ends of its range as in the middle. So on its own axis the jump
+of `u < p` matters however far out it lies, and for p = 0 it lies beyond any reach. There, the descent does not
+neglect the tails, and sometimes an edge of the line is chosen in its place.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,6 +24,9 @@ from jaxvr._support.linalg import safe_divide
 REACH, _CELL = 7.0, 1.5  # in standard deviations
 _ANY_CHANGE = 0.05  # the worth of a cell across which some decision changes, beside 1 for the largest jump
 _NO_CHANGE = 0.02  # that of a cell of unit width across which none does
+_FAR_CHANGE = 0.05  # the least density that weighs a change on an axis
+_EDGE = 0.01  # the width of the bracket at an edge
+_EDGE_OF_A_QUIET_LINE, _EDGE_OF_ANY_LINE = 1 / 4, 1 / 32  # chances. No decision changes on a quiet line
 
 
 class _Node(NamedTuple):
@@ -28,9 +36,9 @@ class _Node(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    ends: Array  # two places
-    values: Array  # at those
+    ends: Array  # two places. At an edge, the second is the further out
     weight: Array  # 1 over the chance of choosing it; 0 if it holds no change
+    is_edge: Array
 
 
 def halvings() -> int:
@@ -38,46 +46,82 @@ def halvings() -> int:
     return 12 if float_dtype() == np.float32 else 20
 
 
-def bracket(function: Callable[[Array], tuple[Array, Array]], offset: Array, uniform: Array) -> Bracket:
-    """`function` gives values, and a signature that changes at any jump. The rest are uniform numbers."""
+def bracket(
+    function: Callable[[Array], tuple[Array, Array]], offset: Array, uniform: Array, is_bounded: Array
+) -> Bracket:
+    """Choose a bracket at random, by two uniform numbers.
+
+    `function` gives values, and a signature that changes at any jump. `is_bounded` says that the line is the
+    axis of what may be a bounded number.
+    """
     at = jax.jit(lambda place: _Node(place, *function(place)))  # so that it is traced once
     inner = _CELL * (jnp.arange(-2, 2, dtype=offset.dtype) + offset)
     grid = lax.map(at, jnp.pad(inner, 1, constant_values=(-REACH, REACH)))
     spans = jnp.nanmax(grid.values, axis=0) - jnp.nanmin(grid.values, axis=0)
 
-    def worth(low: _Node, high: _Node) -> Array:
-        change, width = jnp.abs(high.values - low.values), high.place - low.place
-        size = jnp.max(jnp.nan_to_num(safe_divide(change, jnp.maximum(spans, change)), nan=1))
-        seen = jnp.where(low.signature != high.signature, size + _ANY_CHANGE, 0)
-        density = jnp.exp(-(low.place**2) / 2) + jnp.exp(-(high.place**2) / 2)
-        return density * (seen + _NO_CHANGE * width * jnp.sqrt(width))
+    is_quiet = jnp.all(grid.signature == grid.signature[0])
+    edge_chance = is_bounded * jnp.where(is_quiet, _EDGE_OF_A_QUIET_LINE, _EDGE_OF_ANY_LINE)
+    is_edge = uniform < edge_chance
+    edge = jnp.where(uniform < edge_chance / 2, -1, 1) * np.float32([REACH, REACH + _EDGE])
 
-    def choose(state: tuple[Array, Array], first: Array, second: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Whether it is the first of two. What is left of the uniform number is uniform again."""
-        (uniform, weight), share = state, first / (first + second)
-        is_first = uniform < share
-        chance = jnp.maximum(jnp.where(is_first, share, second / (first + second)), 1e-30)
-        return is_first, (jnp.where(is_first, uniform, uniform - share) / chance, weight / chance)
-
-    nodes = [jax.tree.map(lambda rows, row=row: rows[row], grid) for row in range(len(grid.place))]
-    cells = list(itertools.pairwise(nodes))
-    worths = jnp.stack([worth(*cell) for cell in cells])
-    ends = jnp.stack([worths[: count + 1].sum() for count in range(len(cells))])
-    target, cell, own, below = uniform * ends[-1], cells[0], worths[0], jnp.zeros_like(uniform)
-    for number in range(1, len(cells)):
-        later = (cells[number], worths[number], ends[number - 1])
-        cell, own, below = select(target >= ends[number - 1], later, (cell, own, below))
-    state = ((target - below) / own, ends[-1] / own)
-
-    def halve(_: int, carry: tuple[_Node, _Node, tuple[Array, Array]]) -> tuple[_Node, _Node, tuple]:
-        low, high, state = carry
-        middle = at((low.place + high.place) / 2)
-        is_low, state = choose(state, worth(low, middle), worth(middle, high))
-        return select(is_low, low, middle), select(is_low, middle, high), state
-
-    low, high, (_, weight) = lax.fori_loop(0, halvings(), halve, (*cell, state))
+    worth = functools.partial(_worth, spans, is_bounded * _FAR_CHANGE)
+    uniform = jnp.maximum(uniform - edge_chance, 0) / (1 - edge_chance)
+    cell = lax.fori_loop(0, halvings(), lambda _, cell: _halved(at, worth, cell), _first(grid, worth, uniform))
+    low, high = cell.low, cell.high
     # Other programs round differently, and might put the jump just outside. So the bracket takes in the
     # cells on either side, and shares its weight with those that hold a change too.
     outer = lax.map(at, jnp.stack([2 * low.place - high.place, 2 * high.place - low.place]))
     shares = 1 + jnp.sum(outer.signature != jnp.stack([low.signature, high.signature]))
-    return Bracket(outer.place, outer.values, jnp.where(low.signature != high.signature, weight / shares, 0))
+    weight = jnp.where(low.signature != high.signature, cell.weight / shares / (1 - edge_chance), 0)
+    return Bracket(
+        ends=jnp.where(is_edge, edge, outer.place),
+        weight=jnp.where(is_edge, safe_divide(2, edge_chance), weight),
+        is_edge=is_edge,
+    )
+
+
+class _Cell(NamedTuple):
+    low: _Node
+    high: _Node
+    uniform: Array  # what is left of the number that chose it, which is uniform again
+    weight: Array  # 1 over the chance of that
+
+
+def _worth(spans: Array, least_density: Array, low: _Node, high: _Node) -> Array:
+    """Return a guess at the part of the boundary term that lies between two nodes."""
+    change = jnp.abs(high.values - low.values)
+    width = high.place - low.place
+    size = jnp.max(jnp.nan_to_num(safe_divide(change, jnp.maximum(spans, change)), nan=1))
+    seen = jnp.where(low.signature != high.signature, size + _ANY_CHANGE, 0)
+    density = jnp.exp(-(low.place**2) / 2) + jnp.exp(-(high.place**2) / 2)
+    return jnp.maximum(density, least_density) * seen + density * _NO_CHANGE * width * jnp.sqrt(width)
+
+
+def _first(grid: _Node, worth: Callable[[_Node, _Node], Array], uniform: Array) -> _Cell:
+    """Choose a cell of the grid, in proportion to its worth."""
+    nodes = [jax.tree.map(lambda rows, row=row: rows[row], grid) for row in range(len(grid.place))]
+    cells = list(itertools.pairwise(nodes))
+    worths = jnp.stack([worth(*cell) for cell in cells])
+    ends = jnp.stack([worths[: count + 1].sum() for count in range(len(cells))])
+    target = uniform * ends[-1]
+    chosen = (cells[0], worths[0], jnp.zeros_like(uniform))
+    for number in range(1, len(cells)):
+        chosen = select(target >= ends[number - 1], (cells[number], worths[number], ends[number - 1]), chosen)
+    (low, high), own, below = chosen
+    return _Cell(low, high, uniform=(target - below) / own, weight=ends[-1] / own)
+
+
+def _halved(at: Callable[[Array], _Node], worth: Callable[[_Node, _Node], Array], cell: _Cell) -> _Cell:
+    """Choose one half of a cell, in proportion to its worth."""
+    middle = at((cell.low.place + cell.high.place) / 2)
+    first = worth(cell.low, middle)
+    second = worth(middle, cell.high)
+    share = first / (first + second)
+    is_low = cell.uniform < share
+    chance = jnp.maximum(jnp.where(is_low, share, second / (first + second)), 1e-30)
+    return _Cell(
+        low=select(is_low, cell.low, middle),
+        high=select(is_low, middle, cell.high),
+        uniform=jnp.where(is_low, cell.uniform, cell.uniform - share) / chance,
+        weight=cell.weight / chance,
+    )

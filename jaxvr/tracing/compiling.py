@@ -11,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxvr._support.arrays import is_staging, library_settings
 from jaxvr._support.pytree import is_traced
 from jaxvr.tracing.programs import Program, Traced
+from jaxvr.tracing.stacks import in_small_stacks
 
 T = TypeVar("T")
 Options = tuple[tuple[str, Any], ...]
@@ -62,7 +63,11 @@ class compiled(Generic[T]):
 
     def _jit(self, options: Options) -> Any:
         # JAX keeps compiled code for as long as its function lives, so each entry needs one of its own.
-        function = library_settings()(self._function)
+        @functools.wraps(self._function)
+        @library_settings()
+        def function(*args: Any) -> T:
+            return in_small_stacks(lambda: self._function(*args), args)
+
         return jax.jit(function, static_argnums=self._static_argnums, compiler_options=dict(options) or None)
 
 

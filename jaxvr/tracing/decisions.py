@@ -4,8 +4,7 @@ A choice changes where a real number, its margin, passes a cut. The margin of `a
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,22 +14,12 @@ from jax.extend.core import Literal
 from jaxvr._support.arrays import Array
 from jaxvr.tracing.flow import is_inexact
 from jaxvr.tracing.interpreter import bind
-from jaxvr.tracing.marks import Mark, mark_of
-from jaxvr.tracing.origins import JaxFunction, JaxModules, calls_into, is_made_in
-from jaxvr.tracing.reading import (
-    CALLS,
-    CUSTOM_DERIVATIVES,
-    Equation,
-    Jaxpr,
-    called,
-    equations,
-    nested_in,
-    opened,
-)
+from jaxvr.tracing.operations import has_complex_operand
+from jaxvr.tracing.origins import JaxFunction
+from jaxvr.tracing.reading import Equation, called
 
 _COMPARISONS = ("gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to")
-_UNREADABLE = ("bitcast_convert_type", "approx_top_k", "sort")
-_ENTERED = (*CALLS, "cond", "scan", "while")
+_STEPS_IN_REACH = 20  # a normal tail at 7 deviations is 14 times what it loses in the next hundredth
 
 
 class Decision:
@@ -60,6 +49,15 @@ class Decision:
 class Comparison(Decision):
     def sides(self, values: Sequence[Array], one: Array, other: Array) -> tuple[Array, Array]:
         return values[0], values[1]
+
+    def is_in_reach(self, near: Sequence[Array], far: Sequence[Array]) -> Array:
+        """Return whether each margin nears its cut from one point to the next, or is within rounding of it."""
+        before = near[0] - near[1]
+        after = far[0] - far[1]
+        rounding = 2 * jnp.finfo(after.dtype).eps * abs(far[0])
+        is_close = abs(after) <= _STEPS_IN_REACH * (abs(before) - abs(after)) + rounding
+        is_an_order = not self.equation.primitive.name.startswith(("eq", "ne"))
+        return is_close & (after != 0) & jnp.isfinite(after) & is_an_order
 
 
 class _Finiteness(Decision):
@@ -127,7 +125,7 @@ def _taken(rows: Array, indices: Array) -> Array:
     return jnp.take_along_axis(rows, indices, axis=-1, mode="clip")
 
 
-class _Quantile(Decision):
+class Quantile(Decision):
     """A call of `jaxvr_discrete`."""
 
     def sides(self, values: Sequence[Array], one: Array, other: Array) -> tuple[Array, float]:
@@ -137,86 +135,38 @@ class _Quantile(Decision):
         return [choice, jnp.zeros_like(choice)]
 
 
-def decisions_in(jaxpr: Jaxpr) -> Iterator[tuple[Equation, Decision | None]]:
-    """Each equation that may make a function jump. Its decision is None if its margin cannot be read.
+class DrawnCount(Decision):
+    """A call of `jaxvr_count`. Its jumps have a term of their own, so to a line its margin is flat."""
 
-    A custom derivative rule is taken at its word, and so is not entered.
-    """
-    return _search(opened(jaxpr), _Context())
-
-
-class _Context(NamedTuple):
-    """What the calls, branches and loops around an equation say about it."""
-
-    mark: Mark = Mark.USERS
-    is_derivative: bool = False
-    # The outermost call of a function that JAX traced only once. Its traceback says who uses that here.
-    shared_call: Equation | None = None
-
-    def at(self, equation: Equation) -> "_Context":
-        """Return the context with the equation's own scopes added."""
-        is_derivative = self.is_derivative or "jvp(" in str(equation.source_info.name_stack)
-        return self._replace(mark=mark_of(equation, self.mark), is_derivative=is_derivative)
-
-    @property
-    def is_marked_continuous(self) -> bool:
-        return self.mark is Mark.CONTINUOUS or (self.mark is Mark.MAY_KINK and not self.is_derivative)
-
-    @property
-    def continuous_modules(self) -> list[JaxModules]:
-        return [JaxModules.SMOOTH] if self.is_derivative else [JaxModules.SMOOTH, JaxModules.KINKED]
+    def sides(self, values: Sequence[Array], one: Array, other: Array) -> tuple[Array, float]:
+        return jnp.zeros_like(one), 0.0
 
 
-def _search(jaxpr: Jaxpr, around: _Context) -> Iterator[tuple[Equation, Decision | None]]:
-    """Yield the decisions of a jaxpr and of its bodies, but for those of continuous formulas."""
-    for equation in jaxpr.eqns:
-        context = around.at(equation)
-        decision = _decision(equation)
-        if isinstance(decision, _Quantile):  # differentiated, the call has other operands
-            yield equation, None if context.is_derivative else decision
-        elif decision or _is_unreadable(equation):
-            if not _is_continuous(equation, context):
-                yield equation, decision
-        elif equation.primitive.name in _ENTERED:
-            if any(calls_into(modules, equation) for modules in context.continuous_modules):
-                continue
-            if context.shared_call is None and calls_into(JaxModules.SHARED, equation):
-                context = context._replace(shared_call=equation)
-            for body in nested_in(equation):
-                yield from _search(opened(body), context)
+class Held(Decision):
+    """A `stop_gradient`. Its choice is its value, which points in lockstep then share."""
 
 
-def _is_continuous(equation: Equation, context: _Context) -> bool:
-    """Return whether a decision belongs to a continuous formula of jaxvr's or of JAX's."""
-    if context.is_marked_continuous:
-        return True
-    caller = context.shared_call or equation
-    return any(is_made_in(modules, caller) for modules in context.continuous_modules)
-
-
-def _decision(equation: Equation) -> Decision | None:
-    name, operands, params = equation.primitive.name, equation.invars, equation.params
+def decision_of(equation: Equation) -> Decision | None:
+    """Return the decision that an equation makes, if it is one whose margin can be read."""
     if called(equation) == "jaxvr_discrete":
-        return _Quantile(equation)
-    if not operands or not is_inexact(operands[0]) or operands[0].aval.dtype.kind == "c":
+        return Quantile(equation)
+    if called(equation) == "jaxvr_count":
+        return DrawnCount(equation)
+    operands = equation.invars
+    if not operands or not is_inexact(operands[0]) or has_complex_operand(equation):
         return None
+    name = equation.primitive.name
+    if name == "stop_gradient":
+        return Held(equation)
     if name in _COMPARISONS:
         is_infinite = any(isinstance(atom, Literal) and np.isinf(atom.val).all() for atom in operands)
         return (_Finiteness if is_infinite or operands[0] is operands[1] else Comparison)(equation)
     is_cast = name == "convert_element_type" and not is_inexact(equation.outvars[0])
-    is_sign = called(equation) and JaxFunction.SIGNBIT.has_body(params["jaxpr"])
+    is_sign = called(equation) and JaxFunction.SIGNBIT.has_body(equation.params["jaxpr"])
     if is_cast or is_sign or name in ("sign", "floor", "ceil", "round"):
         return Decision(equation)
-    is_sort = name == "sort" and params["num_keys"] == 1 and len(operands) > 1
+    is_sort = name == "sort" and equation.params["num_keys"] == 1 and len(operands) > 1
     if is_sort or name in ("argmax", "argmin", "top_k"):
         return _Ranking(equation)
     kind = {"is_finite": _Finiteness, "rem": _Remainder, "atan2": _Angle}.get(name)
     return kind and kind(equation)
-
-
-def _is_unreadable(equation: Equation) -> bool:
-    name = equation.primitive.name
-    if name in _UNREADABLE:
-        return name != "sort" or len(equation.invars) > 1
-    is_opaque = name not in (*_ENTERED, *CUSTOM_DERIVATIVES, "custom_linear_solve")
-    return is_opaque and any(_decision(step) for body in nested_in(equation) for step, _ in equations(body))

@@ -32,6 +32,7 @@ class Flow:
         self._before: dict[Node, list[tuple[Node, Link]]] = collections.defaultdict(list)
         self._owners: dict[int, Jaxpr] = {}
         self.arguments, self.outputs = self._add(opened(jaxpr))
+        self.constants = _nodes(opened(jaxpr), opened(jaxpr).constvars)
 
     def has(self, equation: Equation) -> bool:
         """False within a custom derivative, or any other operation that is not entered."""

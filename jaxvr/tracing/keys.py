@@ -21,6 +21,7 @@ from jaxvr.tracing.addresses import children
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, scopes_of, values_of
 from jaxvr.tracing.marks import Mark, mark_of
 from jaxvr.tracing.origins import JaxFunction, is_numerical_function
+from jaxvr.tracing.programs import Traced
 from jaxvr.tracing.reading import (
     CUSTOM_DERIVATIVES,
     Equation,
@@ -44,6 +45,7 @@ _FROM_BITS_TO_UNIFORM = (
     ("random_bits", "shift_right_logical", "or", "bitcast_convert_type", "sub"),
     ("random_bits", "shift_right_logical", "convert_element_type", "mul"),
 )
+_ROOT = 0x9E3779B9  # any word but 0
 _MOST_STEPS = 1024  # of any loop in a prolonged run, whose state may be one that no condition ends
 
 
@@ -59,6 +61,7 @@ class Draw(NamedTuple):
     needs_grid: bool = False  # the simulator relies on that grid
     alpha: Any = None  # a gamma draw's shape parameter
     is_log: bool = False  # it is the logarithm of the gamma draw that is wanted
+    within: str | None = None  # the library function that asks
 
 
 class KeyInterpreter(Interpreter):
@@ -87,7 +90,12 @@ class KeyInterpreter(Interpreter):
         self.has_lost_a_key = False  # a key may have gone on without its address
         self._has_lost_words = self._follows_words = self._needs_grid = False
 
-    def simulate(self, jaxpr: Jaxpr, arguments: Sequence[Tagged]) -> list[Array]:
+    def simulate(self, function: Traced, x: Any, args: Any) -> list[Array]:
+        """Run a simulator at a draw `x`, each of whose keys is the root of some addresses."""
+        leaves = enumerate(jax.tree.leaves(x))
+        draw = [Tagged(leaf, _root(number) if is_key(leaf) else None) for number, leaf in leaves]
+        arguments = [*map(Tagged, function.constants), *draw, *map(Tagged, jax.tree.leaves(args))]
+        jaxpr = function.program.jaxpr
         names = primitive_names(jaxpr)
         self._follows_words = "random_unwrap" in names
         outputs = self.run(jaxpr, arguments)
@@ -187,8 +195,13 @@ class KeyInterpreter(Interpreter):
             return (count < least) | (is_live.any() & ~(is_prolonged & (count >= _MOST_STEPS)))
 
         start = list(map(self.carried, operands[first:]))
-        *_, end, self.state = lax.while_loop(goes_on, step, (0, holds(start), start, start, self.state))
+        steps, *_, end, self.state = lax.while_loop(goes_on, step, (0, holds(start), start, start, self.state))
+        if draws:
+            self.note_steps(steps)
         return end
+
+    def note_steps(self, steps: Array) -> None:
+        """Take note of the length of a loop that draws. This is called only if `least_steps` was given."""
 
     def _draw(self, kind: Kind, key: Tagged, chain: list[Equation]) -> Tagged:
         """In place of what a chain of equations makes from a key."""
@@ -208,6 +221,7 @@ class KeyInterpreter(Interpreter):
             return Tagged(own())
         self.kinds.add(kind)
         draw = Draw(kind, jax.random.key_data(key.tag), like.size // key.value.size, own, like)
+        draw = draw._replace(within=self._within)
         if kind == "uniform":
             digits = 8 * like.dtype.itemsize - int(np.asarray(chain[1].invars[1].val))
             draw = draw._replace(spacing=2.0**-digits, needs_grid=self._needs_grid)
@@ -249,6 +263,10 @@ class KeyInterpreter(Interpreter):
 
     def _may_be_key(self, value: Any) -> bool:
         return is_key(value) or (self._follows_words and getattr(value, "dtype", None) == np.uint32)
+
+
+def _root(number: int) -> Array:
+    return wrapped(np.array([_ROOT + (number << 8), _ROOT], np.uint32))
 
 
 def is_key(value: Any) -> bool:

@@ -10,17 +10,15 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxvr._support.arrays import Array, float_dtype
+from jaxvr._support.arrays import Array, finite_or_zero, float_dtype
 from jaxvr._support.linalg import matmul
 from jaxvr.tracing.addresses import mixed
-from jaxvr.tracing.decisions import Comparison, Decision, decisions_in
-from jaxvr.tracing.flow import Flow, Link
+from jaxvr.tracing.decisions import Comparison, Decision
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values_of
 from jaxvr.tracing.origins import own_tracebacks
-from jaxvr.tracing.reading import Equation, equations, nested_in, primitive_names
-from jaxvr.tracing.rewriting import rewritten, with_searches_expanded
+from jaxvr.tracing.reading import Equation, equations, nested_in
+from jaxvr.tracing.roles import Decisions, roles_in
 
-Decisions = dict[int, Decision]  # by the id of the equation
 _GUESSED_REPEATS = 32  # of a `while_loop`
 _MOST_FOR_A_PRODUCT = 256  # entries. For so few, XLA's `cumsum` is far slower
 
@@ -48,37 +46,18 @@ class Margins:
         point_moves: bool = False,
     ) -> None:
         with own_tracebacks():
-            self._jaxpr = rewritten(jax.make_jaxpr(function)(point, *rest), with_searches_expanded)
-        flow = Flow(self._jaxpr)
-        drawn, *others = flow.arguments
-        sources = [others[place] for place in parameters] + [drawn] * point_moves
-        moved, slid = flow.after(sources, Link.SMOOTH), flow.after([drawn], Link.SMOOTH)
-        random, live = flow.after([drawn], Link.HELD), flow.before(flow.outputs, Link.DISCRETE)
-        reads = lambda equation, nodes: not nodes.isdisjoint(flow.operands(equation))
-        self.crossable: Decisions = {}  # whose margins vary smoothly with the point
-        self.moving: Decisions = {}  # whose margins are random, and vary smoothly with the parameters
-        for equation, decision in decisions_in(self._jaxpr):
-            results = flow.results(equation)[equation.primitive.name == "top_k" :]
-            if live.isdisjoint(results) or not reads(equation, random):
-                continue
-            if decision is None:
-                if reads(equation, moved):
-                    raise _refusal(equation.primitive.name)
-                continue
-            if reads(equation, slid):
-                self.crossable[id(equation)] = decision
-            if reads(equation, moved):
-                self.moving[id(equation)] = decision
-        self.jumping = {place: decision for place, decision in self.moving.items() if place in self.crossable}
-        if self.jumping and "new_ref" in primitive_names(self._jaxpr):
-            raise _refusal("new_ref")
+            jaxpr = jax.make_jaxpr(function)(point, *rest)
+            self.roles = roles = roles_in(jaxpr, [1 + place for place in parameters], point_moves)
+        self._jaxpr = roles.jaxpr
         steps = list(equations(self._jaxpr))
-        loops = [step for step, _ in steps if step.primitive.name == "while"]
-        # Reverse mode cannot pass a `while_loop`.
-        self.needs_forward_mode = any(reads(loop, slid | moved) for loop in loops if flow.has(loop))
-        sizes = (repeats * step.outvars[0].aval.size for step, repeats in steps if id(step) in self.crossable)
-        self._families = _families(self.crossable, {id(step): repeats for step, repeats in steps})
-        self.count = sum(sizes) + _GUESSED_REPEATS * bool(loops)  # of the crossable margins
+        self._repeats = {id(step): repeats for step, repeats in steps}
+        self._has_loop = any(step.primitive.name == "while" for step, _ in steps)
+        self._families = _families(roles.crossable, self._repeats)
+
+    def count(self, decisions: Decisions) -> int:
+        """Return roughly how many choices some decisions make in one run."""
+        sizes = (self._repeats[place] * own.equation.outvars[0].aval.size for place, own in decisions.items())
+        return sum(sizes) + _GUESSED_REPEATS * self._has_loop
 
     def with_signature(self, decisions: Decisions, point: Array, *rest: Array) -> tuple[Array, Array]:
         """The value, and a hash of the choices that these decisions made."""
@@ -87,14 +66,19 @@ class Margins:
         return output.value, interpreter.state
 
     def across(
-        self, decisions: Decisions, ends: Array, taken: Array | float, *rest: Array
+        self,
+        decisions: Decisions,
+        ends: Array,
+        taken: Array | float,
+        *rest: Array,
+        is_edge: Array | None = None,
     ) -> tuple[Array, Flips]:
         """The values at two `ends` on one branch: it takes the second's side at the first `taken` flips.
 
         So 0 gives the first end's branch, and infinity the second's. The last flip that it takes is kept,
-        and the next.
+        and the next. If `is_edge`, a comparison also flips where its margin only nears the cut.
         """
-        interpreter = _Across(decisions, taken)
+        interpreter = _Across(decisions, taken, is_edge)
         (output,) = interpreter.run(self._jaxpr, [Tagged(ends[0], (ends[1],)), *map(Tagged, rest)])
         return jnp.stack(_each(output, 1)), interpreter.state
 
@@ -103,13 +87,36 @@ class Margins:
 
         Those say whether any of the family holds, and whether all do, as for a barrier with many dates.
         """
-        interpreter = _Extremes(self.crossable, self._families)
+        interpreter = _Extremes(self.roles.crossable, self._families)
         interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
         return jnp.array(interpreter.state, float_dtype())
 
+    def beside(self, base: Sequence[Array], other: Sequence[Array]) -> Array:
+        """Return the values at `other` arguments, with every choice made as at the `base` ones.
+
+        The total margin of each comparison follows them, since an indicator hides a jump in its score.
+        """
+        comparisons = [place for place, own in self.roles.crossable.items() if isinstance(own, Comparison)]
+        interpreter = _Beside(self.roles.varying, comparisons)
+        arguments = [Tagged(a, None if a is b else (b,)) for a, b in zip(base, other, strict=True)]
+        (output,) = interpreter.run(self._jaxpr, arguments)
+        return jnp.append(_each(output, 1)[1], jnp.array(list(interpreter.state.values()), float_dtype()))
+
+    def with_count_raised(self, number: Array, point: Array, *rest: Array) -> tuple[Array, Array]:
+        """Return the value with 1 added to the count of this `number` in the run, and how many there are."""
+        interpreter = _Raising(self.roles.counts, number)
+        (output,) = interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
+        return output.value, interpreter.state
+
+    def rates(self, numbers: Array, point: Array, *rest: Array) -> Array:
+        """Return the means of the counts with these `numbers` in the run."""
+        interpreter = _Rates(self.roles.counts, numbers)
+        interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
+        return interpreter.state[1]
+
     def is_blind(self, point: Array, nearby: Array, redrawn: Array, rest: Any, nudged: Any) -> Array:
         """Whether some margin stays the same at a `nearby` point, yet not if `redrawn` or `nudged`."""
-        interpreter = _Blind(self.moving | self.crossable)
+        interpreter = _Blind(self.roles.moving | self.roles.crossable)
         others = [Tagged(own, (own, own, new)) for own, new in zip(rest, nudged, strict=True)]
         interpreter.run(self._jaxpr, [Tagged(point, (nearby, redrawn, point)), *others])
         return interpreter.state
@@ -125,14 +132,6 @@ def _families(decisions: Decisions, repeats: dict[int, int]) -> list[tuple[list[
             families.setdefault((name, key), []).append(place)
     size = lambda place: repeats[place] * decisions[place].equation.outvars[0].aval.size
     return [(own, sign) for own in families.values() for sign in (1, -1)[: sum(map(size, own))]]
-
-
-def _refusal(name: str) -> TypeError:
-    return TypeError(
-        f"The model may jump at its use of {name}, which moves with the parameters, and jaxvr cannot find "
-        "where. Write that step with comparisons, or give it a jax.custom_jvp. If the model is continuous, "
-        'pass pathwise=True, or method="pathwise" to sensitivities.'
-    )
 
 
 class _Reader(Interpreter):
@@ -187,6 +186,39 @@ class _Extremes(_Reader):
         return self.rule(decision.equation, operands)
 
 
+class _Raising(_Reader):
+    """Its state is the number of counts so far."""
+
+    state: Any = np.int32(0)
+
+    def __init__(self, decisions: Decisions, number: Array) -> None:
+        super().__init__(decisions)
+        self._number = number
+
+    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
+        counts = decision.choice(values_of(operands))
+        numbers = self.state + np.arange(counts.size, dtype=np.int32).reshape(counts.shape)
+        self.state += np.int32(counts.size)
+        return [Tagged(counts + (numbers == self._number))]
+
+
+class _Rates(_Reader):
+    """Its state is the number of counts so far, and the rates that are wanted."""
+
+    def __init__(self, decisions: Decisions, numbers: Array) -> None:
+        super().__init__(decisions)
+        self._numbers = numbers
+        self.state = (np.int32(0), jnp.zeros(len(numbers), float_dtype()))
+
+    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
+        seen, found = self.state
+        rates = jnp.ravel(operands[0].value).astype(found.dtype)
+        places = self._numbers - seen
+        is_here = (places >= 0) & (places < len(rates))
+        self.state = (seen + np.int32(len(rates)), jnp.where(is_here, rates.at[places].get(mode="clip"), found))
+        return self.rule(decision.equation, operands)
+
+
 def _each(x: Tagged, others: int) -> list[Array]:
     return [x.value, *(x.tag or [x.value] * others)]
 
@@ -222,14 +254,19 @@ def _tagged(each: Sequence[Any]) -> list[Tagged]:
 
 
 class _Across(_Lockstep):
-    def __init__(self, decisions: Decisions, taken: Array | float) -> None:
+    def __init__(self, decisions: Decisions, taken: Array | float, is_edge: Array | None) -> None:
         super().__init__(decisions)
-        self._taken, zeros = taken, functools.partial(jnp.zeros, dtype=float_dtype())
+        self._taken = taken
+        self._is_edge = is_edge
+        zeros = functools.partial(jnp.zeros, dtype=float_dtype())
         self.state = Flips(zeros(()), zeros((2, 2)), zeros(2))
 
     def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
         one, other = map(decision.choice, each)
-        flips, (count, margins, sizes) = decision.differs(one, other), self.state
+        if self._is_edge is not None and isinstance(decision, Comparison):
+            other = jnp.where(self._is_edge & decision.is_in_reach(*each), ~one, other)
+        flips = decision.differs(one, other)
+        count, margins, sizes = self.state
         counted = jnp.ravel(flips).astype(count.dtype)
         self.state = Flips(count + counted.sum(), margins, sizes)
         if isinstance(self._taken, float):
@@ -247,6 +284,21 @@ class _Across(_Lockstep):
         sizes += kept(lax.stop_gradient(jnp.abs(sides[0][0])) + (0 if decision.is_known else np.nan))
         self.state = self.state._replace(margins=margins, sizes=sizes)
         return jnp.where(leading(flips & (numbers <= self._taken), one), other, one)
+
+
+class _Beside(_Lockstep):
+    """Its state is the total margin of some comparisons, at the other point."""
+
+    def __init__(self, decisions: Decisions, comparisons: list[int]) -> None:
+        super().__init__(decisions)
+        self._rows = {place: row for row, place in enumerate(comparisons)}
+        self.state = dict.fromkeys(self._rows.values(), np.zeros((), float_dtype()))
+
+    def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
+        if (row := self._rows.get(id(decision.equation))) is not None:
+            total = finite_or_zero(jnp.subtract(*each[1])).sum(dtype=float_dtype())
+            self.state = self.state | {row: self.state[row] + total}
+        return decision.choice(each[0])
 
 
 class _Blind(_Lockstep):

@@ -1,13 +1,16 @@
-"""Recognising JAX's own functions in a jaxpr.
+"""Recognising the functions of JAX, and of the solvers built on it, in a jaxpr.
 
-JAX's code carries no marks, so it is known by the modules and function names that a trace records. Those are
-private to JAX. They are all listed here, and a test checks each on every supported version.
+Their code carries no marks, so it is known by the modules and function names that a trace records. Those
+are private. They are all listed here, and tests check them on every supported version.
 """
 
 import contextlib
 import enum
 import functools
+import itertools
 import pathlib
+import sys
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,14 +21,25 @@ from jaxvr.tracing.reading import Equation, Jaxpr, called, opened
 LIBRARY_SCOPE = "jaxvr_library_code"
 """The `jax.named_scope` of equations that came from another library's function, once it is written out."""
 
-_JAX_SOURCE = pathlib.PurePath(jax.__file__).parent / "_src"
+_PACKAGES = ("jax", "diffrax", "equinox", "lineax", "optimistix")
+
+# JAX's smooth functions that compare numbers or factor a matrix, in modules where other functions may jump.
+SMOOTH_FUNCTIONS = ("_det", "_lstsq", "_pinv", "_sqrtm", "cond", "expm", "solve")
+_THEIR_MODULES = ("jax._src.numpy.linalg", "jax._src.scipy.linalg")
+
+_SOLVERS = ("diffeqsolve", "_odeint_wrapper")
+_SOLVERS_MODULES = ("jax.experimental.ode", "diffrax", "equinox.internal", "lineax", "optimistix")
+_EVENTS_TEST = "_outer_cond_fn"  # Diffrax's
+# Their `custom_vjp` rules give the derivative of a loop as it ran.
+_ADJOINTS_MODULES = ("jax.experimental.ode", "diffrax", "equinox.internal._loop")
+_WRAPPERS = ("jax._src", "equinox._ad", "equinox._module", "equinox._jit", "equinox._errors")
 
 
 class JaxModules(enum.Enum):
     """Groups of the modules and packages in `jax._src`."""
 
     # These compare numbers only to join the pieces of a smooth formula.
-    SMOOTH = ("scipy.special", "ops.special", "numpy.linalg", "scipy.linalg", "lax.linalg")
+    SMOOTH = ("scipy.special", "ops.special", "lax.other", "lax.linalg")
     # These are continuous, but their derivatives jump.
     KINKED = ("nn.functions",)
     # JAX traces these once, so their tracebacks are those of their first caller.
@@ -35,33 +49,35 @@ class JaxModules(enum.Enum):
 
     def hold(self, file: str) -> bool:
         """Return whether this source file is one of these modules, or lies in one of these packages."""
-        module = _jax_module(file)
-        return module is not None and any(f"{module}.".startswith(f"{name}.") for name in self.value)
+        return _lies_in(file, tuple(f"jax._src.{name}" for name in self.value))
 
 
 class JaxFunction(enum.Enum):
     """Functions of JAX's, by the names that a trace records."""
 
     DYNAMIC_SLICE = "dynamic_slice"
+    GAMMASGN = "gammasgn"
     INDEXED_GET = "_IndexUpdateRef.get"
     LOGIT = "logit"
     NDTR = "ndtr"
     NDTRI = "_ndtri"
     NORMAL = "_normal_real"
     PIECEWISE = "_piecewise"
+    POISSON = "_poisson"
     SHUFFLE = "_shuffle"
     SIGNBIT = "signbit"
+    SLOGDET = "_slogdet_lu"
     UNIFORM = "_uniform"
 
     def has_body(self, jaxpr: Jaxpr) -> bool:
         """Return whether `jaxpr` is a trace of this function."""
         name, file = _origin(jaxpr)
-        return name == self.value and _jax_module(file) is not None
+        return name == self.value and _is_jax_source(file)
 
     def made(self, equation: Equation) -> bool:
         """Return whether this function was running when the equation was made."""
         files = (frame.file_name for frame in _frames(equation) if frame.function_name == self.value)
-        return any(_jax_module(file) is not None for file in files)
+        return any(map(_is_jax_source, files))
 
 
 def calls_into(modules: JaxModules, equation: Equation) -> bool:
@@ -72,15 +88,45 @@ def calls_into(modules: JaxModules, equation: Equation) -> bool:
     return modules.hold(file)
 
 
-def is_made_in(modules: JaxModules, equation: Equation) -> bool:
-    """Return whether one of these modules lies between the equation and its nearest caller outside JAX."""
-    for frame in _frames(equation):
-        if modules.hold(frame.file_name):
-            return True
-        is_decorator = frame.file_name == contextlib.__file__
-        if _jax_module(frame.file_name) is None and not is_decorator:
-            break
-    return False
+def is_continuous_function(jaxpr: Jaxpr, modules: Sequence[JaxModules]) -> bool:
+    """Return whether `jaxpr` is a trace of a function of these modules, or of another that is smooth."""
+    name, file = _origin(jaxpr)
+    return _is_continuous(name, file, modules)
+
+
+def is_made_by_continuous_function(equation: Equation, modules: Sequence[JaxModules]) -> bool:
+    """Return whether such a function lies between the equation and its nearest caller outside JAX."""
+    if JaxFunction.GAMMASGN.made(equation):
+        return False
+    frames = itertools.takewhile(lambda frame: _is_jax_source(frame.file_name), _callers(equation))
+    return any(_is_continuous(frame.function_name, frame.file_name, modules) for frame in frames)
+
+
+def _is_continuous(name: str, file: str, modules: Sequence[JaxModules]) -> bool:
+    if name in SMOOTH_FUNCTIONS and _lies_in(file, _THEIR_MODULES):
+        return True
+    return any(group.hold(file) for group in modules)
+
+
+def calls_a_solver(equation: Equation) -> bool:
+    """Return whether the equation calls Diffrax's or JAX's solver of differential equations."""
+    return called(equation) in _SOLVERS
+
+
+def is_solvers_own(equation: Equation) -> bool:
+    """Return whether a solver made the equation to choose its steps, and not to test for an event."""
+    author = _author(equation)
+    if author is None or author.function_name.endswith(_EVENTS_TEST):
+        return False
+    return _lies_in(author.file_name, _SOLVERS_MODULES)
+
+
+def is_adjoint(equation: Equation) -> bool:
+    """Return whether the equation is a `custom_vjp` whose derivative is known to be that of its body."""
+    if equation.primitive.name != "custom_vjp_call":
+        return False
+    author = _author(equation)
+    return author is not None and _lies_in(author.file_name, _ADJOINTS_MODULES)
 
 
 def is_numerical_function(jaxpr: Jaxpr) -> bool:
@@ -92,7 +138,7 @@ def is_numerical_function(jaxpr: Jaxpr) -> bool:
 def is_library_code(equation: Equation) -> bool:
     """Return whether it calls such a function or a Diffrax solver, or was written out from such a call."""
     name = called(equation)
-    if name and (name == "diffeqsolve" or is_numerical_function(equation.params["jaxpr"])):
+    if name and (calls_a_solver(equation) or is_numerical_function(equation.params["jaxpr"])):
         return True
     return LIBRARY_SCOPE in str(equation.source_info.name_stack)
 
@@ -116,6 +162,16 @@ def _frames(equation: Equation) -> list[Any]:
     return getattr(equation.source_info.traceback, "frames", [])
 
 
+def _callers(equation: Equation) -> Iterator[Any]:
+    """Yield those calls, but for the ones of decorators."""
+    return (frame for frame in _frames(equation) if frame.file_name != contextlib.__file__)
+
+
+def _author(equation: Equation) -> Any:
+    """Return the innermost of those calls that is not just a transformation's, or None."""
+    return next((frame for frame in _callers(equation) if not _lies_in(frame.file_name, _WRAPPERS)), None)
+
+
 def _origin(jaxpr: Jaxpr) -> tuple[str, str]:
     """Return the name of the function that was traced, and the file that defines it."""
     name, _, place = (opened(jaxpr).debug_info.func_src_info or "").partition(" at ")
@@ -123,10 +179,19 @@ def _origin(jaxpr: Jaxpr) -> tuple[str, str]:
     return name, file
 
 
-@functools.lru_cache(maxsize=1024)
-def _jax_module(file: str) -> str | None:
-    """Return a source file's dotted name within `jax._src`, or None if it lies elsewhere."""
+def _is_jax_source(file: str) -> bool:
+    return _lies_in(file, ("jax._src",))
+
+
+@functools.lru_cache(maxsize=4096)
+def _lies_in(file: str, modules: tuple[str, ...]) -> bool:
+    """Return whether a source file is one of these modules, or lies in one of these packages."""
     path = pathlib.PurePath(file)
-    if not path.is_relative_to(_JAX_SOURCE):
-        return None
-    return ".".join(path.relative_to(_JAX_SOURCE).with_suffix("").parts)
+    for name in _PACKAGES:
+        if name not in sys.modules:  # then none of its code has run
+            continue
+        folder = pathlib.PurePath(sys.modules[name].__path__[0])
+        if path.is_relative_to(folder):
+            dotted = ".".join((name, *path.relative_to(folder).with_suffix("").parts))
+            return any(f"{dotted}.".startswith(f"{module}.") for module in modules)
+    return False

@@ -37,6 +37,11 @@ class Program:
         return reading.primitive_names(self.jaxpr)
 
     @functools.cached_property
+    def draws_counts(self) -> bool:
+        """Whether it is a simulator whose Poisson draws have been taken over."""
+        return any(reading.called(step) == "jaxvr_count" for step, _ in reading.equations(self.jaxpr))
+
+    @functools.cached_property
     def dependence(self) -> Dependence:
         return dependence(self.jaxpr, self.drawn)
 

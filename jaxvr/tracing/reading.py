@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import jax
+from jax.extend import source_info_util
 
 Jaxpr: TypeAlias = Any  # open or closed: newer versions of JAX have one class for both
 Equation: TypeAlias = Any
@@ -70,6 +71,22 @@ def primitive_names(jaxpr: Jaxpr) -> frozenset[str]:
 def called(equation: Equation) -> str | None:
     """The name of the jitted function that an equation calls."""
     return equation.params["name"] if equation.primitive.name == "jit" else None
+
+
+def name_of(equation: Equation) -> str:
+    """Return the name of an equation's primitive, or of the function that it calls."""
+    name = equation.primitive.name
+    if name == COMPOSITE:
+        return type(equation.params["_prim"]).__name__
+    if name in CUSTOM_DERIVATIVES:
+        return opened(equation.params["call_jaxpr"]).debug_info.func_name
+    return called(equation) or name
+
+
+def described(equation: Equation) -> str:
+    """Return an operation's name and its place in the user's code, for a message."""
+    place = source_info_util.summarize(equation.source_info)
+    return f"{name_of(equation)}, at {place}" if place else name_of(equation)
 
 
 def moved_operands(equation: Equation) -> list[int]:

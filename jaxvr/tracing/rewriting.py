@@ -19,12 +19,14 @@ from jaxvr._support.linalg import matmul
 from jaxvr._support.threefry import threefry, wrapped
 from jaxvr.tracing.flow import is_inexact
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, values_of
+from jaxvr.tracing.origins import is_adjoint
 from jaxvr.tracing.reading import (
     COMPOSITE,
     Equation,
     Jaxpr,
     called,
     is_partitionable,
+    name_of,
     nested_in,
     opened,
     scan_layout,
@@ -38,6 +40,7 @@ _LEAST_FOLDED = 256
 _FOLDS = 8
 _MOST_APART = 4  # entries of a scanned vector
 REWRITTEN_FOR_CPU = (*_RUNNING, *_EXTREMES, "reduce_sum", "scan", "while")
+OPENED_ADJOINT = "jaxvr_opened_adjoint"  # the name of the call that takes its place
 _BLOCK = 16  # XLA's own, on a CPU
 
 
@@ -114,21 +117,37 @@ def for_cpu(jaxpr: Jaxpr) -> Jaxpr:
     return rewritten(jaxpr, lambda equation: _with_fused_threefry(_with_running_loop(equation)))
 
 
-def with_searches_expanded(old: Equation) -> Equation:
-    """Write out a composite primitive with whole results, so that its comparisons can be read.
+def with_composites_expanded(old: Equation) -> Equation:
+    """Write out a composite primitive of jax 0.12, so that its comparisons can be read.
 
-    From jax 0.12, `searchsorted` and `nonzero` are such. One with real results may have a derivative rule of
-    its own, and is left whole.
+    Any with real results, but for a checkpoint, may have a derivative rule of its own, and is left whole.
     """
-    if old.primitive.name != COMPOSITE or any(map(is_inexact, old.outvars)):
+    if old.primitive.name != COMPOSITE:
+        return old
+    if name_of(old) == "RematTraced":
+        return _as_call_of(old, rewritten(old.params["_prim"].jaxpr, with_composites_expanded))
+    if any(map(is_inexact, old.outvars)):
         return old
     with library_settings(), jax.disable_jit(False):
         traced = jax.jit(lambda *operands: bind(old, operands)).trace(*types_of(old.invars))
-        expanded = traced.lojax.jaxpr
-    return _as_call(old, jax.jit(lambda *operands: jaxpr_as_fun(expanded)(*operands)))
+        return _as_call_of(old, traced.lojax.jaxpr)
 
 
-def _as_call(old: Equation, jitted: Callable[..., Array], **options: Any) -> Equation:
+def with_adjoints_opened(old: Equation) -> Equation:
+    """Replace a solver's adjoint by the loop that it stands for, which can be read and run forward."""
+    if not is_adjoint(old):
+        return old
+    call = _as_call_of(old, old.params["call_jaxpr"])
+    return call.replace(params=call.params | {"name": OPENED_ADJOINT})
+
+
+def _as_call_of(old: Equation, body: Jaxpr) -> Equation:
+    """Return an equation that runs `body` on the operands of `old`, in its place."""
+    call = as_call(old, jax.jit(lambda *operands: jaxpr_as_fun(body)(*operands)))
+    return call.replace(params=call.params | {"jaxpr": rewritten(call.params["jaxpr"])})
+
+
+def as_call(old: Equation, jitted: Callable[..., Array], **options: Any) -> Equation:
     """An equation that calls a function on the operands of `old`, in its place."""
     with library_settings(), jax.disable_jit(False):
         (call,) = jax.make_jaxpr(functools.partial(jitted, **options))(*types_of(old.invars)).eqns
@@ -160,7 +179,7 @@ def _with_rows_apart(old: Equation) -> Equation:
         end, stacked = lax.scan(step, list(operands[first : first + count]), tables, *options)
         return [*end, *stacked]
 
-    return _as_call(old, jax.jit(scanned))
+    return as_call(old, jax.jit(scanned))
 
 
 def _is_short_rows(aval: Any) -> bool:
@@ -216,8 +235,8 @@ def _with_vectorised_reduction(old: Equation) -> Equation:
     if aval.ndim != 1 or aval.dtype not in (np.float32, np.float64) or aval.weak_type:
         return old
     if name == "reduce_sum":
-        return _as_call(old, _sum_by_a_product) if aval.size in _SUMMED_BY_A_PRODUCT else old
-    return _as_call(old, _folded_extreme, name=name) if aval.size >= _LEAST_FOLDED else old
+        return as_call(old, _sum_by_a_product) if aval.size in _SUMMED_BY_A_PRODUCT else old
+    return as_call(old, _folded_extreme, name=name) if aval.size >= _LEAST_FOLDED else old
 
 
 @jax.jit
@@ -248,7 +267,7 @@ def _with_running_loop(old: Equation) -> Equation:
         return old
     if aval.dtype.itemsize < 4 or params["reverse"]:  # XLA rounds these in another way
         return old
-    return _as_call(old, _running, name=name, axis=params["axis"])
+    return as_call(old, _running, name=name, axis=params["axis"])
 
 
 @functools.partial(jax.jit, static_argnames=("name", "axis"))
@@ -290,7 +309,7 @@ def _with_fused_threefry(loop: Equation) -> Equation:
             return old
         if str(old.invars[0].aval.dtype) != "key<fry>" or not 0 < old.outvars[0].aval.size < 2**32:
             return old
-        return _as_call(old, _hashed, shape=params.get("shape", ()), is_bits=is_bits)
+        return as_call(old, _hashed, shape=params.get("shape", ()), is_bits=is_bits)
 
     if loop.primitive.name != "while":
         return loop

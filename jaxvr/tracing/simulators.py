@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace, stop_gradient
+from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace, stop_gradient, without_derivatives
 from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import threefry, wrapped
@@ -23,17 +23,19 @@ from jaxvr.tracing.addresses import Log, Table
 from jaxvr.tracing.compiling import FAST_TO_COMPILE, compiled
 from jaxvr.tracing.complements import jaxvr_uniform
 from jaxvr.tracing.dependence import dependence
-from jaxvr.tracing.interpreter import Tagged
+from jaxvr.tracing.findings import findings_in
+from jaxvr.tracing.flow import Flow, Link
 from jaxvr.tracing.keys import Draw, KeyInterpreter, is_key
 from jaxvr.tracing.marks import continuous
-from jaxvr.tracing.programs import Traced
+from jaxvr.tracing.programs import Program, Traced
 from jaxvr.tracing.trace import type_of
 
 SEEDS = 3  # float32 normals hold about 26 random bits each
 MOST_COORDINATES = 4096
 _RUNS = 8  # that are recorded, where the addresses depend on the draws
 _GUESSED_REPEATS, _MOST_GUESSED = 32, 256  # of a `while_loop`, and in all, where no run can be made yet
-_ROOT = 0x9E3779B9  # any word but 0
+_GUESSED_FOR_A_DERIVATIVE = 512  # both of those, since it cannot follow a jump in a draw with no coordinate
+_TIMED_RUNS = 1024
 
 GammaOfNormal = Callable[[Array, Array, bool], Array]
 """From normals z, shape parameters and `is_log`: the gamma quantile at Φ(z), or its logarithm."""
@@ -74,17 +76,18 @@ def taken_over(
     like: Any,
     x_of: Any,
     args: Any,
-    keeps_rules: bool,
+    is_differentiated: bool,
     size: int | None,
     gamma: GammaOfNormal,
 ) -> Simulators:
     """`like` has the types of a draw, and the pytree `x_of(key)` makes one. A plan may fix the `size`."""
     main = functions[0].program
+    keeps_rules = is_differentiated or is_traced((functions, x_of, args))
     args_like = jax.tree.map(type_of, args)
     types, layout = jax.tree.flatten((like, args_like))
     case = (*(function.program for function in functions[1:]), layout, *types, keeps_rules, float_dtype())
     survey = main.memo(("survey", case), lambda: _survey(functions, like, args_like, keeps_rules))
-    read = (list(functions), x_of, args)
+    read = without_derivatives((list(functions), x_of, args))
     if survey.is_fixed:  # then the addresses depend on no float, so a traced one need not be known
         read = jax.tree.map(_zeros_if_traced_float, read)
     is_known = not is_traced(read)
@@ -94,13 +97,18 @@ def taken_over(
             zero = np.zeros((), np.int32)
             empty = Table(np.zeros((1, 2), np.uint32), zero[None], zero[None])
             return Log(empty, zero, zero, np.array(False)), np.array(False)
-        arguments = (survey, capacity, keeps_rules, *read)
         if not is_known:
-            return _compiled_record(*arguments[:3], *stop_gradient(read))
+            return _compiled_record(survey, capacity, keeps_rules, least_steps, *read)
         with jax.core.eval_context():
-            return jax.tree.map(np.asarray, _compiled_record(*arguments))
+            return jax.tree.map(np.asarray, _compiled_record(survey, capacity, keeps_rules, least_steps, *read))
 
-    log, shares_a_gamma = recorded(capacity := _most_draws(functions, is_known))
+    has_loop = any("while" in function.program.primitives for function in functions)
+    follows_jumps = has_loop and is_differentiated and not survey.is_fixed and _may_jump(functions)
+    least_steps = np.int32(_GUESSED_REPEATS) if has_loop and keeps_rules else None
+    if follows_jumps:
+        least_steps = _steps_never_passed(*read) if is_known else np.int32(_GUESSED_FOR_A_DERIVATIVE)
+    capacity = _most_draws(functions, is_known, follows_jumps)
+    log, shares_a_gamma = recorded(capacity)
     count = int(log.used) if is_known or not survey.is_followed else capacity
     # Draws that are sure to take the coordinates one after another need no table, and no key of their own.
     is_in_order = survey.is_fixed and is_known and len(functions) == 1 and "bits" not in survey.kinds
@@ -141,13 +149,58 @@ def _zeros_if_traced_float(leaf: Any) -> Any:
     return 0.0 if leaf.weak_type and not leaf.shape else np.zeros(leaf.shape, leaf.dtype)
 
 
-def _most_draws(functions: Sequence[Traced], is_known: bool) -> int:
+def _may_jump(functions: Sequence[Traced]) -> bool:
+    """Return whether a simulator makes a choice that depends on real numbers other than its own draws."""
+    return any(own.program.memo("chooses", functools.partial(_chooses, own.program)) for own in functions)
+
+
+def _chooses(program: Program) -> bool:
+    flow = Flow(program.jaxpr)
+    moved = flow.after([*flow.constants, *flow.arguments], Link.SMOOTH)
+    decisions = (own for own in findings_in(program.jaxpr) if not own.only_steers)
+    return any(not moved.isdisjoint(flow.operands(own.equation)) for own in decisions)
+
+
+class _Timer(KeyInterpreter):
+    """Its state is the most steps that a loop has taken."""
+
+    def note_steps(self, steps: Array) -> None:
+        self.state = jnp.maximum(self.state, steps.astype(np.int32))
+
+
+def _longest_loop(functions: list[Traced], x_of: Any, args: Any) -> Array:
+    def in_one_run(seed: Array) -> Array:
+        timer = _Timer(lambda state, draw: (state, draw.own()), np.int32(0), True, least_steps=jnp.int32(1))
+        for function in functions:
+            timer.simulate(function, x_of(jax.random.key(seed)), args)
+        return timer.state
+
+    return lax.map(in_one_run, jnp.arange(_TIMED_RUNS)).max()
+
+
+_compiled_longest_loop = compiled(_longest_loop, options=FAST_TO_COMPILE)
+
+
+def _steps_never_passed(functions: list[Traced], x_of: Any, args: Any) -> np.int32:
+    """Return twice the longest loop of many runs, which a geometric tail passes once in millions.
+
+    It is rounded up to half an octave, so that nearby arguments compile nothing new.
+    """
+    with jax.core.eval_context():
+        steps = max(2 * int(_compiled_longest_loop(functions, x_of, args)), _GUESSED_REPEATS)
+    return np.int32(2 ** (math.ceil(2 * math.log2(steps)) / 2))
+
+
+def _most_draws(functions: Sequence[Traced], is_known: bool, follows_jumps: bool) -> int:
+    """Return a bound on the coordinates, or a guess where the length of a loop is not yet known."""
+    guess = _GUESSED_FOR_A_DERIVATIVE if follows_jumps else _GUESSED_REPEATS
+
     def count(jaxpr: reading.Jaxpr) -> int:
         total = 0
         for step in jaxpr.eqns:
             repeats = step.params.get("length", 1)
             if step.primitive.name == "while":
-                repeats = MOST_COORDINATES if is_known else _GUESSED_REPEATS
+                repeats = MOST_COORDINATES if is_known else guess
             total += repeats * sum(map(count, reading.nested_in(step)))
             total += (
                 step.outvars[0].aval.size if step.primitive.name in ("random_bits", "random_gamma") else 0
@@ -156,14 +209,7 @@ def _most_draws(functions: Sequence[Traced], is_known: bool) -> int:
 
     is_guess = not is_known and any("while" in function.program.primitives for function in functions)
     total = sum(count(function.program.jaxpr) for function in functions)
-    return min(total, _MOST_GUESSED if is_guess else MOST_COORDINATES)
-
-
-def _simulated(interpreter: KeyInterpreter, function: Traced, x: Any, args: Any) -> list[Array]:
-    root = lambda number: wrapped(np.array([_ROOT + (number << 8), _ROOT], np.uint32))
-    draw = [Tagged(leaf, root(n) if is_key(leaf) else None) for n, leaf in enumerate(jax.tree.leaves(x))]
-    operands = [*map(Tagged, function.constants), *draw, *map(Tagged, jax.tree.leaves(args))]
-    return interpreter.simulate(function.program.jaxpr, operands)
+    return min(total, max(guess, _MOST_GUESSED) if is_guess else MOST_COORDINATES)
 
 
 def _of_width(draw: Draw) -> Array:
@@ -193,7 +239,7 @@ def _survey(functions: Sequence[Traced], x: Any, args: Any, keeps_rules: bool) -
         functions, args = jax.tree.unflatten(structure, [next(rest[is_float]) for is_float in moves])
         interpreter.state = Log.empty(1)
         for function in functions:
-            _simulated(interpreter, function, x, args)
+            interpreter.simulate(function, x, args)
         return interpreter.state
 
     floats, others = ([type_of(v) for v, m in zip(leaves, moves, strict=True) if m == on] for on in (1, 0))
@@ -218,22 +264,28 @@ def _survey(functions: Sequence[Traced], x: Any, args: Any, keeps_rules: bool) -
 
 
 def _record(
-    survey: _Survey, capacity: int, keeps_rules: bool, functions: list[Traced], x_of: Any, args: Any
+    survey: _Survey,
+    capacity: int,
+    keeps_rules: bool,
+    least_steps: Array | None,
+    functions: list[Traced],
+    x_of: Any,
+    args: Any,
 ) -> tuple[Log, Array]:
     """The log of the draws that become coordinates, and whether a gamma draw shares its key."""
-    # A derivative cannot follow a jump in a draw that has no coordinate. So one more run reaches the later
-    # steps of random loops. It is the last, since its draws are the least likely.
-    prolongs = keeps_rules and any("while" in function.program.primitives for function in functions)
+    # A derivative cannot follow a jump in a draw that has no coordinate. So one more run takes random
+    # loops to `least_steps`. It is the last, since its draws are the least likely.
+    prolongs = least_steps is not None
 
     def after_runs(answer: Any, start: Any, is_barred: Any = None, between: Any = lambda state: state) -> Any:
         """The state that `answer` keeps. `between` changes it after each function."""
 
         def run(loop: tuple[Array, Any]) -> tuple[Array, Any]:
-            least = _GUESSED_REPEATS * jnp.equal(loop[0], _RUNS) if prolongs else None
+            least = None if least_steps is None else least_steps * jnp.equal(loop[0], _RUNS)
             interpreter = KeyInterpreter(answer, loop[1], keeps_rules, is_barred, least)
             x = x_of(jax.random.key(loop[0]))
             for function in functions:
-                _simulated(interpreter, function, x, args)
+                interpreter.simulate(function, x, args)
                 interpreter.state = between(interpreter.state)
             return loop[0] + 1, interpreter.state
 
@@ -297,7 +349,7 @@ def _rewritten(
         )
         interpreter = KeyInterpreter(functools.partial(answer, gamma, z[:count]), state, keeps_rules)
         x = jax.tree.unflatten(structure, leaves)
-        return _simulated(interpreter, replace(function, constants=constants), x, args)
+        return interpreter.simulate(replace(function, constants=constants), x, args)
 
     with jax.disable_jit(False):
         return Traced.of(jax.make_jaxpr(simulate)(leaves, args, held), function.program.returns, len(leaves))

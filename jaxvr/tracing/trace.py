@@ -23,7 +23,7 @@ from jaxvr._support.pytree import is_traced
 from jaxvr.tracing.compiling import forget
 from jaxvr.tracing.fingerprint import Fingerprint, contents, unwrapped
 from jaxvr.tracing.programs import Program, Traced, constants_of
-from jaxvr.tracing.reading import Axes, Jaxpr, opened
+from jaxvr.tracing.reading import Axes, Jaxpr, opened, primitive_names
 from jaxvr.tracing.rewriting import with_constants_outside
 from jaxvr.tracing.statics import with_statics_shown
 
@@ -188,6 +188,8 @@ def _rules(closed: Jaxpr, order: int) -> Hashable:
         try:
             rule = jax.make_jaxpr(derivative, static_argnums=0)(forward, *types)
         except Exception:  # a rule may raise anything, and then no derivative of that kind is taken
+            continue
+        if "custom_lin" in primitive_names(rule):  # a `custom_vjp` in forward mode, which cannot be run
             continue
         found = Fingerprint(rule)
         constants = tuple(id(c) if isinstance(c, jax.Array) else contents(c) for c in rule.consts)

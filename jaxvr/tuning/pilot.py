@@ -20,6 +20,7 @@ from jaxvr._support.arrays import (
     library_settings,
     namespace,
     to_host,
+    without_derivatives,
 )
 from jaxvr._support.pytree import is_traced, pytree, replace, static
 from jaxvr._support.threefry import for_purpose
@@ -159,7 +160,7 @@ def tune(search: Callable[..., T], settings: Hashable, pilot: Pilot, *args: Any,
     if pilot.problem.is_hosted and is_traced((pilot, args)):
         raise TypeError(NOT_TRACEABLE)
     # Under `grad` alone this leaves concrete values, so the search is that of a direct call.
-    pilot, args = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, (pilot, args))
+    pilot, args = without_derivatives((pilot, args))
     if is_traced((pilot, args)):
         return _compiled_search(search, settings, points or _BATCHES_HELD * pilot.batch, pilot, args)
     with library_settings():
