@@ -100,7 +100,9 @@ def stop_gradient(tree: T) -> T:
 
 def without_derivatives(tree: T) -> T:
     """Return a tree whose traced leaves are held. Under `grad` alone they are then concrete."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree
+    )
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -82,7 +82,9 @@ def boundaries_of(f: Callable[[Array], Any], most: int | None) -> tuple[Array, A
     walk = lax.while_loop(goes_on, to_next_change, first)
 
     is_found = walk.roots < np.inf
-    margin = lambda z: margins.across(margins.roles.crossable, z + sides, real(1), *terms)[1].margins[0].mean()
+    margin = lambda z: (
+        margins.across(margins.roles.crossable, z + sides, real(1), *terms)[1].margins[0].mean()
+    )
     roots = moving_with(jax.vmap(margin), jnp.where(is_found, walk.roots, 0))
     return jnp.where(is_found, roots, np.inf), ~is_ahead(walk).any() & ~walk.has_lost_a_jump
 

@@ -43,7 +43,6 @@ from jaxvr.samplers import IID, Sampler
 from jaxvr.tracing import Traced, compiled, trace
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 from jaxvr.tracing.statics import with_statics_hidden, with_statics_shown
-from jaxvr.tracing.trace import CALLERS_ORDER
 from jaxvr.tuning.budget import DEFAULT_CALLS, LEAST_CALLS
 from jaxvr.tuning.pilot import Pilot, tune
 from jaxvr.tuning.plans import plan_of, tuned
@@ -146,8 +145,8 @@ def sensitivities(
             "args, such as lambda mu: jaxvr.dist.Normal(mu, 1.0)."
         )
     space = as_space(inputs(*with_statics_shown(args)) if has_parameters else inputs)
-    orders, dim = order + CALLERS_ORDER * is_traced(args), dimension_of(plan, space)
-    plain = Problem.of(key, f, space, args, controls, mesh, order=orders, is_differentiated=True, dim=dim)
+    dim = dimension_of(plan, space)
+    plain = Problem.of(key, f, space, args, controls, mesh, order=order, is_differentiated=True, dim=dim)
     function: Traced | Exceeds = plain.model.function
     piloted = Piloted(status=np.zeros((), np.int32))
     if threshold is not None:

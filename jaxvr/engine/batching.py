@@ -57,20 +57,6 @@ def members_around(tree: Any) -> int:
     return math.prod(sizes)
 
 
-def has_tangents(tree: Any) -> bool:
-    """Return whether a derivative is being taken in `tree`, unless a `jit` lies between."""
-    found = []
-    probe = jax.custom_jvp(lambda leaves: leaves)
-
-    @probe.defjvp
-    def rule(primals: Any, tangents: Any) -> Any:
-        found.append(True)
-        return primals[0], tangents[0]
-
-    probe([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)])
-    return bool(found)
-
-
 class Moved(NamedTuple):
     """Some leaves of a pytree, by their places."""
 

@@ -20,7 +20,7 @@ from jaxvr.inputs import InputSpace, as_space
 from jaxvr.proposals import Mixture, Proposal, SelfNormalized, Shift
 from jaxvr.results import Estimate, Plan
 from jaxvr.samplers import IID, Sampler
-from jaxvr.tracing.trace import CALLERS_ORDER
+from jaxvr.tracing.trace import callers_order
 
 PLAIN = IID()
 
@@ -82,7 +82,8 @@ def posed(
     key: Array, f: Any, inputs: Any, args: Any, plan: Plan, controls: Controls | None = None, mesh: Any = None
 ) -> tuple[Problem, Plan]:
     """A self-normalised proposal's log density is a user's function, so it moves from plan to problem."""
-    order, space = CALLERS_ORDER * is_traced(plan), as_space(inputs)
+    order = callers_order(plan)
+    space = as_space(inputs)
     problem = Problem.of(key, f, space, args, controls, mesh, order=order, dim=dimension_of(plan, space))
     if problem.is_hosted and is_traced((plan, controls)):
         raise TypeError(NOT_TRACEABLE)

@@ -10,11 +10,10 @@ from jax.tree_util import Partial
 
 from jaxvr._support.arrays import Array, float_dtype, is_staging
 from jaxvr._support.checks import check_args, check_callable
-from jaxvr._support.pytree import is_traced, replace
+from jaxvr._support.pytree import replace
 from jaxvr._support.threefry import wrapped
 from jaxvr.dist.discrete import poisson_of_normal
 from jaxvr.dist.gamma import gamma_of_normal
-from jaxvr.engine.batching import has_tangents
 from jaxvr.engine.hosted import Source
 from jaxvr.engine.model import Model, as_vector, outputs_of
 from jaxvr.inputs import InputSpace
@@ -27,7 +26,7 @@ from jaxvr.tracing.programs import Program
 from jaxvr.tracing.ranges import index_out_of_range
 from jaxvr.tracing.simulators import key_words, taken_over
 from jaxvr.tracing.statics import with_statics_hidden
-from jaxvr.tracing.trace import CALLERS_ORDER, overflows
+from jaxvr.tracing.trace import callers_order, derivatives_of, overflows
 
 _SMALL = 2**16  # bytes
 
@@ -53,7 +52,7 @@ def models_of(
     if any(model.host for model in models):
         raise ValueError("An External model that takes a Key() can share it with no other function.")
     traces, args = [model.function for model in models], models[0].args
-    is_differentiated = is_differentiated or has_tangents((space, traces, args))
+    is_differentiated = is_differentiated or derivatives_of((space, traces, args)) > 0
     size = None if dim is None else dim - space.dim + len(space.seeds)
     like, x_of = _keyed_example(space), Partial(_any_draw, space)
     traces = with_counts_inverted(traces, x_of, args, poisson_of_normal)
@@ -86,7 +85,7 @@ def _traced(name: str, f: Callable[..., Any], space: InputSpace, args: Any, orde
     args, x = with_statics_hidden(check_args(args)), _keyed_example(space)
     count = len(jax.tree.leaves(x))
     args_like = jax.tree.map(type_of, args)
-    order = max(order, CALLERS_ORDER * is_traced((space, args)))
+    order += callers_order((space, args))
 
     def call() -> str:
         shapes = jax.tree.map(lambda leaf: "key" if is_key(leaf) else leaf.shape, x)

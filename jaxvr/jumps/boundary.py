@@ -123,7 +123,9 @@ class Boundary:
             is_blind = self._lines.is_blind(parameters, own, uniforms)
             parts.append(Term(jnp.where(is_blind, np.nan, 0)[None, None], witness[None], is_blind))
         jumps = jnp.stack([part.has_jump for part in parts]).any()
-        terms = (_slopes(lax.stop_gradient(part.coefficients), part.margins, witness, jumps) for part in parts)
+        terms = (
+            _slopes(lax.stop_gradient(part.coefficients), part.margins, witness, jumps) for part in parts
+        )
         return sum(terms, jnp.zeros((), z.dtype)), jumps
 
 

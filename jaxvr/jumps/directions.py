@@ -48,6 +48,7 @@ class Weights(NamedTuple):
     """An entry for each margin."""
 
     factors: Array
+    slopes: Array  # n·u
     lengths: Array  # of its gradient, or roughly so
 
 
@@ -68,13 +69,15 @@ class ByGradient(NamedTuple):
         normal = _entry(normals, safe_divide(self.uniform - share, 1 - share))
         return jnp.where(self.uniform < share, axis, normal)
 
-    def weigh(self, levels: Levels, place: Callable[[Array], Array], z: Array, u: Array) -> tuple[Weights, Any]:
+    def weigh(
+        self, levels: Levels, place: Callable[[Array], Array], z: Array, u: Array
+    ) -> tuple[Weights, Any]:
         """Return the weights of a crossing at `z`, and what else the `levels` gave."""
         gradients, rest = self.jacobian(levels, has_aux=True)(jnp.zeros_like(z))
         _, pull_back = jax.vjp(place, z)
         (normals,) = jax.vmap(pull_back)(gradients)
         factors = jax.vmap(lambda normal: self._factor(normal, u, z))(normals)
-        return Weights(factors, jnp.sum(normals * unit(normals, axis=1), axis=1)), rest
+        return Weights(factors, matmul(normals, u), jnp.sum(normals * unit(normals, axis=1), axis=1)), rest
 
     def _factor(self, normal: Array, u: Array, z: Array) -> Array:
         """Few other lines reach a crossing that lies deep in one coordinate, so it counts only on an axis."""
@@ -109,7 +112,9 @@ class ByProbes(NamedTuple):
         axis = np.arange(peers.shape[1]) == _entry(self.axes, self.uniform / self._share)
         return jnp.where(self.uniform < self._share, axis, peers[0])
 
-    def weigh(self, levels: Levels, place: Callable[[Array], Array], z: Array, u: Array) -> tuple[Weights, Any]:
+    def weigh(
+        self, levels: Levels, place: Callable[[Array], Array], z: Array, u: Array
+    ) -> tuple[Weights, Any]:
         """Return the weights of a crossing at `z`, and what else the `levels` gave."""
         peers = self._peers()
         probes = jnp.vstack([jnp.ones_like(z), jnp.arange(len(z), dtype=z.dtype), peers])
@@ -121,12 +126,15 @@ class ByProbes(NamedTuple):
         slopes, rest = jax.vmap(along, out_axes=(1, None))(probes)
         factors = jax.vmap(lambda own: self._factor(own[0], own[1], own[2:], peers, u))(slopes)
         lengths = jnp.maximum(abs(slopes[:, 0]), abs(slopes[:, 2:]).max(axis=1) * len(z) ** 0.5)
-        return Weights(factors, lengths), rest
+        along_u = jnp.where(self.uniform < self._share, slopes[:, 0], slopes[:, 2])
+        return Weights(factors, along_u, lengths), rest
 
     def _factor(self, total: Array, moment: Array, slopes: Array, peers: Array, u: Array) -> Array:
         """If n has one entry, Σnᵢ is that entry, and Σi·nᵢ / Σnᵢ is its place."""
         place = jnp.clip(jnp.round(safe_divide(moment, total)), 0, len(u) - 1).astype(np.int32)
-        is_single = jnp.all(abs(slopes - total * peers[:, place]) <= _EXACT * abs(total * peers[:, place]).max())
+        is_single = jnp.all(
+            abs(slopes - total * peers[:, place]) <= _EXACT * abs(total * peers[:, place]).max()
+        )
         chance = self._share * jnp.asarray(_chances(self.axes, u))[place]
         on_axis = jnp.where(is_single, safe_divide(u[place], chance * total), 0)
         size = abs(slopes).max()  # so that nothing underflows
@@ -139,7 +147,9 @@ class ByProbes(NamedTuple):
         key = wrapped((jnp.stack([self.uniform, self.seed]) * 2.0**31).astype(np.uint32))
         noise = jax.random.normal(key, (_PEERS, sum(normals.shape)), normals.dtype)
         spanned = matmul(noise[:, : len(normals)], normals) / len(normals) ** 0.5
-        return unit(spanned + _ISOTROPIC * noise[:, len(normals) :] * np.sqrt(_chances(self.axes, normals[0])), axis=1)
+        return unit(
+            spanned + _ISOTROPIC * noise[:, len(normals) :] * np.sqrt(_chances(self.axes, normals[0])), axis=1
+        )
 
 
 def is_axis(directions: Array) -> Array:

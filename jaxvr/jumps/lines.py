@@ -108,7 +108,9 @@ class Lines(NamedTuple):
         found = found._replace(ends=jnp.where(found.weight > 0, found.ends, own_place))
         crossing = self._crossing(fixed, law, line, found, uniforms[4])
         is_used = ~found.is_edge | crossing.coefficients.any()
-        found = found._replace(ends=jnp.where(is_used, found.ends, own_place), is_edge=found.is_edge & is_used)
+        found = found._replace(
+            ends=jnp.where(is_used, found.ends, own_place), is_edge=found.is_edge & is_used
+        )
 
         def moving(moved: Parameters) -> Array:
             ends = materialize(lambda: jax.vmap(line.point)(found.ends))
@@ -146,9 +148,15 @@ class Lines(NamedTuple):
         weights, (between, flips) = materialize(lambda: law.weigh(levels, line.component.place, z, line.u))
         step = places[1] - places[0]
         factors = jnp.sign(step) * weights.factors
+        if self.margins.roles.holds_the_point:
+            factors *= _share_seen(flips.margins[kept], flips.sizes[kept], weights.slopes * step)
         # At an edge, a margin within rounding of its cut may have passed it already.
         is_ahead = ~found.is_edge | (jnp.sign(flips.margins[kept, 0]) * factors < 0)
-        factors = jnp.where(is_ahead, factors * _crosses(flips.margins[kept], flips.sizes[kept], weights.lengths * abs(step)), 0)
+        factors = jnp.where(
+            is_ahead,
+            factors * _crosses(flips.margins[kept], flips.sizes[kept], weights.lengths * abs(step)),
+            0,
+        )
         jumps = _shared_out(jump, _jump(between, after), every.total, taken)[:, kept]
         counts = (found.weight > 0) & (jumps != 0) & is_ahead
         coefficients = materialize(lambda: jnp.where(counts, found.weight * weight * jumps * factors, 0))
@@ -210,6 +218,17 @@ def _crosses(margins: Array, sizes: Array, changes: Array) -> Array:
     """
     most = _LEEWAY * (changes + jnp.finfo(sizes.dtype).eps * sizes)
     return jnp.where(jnp.isnan(sizes), np.nan, jnp.abs(margins[:, 1] - margins[:, 0]) <= most)
+
+
+def _share_seen(margins: Array, sizes: Array, changes: Array) -> Array:
+    """Return how much of each margin's change across a bracket its gradient foretells.
+
+    The gradient misses what passes through `stop_gradient`, as an adaptive solver's steps do. But the line
+    meets the boundary as often as the true change has it.
+    """
+    measured = margins[:, 1] - margins[:, 0]
+    is_plain = abs(measured) > _LEEWAY**2 * jnp.finfo(sizes.dtype).eps * sizes
+    return jnp.where(is_plain, safe_divide(changes, measured), 1)
 
 
 def _jump(before: Array, after: Array) -> Array:

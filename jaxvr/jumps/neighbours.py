@@ -39,9 +39,7 @@ def moving_places(integrand_at: Callable[[Any], Integrand], parameters: Any) -> 
     return list(filter(moves, with_neighbours(integrand_at(parameters))))
 
 
-def term(
-    integrand: Integrand, place: int, moving: Distribution, z: Array, uniforms: Array
-) -> Term:
+def term(integrand: Integrand, place: int, moving: Distribution, z: Array, uniforms: Array) -> Term:
     """As for a line. `moving` is the input at this place, with the parameters' derivatives."""
     space, dist = integrand.space, lax.stop_gradient(moving)
     x, log_weight = materialize(lambda: integrand.drawn(z))

@@ -66,7 +66,9 @@ def bracket(
 
     worth = functools.partial(_worth, spans, is_bounded * _FAR_CHANGE)
     uniform = jnp.maximum(uniform - edge_chance, 0) / (1 - edge_chance)
-    cell = lax.fori_loop(0, halvings(), lambda _, cell: _halved(at, worth, cell), _first(grid, worth, uniform))
+    cell = lax.fori_loop(
+        0, halvings(), lambda _, cell: _halved(at, worth, cell), _first(grid, worth, uniform)
+    )
     low, high = cell.low, cell.high
     # Other programs round differently, and might put the jump just outside. So the bracket takes in the
     # cells on either side, and shares its weight with those that hold a change too.

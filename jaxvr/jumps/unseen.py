@@ -104,7 +104,9 @@ def has_unseen_jump(subject: Subject, check: Check) -> Array:
     suspects, spreads = _sharpest_changes(watched, circles, gate)
 
     def confirm() -> Array:
-        return xp.asarray(_confirmed(at_once, subject, *rounded((key_data, circles, suspects, spreads, gate))))
+        return xp.asarray(
+            _confirmed(at_once, subject, *rounded((key_data, circles, suspects, spreads, gate)))
+        )
 
     return branch(xp.any(suspects.jumps != 0), confirm, lambda: xp.zeros((), bool))
 

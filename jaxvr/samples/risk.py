@@ -16,6 +16,7 @@ from jaxvr.results import Diagnostics, Estimate, Status, flag
 from jaxvr.results.intervals import t_quantile
 from jaxvr.samples import coverage
 from jaxvr.samples.blocks import map_blocks, map_each, numpy_or_jit
+from jaxvr.samples.contributions import neighbourhood, with_smoothed_slopes
 from jaxvr.samples.serial import serial_flags
 from jaxvr.samples.spread import equal_weights, less, magnitude, spread
 from jaxvr.samples.tables import read_rows
@@ -39,6 +40,9 @@ def value_at_risk(
 
     The interval holds every loss whose chance of being exceeded is within sampling error of 1 − p, so it
     assumes nothing of the distribution. The standard error comes from resampling. The bias is of order 1/n.
+
+    The gradient of `value` estimates E[∂loss | loss = VaR], from the samples nearest to it. For a portfolio's
+    `X @ w` it gives the contributions of the positions. A second derivative is NaN.
 
     `weights` are likelihood ratios, of mean 1, as importance sampling gives. Pass `normalize=True` for
     weights known only up to a constant; under a shift into the tail that is far less accurate.
@@ -164,6 +168,11 @@ def _estimate(
     if measure == "quantile":
         stderr, flat = spread(replicates).stdev, losses.min() == losses.max()
         low, high = _inverted(sample, level, shares, beyond, ess)
+        if xp is not np:
+            widths = sample.loss_at(rank - neighbourhood(rank, n)) - value
+            weighted = equal_weights(losses) if weights is None else weights
+            value = with_smoothed_slopes(bool(normalize), value, widths, losses, weighted, shares)
+            low, high = (lax.stop_gradient(end) + (value - lax.stop_gradient(value)) for end in (low, high))
     else:
         flat = (hits == 0) & (rank > 0)
         low, high = _studentised(level, value, stderr, replicates, errors, ess)

@@ -36,9 +36,13 @@ def jaxvr_count(rate: Array, z: Array, count: Array) -> Array:
     return count + 0
 
 
-def with_counts_inverted(functions: Sequence[Traced], x_of: Any, args: Any, quantile: Quantile) -> list[Traced]:
+def with_counts_inverted(
+    functions: Sequence[Traced], x_of: Any, args: Any, quantile: Quantile
+) -> list[Traced]:
     """Return the simulators with their Poisson draws rewritten, unless a key of one has another use."""
-    if not any(own.program.memo("draws Poisson counts", functools.partial(_has_counts, own)) for own in functions):
+    if not any(
+        own.program.memo("draws Poisson counts", functools.partial(_has_counts, own)) for own in functions
+    ):
         return list(functions)
     for own in functions:
         if own.program.memo("shares a count's key", functools.partial(_shares_a_key, own, x_of, args)):

@@ -123,7 +123,9 @@ def _may_jump(equation: Equation, context: _Context) -> bool:
         return False
     if name in CUSTOM_DERIVATIVES:
         return _any_jump(_search_bodies(equation, context))
-    return not context.only_steers(equation) and not origins.is_made_by_continuous_function(equation, [])
+    if context.only_steers(equation) or origins.is_error_check(equation):
+        return False
+    return not origins.is_made_by_continuous_function(equation, [])
 
 
 def _any_jump(findings: Iterator[Finding]) -> bool:

@@ -33,9 +33,13 @@ class Fingerprint:
     Args:
         closed: The trace.
         earlier_cells: Those of an earlier trace of the same function, if there is one.
+        is_kept: The trace lives as long as its key, so its JAX arrays can be known by their identities.
     """
 
-    def __init__(self, closed: Jaxpr, earlier_cells: Iterable[types.CellType] | None = None) -> None:
+    def __init__(
+        self, closed: Jaxpr, earlier_cells: Iterable[types.CellType] | None = None, is_kept: bool = True
+    ) -> None:
+        self._is_kept = is_kept
         self.numbers: list[Hashable] = []
         self.has_rules = self.holds_data = False
         self.bodies: list[Any] = []
@@ -85,10 +89,10 @@ class Fingerprint:
         return value.__class__, value
 
     def _value(self, value: Any) -> Hashable:
-        if isinstance(value, jax.Array):
+        if isinstance(value, jax.Array) and self._is_kept:
             self.holds_data = True
             return id(value)  # immutable, and alive for as long as the program that has this key
-        self.holds_data |= np.asarray(value).nbytes > _SMALL
+        self.holds_data |= getattr(value, "nbytes", 0) > _SMALL
         self.numbers.append(number := contents(value))
         return number
 
@@ -135,7 +139,8 @@ def unwrapped(constant: Any) -> Any:
 
 def contents(value: Any) -> bytes:
     """An array's bytes, or a digest of them."""
-    data = np.asarray(value).tobytes()
+    is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    data = np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
     return data if len(data) <= 32 else hashlib.sha256(data).digest()
 
 

@@ -195,7 +195,9 @@ class KeyInterpreter(Interpreter):
             return (count < least) | (is_live.any() & ~(is_prolonged & (count >= _MOST_STEPS)))
 
         start = list(map(self.carried, operands[first:]))
-        steps, *_, end, self.state = lax.while_loop(goes_on, step, (0, holds(start), start, start, self.state))
+        steps, *_, end, self.state = lax.while_loop(
+            goes_on, step, (0, holds(start), start, start, self.state)
+        )
         if draws:
             self.note_steps(steps)
         return end

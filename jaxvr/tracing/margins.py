@@ -139,6 +139,11 @@ class _Reader(Interpreter):
 
     def __init__(self, decisions: Decisions) -> None:
         self._decisions = decisions
+        self._loop_tests: set[int] = set()
+
+    def _while(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
+        self._loop_tests.update(id(step) for step in equation.params["cond_jaxpr"].eqns)
+        return super()._while(equation, operands)
 
     def _holds(self, equation: Equation) -> bool:
         inner = (step for body in nested_in(equation) for step, _ in equations(body))
@@ -150,6 +155,12 @@ class _Reader(Interpreter):
     def step(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
         if decision := self._decisions.get(id(equation)):
             return self.decide(decision, operands)
+        # Under `vmap`, Equinox runs every draw's loop until the last has ended. Those steps must not be read.
+        name = equation.primitive.name
+        if name == "nonbatchable":
+            return operands
+        if name == "unvmap_any" and id(equation) in self._loop_tests:
+            return [Tagged(jnp.any(operands[0].value))]
         return (super().step if self._holds(equation) else self.rule)(equation, operands)
 
     def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
@@ -215,7 +226,10 @@ class _Rates(_Reader):
         rates = jnp.ravel(operands[0].value).astype(found.dtype)
         places = self._numbers - seen
         is_here = (places >= 0) & (places < len(rates))
-        self.state = (seen + np.int32(len(rates)), jnp.where(is_here, rates.at[places].get(mode="clip"), found))
+        self.state = (
+            seen + np.int32(len(rates)),
+            jnp.where(is_here, rates.at[places].get(mode="clip"), found),
+        )
         return self.rule(decision.equation, operands)
 
 

@@ -13,7 +13,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 from jax.extend import source_info_util
 
 from jaxvr.tracing.reading import Equation, Jaxpr, called, opened
@@ -32,7 +31,8 @@ _SOLVERS_MODULES = ("jax.experimental.ode", "diffrax", "equinox.internal", "line
 _EVENTS_TEST = "_outer_cond_fn"  # Diffrax's
 # Their `custom_vjp` rules give the derivative of a loop as it ran.
 _ADJOINTS_MODULES = ("jax.experimental.ode", "diffrax", "equinox.internal._loop")
-_WRAPPERS = ("jax._src", "equinox._ad", "equinox._module", "equinox._jit", "equinox._errors")
+_WRAPPERS = ("jax._src", "equinox._ad", "equinox._module", "equinox._jit")
+_ERROR_CHECKS = ("equinox._errors",)
 
 
 class JaxModules(enum.Enum):
@@ -119,6 +119,12 @@ def is_solvers_own(equation: Equation) -> bool:
     if author is None or author.function_name.endswith(_EVENTS_TEST):
         return False
     return _lies_in(author.file_name, _SOLVERS_MODULES)
+
+
+def is_error_check(equation: Equation) -> bool:
+    """Return whether the equation is part of Equinox's `error_if`, which passes a value on or raises."""
+    author = _author(equation)
+    return author is not None and _lies_in(author.file_name, _ERROR_CHECKS)
 
 
 def is_adjoint(equation: Equation) -> bool:

@@ -141,6 +141,12 @@ def with_adjoints_opened(old: Equation) -> Equation:
     return call.replace(params=call.params | {"name": OPENED_ADJOINT})
 
 
+def with_holds_released(results: set[Var], old: Equation) -> Equation:
+    """Replace a `stop_gradient` that makes one of these results by a copy, which a derivative passes."""
+    is_released = old.primitive.name == "stop_gradient" and old.outvars[0] in results
+    return old.replace(primitive=lax.copy_p) if is_released else old
+
+
 def _as_call_of(old: Equation, body: Jaxpr) -> Equation:
     """Return an equation that runs `body` on the operands of `old`, in its place."""
     call = as_call(old, jax.jit(lambda *operands: jaxpr_as_fun(body)(*operands)))

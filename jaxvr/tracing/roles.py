@@ -1,14 +1,23 @@
 """Which of a function's possible jumps matter: those that are random, that move, and that reach an output."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
+
+from jax.extend.core import Var
 
 from jaxvr.tracing.decisions import Decision, DrawnCount, Held
 from jaxvr.tracing.findings import Finding, Unread, findings_in
 from jaxvr.tracing.flow import Flow, Link, Node
 from jaxvr.tracing.origins import is_adjoint
 from jaxvr.tracing.reading import Equation, Jaxpr, called, described, equations, nested_in, primitive_names
-from jaxvr.tracing.rewriting import OPENED_ADJOINT, rewritten, with_adjoints_opened, with_composites_expanded
+from jaxvr.tracing.rewriting import (
+    OPENED_ADJOINT,
+    rewritten,
+    with_adjoints_opened,
+    with_composites_expanded,
+    with_holds_released,
+)
 
 Decisions = dict[int, Decision]  # by the id of the equation
 
@@ -21,6 +30,7 @@ class Roles:
     has_while_loop: bool  # that a derivative must pass, which reverse mode cannot
     has_reverse_rule: bool  # likewise a `custom_vjp`, which forward mode cannot pass
     has_opened_adjoint: bool = False  # a solver's adjoint has been replaced by its loop
+    holds_the_point: bool = False  # some `stop_gradient` hides how a value slides with the point
     crossable: Decisions = dataclasses.field(default_factory=dict)  # their margins slide with the point
     moving: Decisions = dataclasses.field(default_factory=dict)  # theirs are random, and move
     counts: Decisions = dataclasses.field(default_factory=dict)  # a simulator's, whose chances move
@@ -37,7 +47,11 @@ class Roles:
 def roles_in(jaxpr: Jaxpr, parameters: Sequence[int], point_moves: bool) -> Roles:
     """Read a jaxpr whose first argument is the point. `parameters` are the places of those that move."""
     jaxpr = rewritten(jaxpr, with_composites_expanded)
-    roles = _Reader(jaxpr, parameters, point_moves).roles()
+    reader = _Reader(jaxpr, parameters, point_moves)
+    if idle := reader.idle_holds():
+        jaxpr = rewritten(jaxpr, functools.partial(with_holds_released, idle))
+        reader = _Reader(jaxpr, parameters, point_moves)
+    roles = reader.roles()
     if not any(is_adjoint(step) for step, _ in equations(jaxpr)):
         return roles
     reader = _Reader(rewritten(jaxpr, with_adjoints_opened), parameters, point_moves)
@@ -53,6 +67,7 @@ class _Reader:
         point = flow.arguments[0]
         sources = [flow.arguments[place] for place in parameters] + [point] * point_moves
         self._moved = flow.after(sources, Link.SMOOTH)
+        self._changed = flow.after(sources, Link.HELD)
         self._slid = flow.after([point], Link.SMOOTH)
         self._random = flow.after([point], Link.HELD)
         self._live = flow.before(flow.outputs, Link.DISCRETE)
@@ -67,6 +82,15 @@ class _Reader:
         if roles.jumping and roles.has_while_loop and roles.has_reverse_rule:
             roles.refused.append("a custom_vjp beside a while_loop")
         return roles
+
+    def idle_holds(self) -> set[Var]:
+        """Return the results of the `stop_gradient`s that hold only the draw, and would hide it from a line."""
+        holds = [
+            own.equation for own in self._findings if isinstance(own.decision, Held) and not own.only_steers
+        ]
+        of_the_draw = {step.outvars[0] for step in holds if self._reads(step, self._slid)}
+        # The copies of one body share their variables.
+        return of_the_draw - {step.outvars[0] for step in holds if self._reads(step, self._changed)}
 
     def has_jump_in_an_adjoint(self) -> bool:
         calls = (step for step, _ in equations(self._jaxpr) if called(step) == OPENED_ADJOINT)
@@ -96,6 +120,7 @@ class _Reader:
         is_users_hold = isinstance(decision, Held) and not finding.only_steers
         if is_moved or (self._reads(equation, self._random) and not is_users_hold):
             roles.varying[id(equation)] = decision
+        roles.holds_the_point |= isinstance(decision, Held) and self._reads(equation, self._slid)
         if not self._matters(finding):
             return
         if self._reads(equation, self._slid):

@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, float_dtype, library_settings, namespace, stop_gradient, without_derivatives
+from jaxvr._support.arrays import (
+    Array,
+    float_dtype,
+    library_settings,
+    namespace,
+    stop_gradient,
+    without_derivatives,
+)
 from jaxvr._support.kernels import materialize
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import threefry, wrapped
@@ -100,7 +107,9 @@ def taken_over(
         if not is_known:
             return _compiled_record(survey, capacity, keeps_rules, least_steps, *read)
         with jax.core.eval_context():
-            return jax.tree.map(np.asarray, _compiled_record(survey, capacity, keeps_rules, least_steps, *read))
+            return jax.tree.map(
+                np.asarray, _compiled_record(survey, capacity, keeps_rules, least_steps, *read)
+            )
 
     has_loop = any("while" in function.program.primitives for function in functions)
     follows_jumps = has_loop and is_differentiated and not survey.is_fixed and _may_jump(functions)

@@ -27,8 +27,6 @@ from jaxvr.tracing.reading import Axes, Jaxpr, opened, primitive_names
 from jaxvr.tracing.rewriting import with_constants_outside
 from jaxvr.tracing.statics import with_statics_shown
 
-CALLERS_ORDER = 2
-"""The derivatives that a caller may take of a traced call, as far as they are told apart: `jax.hessian`."""
 # One coin flip from a shared generator goes unnoticed in this many traces once in a million times.
 _TRACES_OF_A_SUSPECT = 20
 
@@ -51,6 +49,28 @@ def type_of(argument: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
+def derivatives_of(tree: Any) -> int:
+    """Return how many derivatives are being taken in `tree`, unless a `jit` lies between."""
+    taken = []
+    probe = jax.custom_jvp(lambda leaves: leaves)
+
+    @probe.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        taken.append(True)
+        return probe(*primals), tangents[0]
+
+    if tracers := [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]:
+        probe(tracers)
+    return len(taken)
+
+
+def callers_order(tree: Any) -> int:
+    """Return how many derivatives a caller takes in `tree`. Under `jit`, one may be taken later."""
+    if not is_traced(tree):
+        return 0
+    return 1 if is_staging() else derivatives_of(tree)
+
+
 def overflows(value: Any) -> bool:
     """Whether it holds NumPy integers that are too large for JAX's."""
     if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "iu":
@@ -66,7 +86,8 @@ def trace(name: str, f: Callable[..., Any], *args: Any, order: int = 0, axes: Ax
     """
     leaves, structure = jax.tree.flatten(args)
     types = tuple(map(type_of, leaves))
-    args, order = jax.tree.unflatten(structure, types), max(order, CALLERS_ORDER * is_traced(leaves))
+    args = jax.tree.unflatten(structure, types)
+    order += callers_order(leaves)
     has_statics = len(jax.tree.leaves(with_statics_shown(args))) > len(leaves)
     if axes or has_statics or not isinstance(f, jax.stages.Wrapped):
         return _trace(name, f, args, order, axes)
@@ -101,7 +122,7 @@ def _trace(name: str, f: Callable[..., Any], args: tuple[Any, ...], order: int, 
     drawn = len(jax.tree.leaves(args[:1]))
     key: Hashable = (found.key, drawn, structure, tuple(map(type_of, outputs)))
     if found.has_rules:
-        key = (key, _rules(closed, max(order, CALLERS_ORDER * is_traced(closed.consts))))
+        key = (key, _rules(closed, order + callers_order(closed.consts)))
     if (program := _programs.get(key)) is None:
         with _tracing_settings():
             new = Traced.of(closed, returns, drawn, axes).program
@@ -161,7 +182,7 @@ def _sample_of(constant: Any) -> Hashable:
     return contents(constant.flat[:: constant.size // 1000 + 1])
 
 
-def _rules(closed: Jaxpr, order: int) -> Hashable:
+def _rules(closed: Jaxpr, order: int, is_first: bool = True) -> Hashable:
     """What the custom derivatives compute, up to `order`. They are Python functions, so they are traced."""
     if order == 0:
         return None
@@ -184,17 +205,17 @@ def _rules(closed: Jaxpr, order: int) -> Hashable:
         outputs, pull_back = jax.vjp(function, *moving)
         return pull_back(outputs)
 
-    for forward in (True, False):
+    has_reverse_rule = "custom_vjp_call" in primitive_names(jaxpr)
+    for forward in (not has_reverse_rule, has_reverse_rule):
         try:
             rule = jax.make_jaxpr(derivative, static_argnums=0)(forward, *types)
         except Exception:  # a rule may raise anything, and then no derivative of that kind is taken
             continue
-        if "custom_lin" in primitive_names(rule):  # a `custom_vjp` in forward mode, which cannot be run
-            continue
-        found = Fingerprint(rule)
-        constants = tuple(id(c) if isinstance(c, jax.Array) else contents(c) for c in rule.consts)
-        return found.key, constants, _rules(rule, order - 1) if found.has_rules else None
-    return object()
+        found = Fingerprint(rule, is_kept=False)
+        constants = tuple(contents(unwrapped(constant)) for constant in rule.consts)
+        return found.key, constants, _rules(rule, order - 1, is_first=False) if found.has_rules else None
+    # A first derivative may still exist in some of the arguments. An adjoint has no second.
+    return object() if is_first else None
 
 
 def _forget_with(owner: Any, program: Program) -> None:

@@ -14,9 +14,11 @@ import jaxvr
 from jaxvr import dist, finance
 from jaxvr.inputs import as_space
 from jaxvr.tracing import continuous, may_jump, may_kink, trace, users_code
-from jaxvr.tracing.decisions import decisions_in
+from jaxvr.tracing.decisions import Held
+from jaxvr.tracing.findings import findings_in
 from jaxvr.tracing.interpreter import Interpreter, Tagged, values_of
 from jaxvr.tracing.ranges import risky_reads
+from jaxvr.tracing.reading import name_of
 from jaxvr.tracing.rewriting import for_cpu
 from tests.reference import KEY, assert_near, assert_unbiased, keys
 
@@ -28,7 +30,7 @@ A = 0.3
 def decisions(f, *args):
     """The names of the operations that count as decisions."""
     traced = jax.make_jaxpr(f)(*args)
-    return [step.params.get("name", step.primitive.name) for step, _ in decisions_in(traced)]
+    return [name_of(own.equation) for own in findings_in(traced) if not isinstance(own.decision, Held)]
 
 
 def test_the_gradients_of_the_librarys_own_jumps():

@@ -12,7 +12,7 @@ from jax.scipy import special
 
 import jaxvr
 from jaxvr.inputs import as_space
-from jaxvr.tracing.decisions import decisions_in
+from jaxvr.tracing.findings import findings_in
 from jaxvr.tracing.origins import JaxFunction, JaxModules
 from jaxvr.tracing.ranges import risky_reads
 from jaxvr.tracing.reading import equations, nested_in
@@ -28,8 +28,10 @@ CALLS = {
     JaxFunction.NDTRI: special.ndtri,
     JaxFunction.NORMAL: lambda x: jax.random.normal(KEY),
     JaxFunction.PIECEWISE: lambda x: jnp.piecewise(x, [x > 0], [jnp.sin, 0.0]),
+    JaxFunction.POISSON: lambda x: jax.random.poisson(KEY, x),
     JaxFunction.SHUFFLE: lambda x: jax.random.permutation(KEY, x),
     JaxFunction.SIGNBIT: jnp.signbit,
+    JaxFunction.SLOGDET: lambda x: jnp.linalg.slogdet(jnp.diag(jnp.tile(x, 2))),
     JaxFunction.UNIFORM: lambda x: jax.random.uniform(KEY),
 }
 # A use of each function that is known by the tracebacks of its reads.
@@ -99,8 +101,8 @@ def test_a_model_is_the_users_wherever_it_lies_and_whatever_its_names(path):
     namespace = {"jax": jax, "__name__": "model"}
     exec(compile(MODEL, os.fspath(path), "exec"), namespace)
     traced = jax.make_jaxpr(lambda z: special.logsumexp(z) + namespace["model"](z))(X)
-    decisions = [equation.primitive.name for equation, _ in decisions_in(traced)]
+    decisions = [own.equation.primitive.name for own in findings_in(traced)]
     assert sorted(decisions) == ["convert_element_type", "gt"]
     assert len(risky_reads(traced.jaxpr)) == 1
     drawn = jax.make_jaxpr(as_space(namespace["Stepped"](1.0)).from_normal)(X[:1])
-    assert {equation.primitive.name for equation, _ in decisions_in(drawn)} == {"floor"}
+    assert {own.equation.primitive.name for own in findings_in(drawn)} == {"floor"}
