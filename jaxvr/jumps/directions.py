@@ -84,7 +84,7 @@ class ByGradient(NamedTuple):
         normals, share = self.directions
         size = jnp.max(jnp.abs(normal))  # so that nothing underflows
         n = safe_divide(normal, size)
-        is_deep = is_axis(unit(n)) & (abs(matmul(n, z)) > _DEEP)
+        is_deep = is_axis(unit(n)) & (jnp.abs(matmul(n, z)) > _DEEP)
         along_axes = matmul(n**2, _chances(self.axes, n))
         along_normals = jnp.where(is_deep & ~is_axis(normals), 0, matmul(normals, n) ** 2).mean()
         spread = (1 - share) * along_normals + share * along_axes
@@ -125,7 +125,7 @@ class ByProbes(NamedTuple):
 
         slopes, rest = jax.vmap(along, out_axes=(1, None))(probes)
         factors = jax.vmap(lambda own: self._factor(own[0], own[1], own[2:], peers, u))(slopes)
-        lengths = jnp.maximum(abs(slopes[:, 0]), abs(slopes[:, 2:]).max(axis=1) * len(z) ** 0.5)
+        lengths = jnp.maximum(jnp.abs(slopes[:, 0]), jnp.abs(slopes[:, 2:]).max(axis=1) * len(z) ** 0.5)
         along_u = jnp.where(self.uniform < self._share, slopes[:, 0], slopes[:, 2])
         return Weights(factors, along_u, lengths), rest
 
@@ -133,11 +133,11 @@ class ByProbes(NamedTuple):
         """If n has one entry, Σnᵢ is that entry, and Σi·nᵢ / Σnᵢ is its place."""
         place = jnp.clip(jnp.round(safe_divide(moment, total)), 0, len(u) - 1).astype(np.int32)
         is_single = jnp.all(
-            abs(slopes - total * peers[:, place]) <= _EXACT * abs(total * peers[:, place]).max()
+            jnp.abs(slopes - total * peers[:, place]) <= _EXACT * jnp.abs(total * peers[:, place]).max()
         )
         chance = self._share * jnp.asarray(_chances(self.axes, u))[place]
         on_axis = jnp.where(is_single, safe_divide(u[place], chance * total), 0)
-        size = abs(slopes).max()  # so that nothing underflows
+        size = jnp.abs(slopes).max()  # so that nothing underflows
         scaled = safe_divide(slopes, size)
         on_peer = safe_divide(scaled[0], (1 - self._share) * jnp.mean(scaled**2) * size)
         return jnp.where(self.uniform < self._share, on_axis, jnp.where(is_single, 0, on_peer))
@@ -153,7 +153,7 @@ class ByProbes(NamedTuple):
 
 
 def is_axis(directions: Array) -> Array:
-    return jnp.max(abs(directions), axis=-1) > _ALONG_AN_AXIS
+    return jnp.max(jnp.abs(directions), axis=-1) > _ALONG_AN_AXIS
 
 
 def _chances(axes: np.ndarray, like: Array) -> np.ndarray:

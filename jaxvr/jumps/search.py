@@ -4,8 +4,8 @@ A random descent halves a cell until it is tiny. It prefers the half across whic
 but every half has some chance, so two jumps that cancel within a cell are still found.
 
 A uniform number u has the same density at the ends of its range as in the middle. So on its own axis the jump
-of `u < p` matters however far out it lies, and for p = 0 it lies beyond any reach. There, the descent does not
-neglect the tails, and sometimes an edge of the line is chosen in its place.
+of `u < p` matters however far out it lies, and for p = 0 it lies beyond any reach. There, the descent does
+not neglect the tails, and sometimes an edge of the line is chosen in its place.
 """
 
 import functools
@@ -62,7 +62,7 @@ def bracket(
     is_quiet = jnp.all(grid.signature == grid.signature[0])
     edge_chance = is_bounded * jnp.where(is_quiet, _EDGE_OF_A_QUIET_LINE, _EDGE_OF_ANY_LINE)
     is_edge = uniform < edge_chance
-    edge = jnp.where(uniform < edge_chance / 2, -1, 1) * np.float32([REACH, REACH + _EDGE])
+    edge = jnp.where(uniform < edge_chance / 2, -1, 1) * np.array([REACH, REACH + _EDGE], offset.dtype)
 
     worth = functools.partial(_worth, spans, is_bounded * _FAR_CHANGE)
     uniform = jnp.maximum(uniform - edge_chance, 0) / (1 - edge_chance)

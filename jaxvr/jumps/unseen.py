@@ -43,9 +43,10 @@ _WIDEST = 2.0  # deviations of the last circle, which looks for jumps in the tai
 _CELLS, _ZOOMS = 16, 6
 _DRAWS_IN_A_GATE = 10  # a change is sudden if about so few of the run's draws would land in it
 _NARROWEST_GATE, _WIDEST_GATE = 2e-4, 1e-3  # deviations
-_LEAST_JUMP = 3e-3  # of an output's spread
+_LEAST_JUMP = 1e-2  # of an output's spread
 _BESIDE = 1e-2  # the distance from a jump at which the parameters are nudged
-_NUDGES = 2.0 ** np.arange(-31, 0, dtype=np.float32)
+_NUDGES = 2.0 ** np.arange(-31, 8, dtype=np.float32)
+_GENTLE_NUDGE = 0.5  # the greatest for a delicate model
 _LEAST_SURROGATE = 0.03  # the slope, in jumps for each deviation, of a rule that stands for them
 _MOST_NUMBERS = 2**24  # in one value of the model, over the points that are evaluated at once
 
@@ -104,18 +105,18 @@ def has_unseen_jump(subject: Subject, check: Check) -> Array:
     suspects, spreads = _sharpest_changes(watched, circles, gate)
 
     def confirm() -> Array:
-        return xp.asarray(
-            _confirmed(at_once, subject, *rounded((key_data, circles, suspects, spreads, gate)))
-        )
+        evidence = rounded((key_data, circles, suspects, spreads, gate))
+        return xp.asarray(_confirmed(at_once, check.is_delicate, subject, *evidence))
 
     return branch(xp.any(suspects.jumps != 0), confirm, lambda: xp.zeros((), bool))
 
 
 def refusal_message(operations: list[str]) -> str:
+    """Return the message for some discrete choices that cannot be followed."""
     return (
-        f"The model may jump at its use of {operations[0]}, which moves with the parameters, and jaxvr cannot "
-        "find where. Write that step with comparisons. If the model is continuous, pass pathwise=True, or "
-        'method="pathwise" to sensitivities.'
+        f"The model may jump at its use of {operations[0]}, which moves with the parameters, and jaxvr "
+        "cannot find where. Write that step with comparisons. If the model is continuous, pass "
+        'pathwise=True, or method="pathwise" to sensitivities.'
     )
 
 
@@ -123,9 +124,10 @@ def unseen_jump_message(operations: list[str]) -> str:
     """Return the message for a jump that the values show. `operations` are those that may have made it."""
     causes = " or ".join(dict.fromkeys(operations)) or "a quotient such as v / abs(v), or a very steep gate"
     return (
-        "The model's values jump at a place that moves with the parameters, so its derivative would be wrong. "
-        f"No comparison that jaxvr can follow makes that jump: it may come from {causes}. Write it with a "
-        'comparison such as "<", outside any custom derivative rule. To ignore it, pass pathwise=True.'
+        "The model's values jump at a place that moves with the parameters, and no comparison that jaxvr "
+        f"can follow makes that jump. So the derivative would be wrong. It may come from {causes}. Write "
+        'that step with a comparison such as "<", outside any custom derivative rule. For jax.grad to '
+        "ignore the jump, pass pathwise=True."
     )
 
 
@@ -175,8 +177,13 @@ def _sharpest_changes(
 
 def _spreads(values: Array) -> Array:
     """Return each row's mean absolute deviation. `values` has the axes (circles, places, rows)."""
+    xp = namespace(values)
     values = finite_or_zero(values)
-    return abs(values - values.mean(axis=(0, 1))).mean(axis=(0, 1))
+    # A long tail would swamp it on the wide circles, but a rare event may show on no other.
+    usual, whole = (
+        xp.abs(own - own.mean(axis=(0, 1))).mean(axis=(0, 1)) for own in (values[: len(values) // 4], values)
+    )
+    return xp.where(usual > 0, usual, whole)
 
 
 def _rounding(values: Array) -> Array:
@@ -207,6 +214,7 @@ def _watched_on_circles(at_once: int, subject: Subject, circles: _Circles, place
 
 def _confirm(
     at_once: int,
+    is_delicate: bool,
     subject: Subject,
     key_data: Array,
     circles: _Circles,
@@ -219,33 +227,39 @@ def _confirm(
 
     def judge(entry: tuple[_Circles, _Suspects, Array]) -> tuple[Array, Array]:
         circle, suspect, number = entry
-        ends = jax.vmap(circle.at)(suspect.places + _BESIDE * np.float32([-1, 1]))
+        ends = jax.vmap(circle.at)(suspect.places + _BESIDE * jnp.array([-1, 1]))
         beside = boundary.beside(ends[0], circle.first, circle.uniforms)
         direction = _direction(boundary.parameters, key_data, number)
 
         def value(z: Array, nudge: Array) -> Array:
+            nudge = jnp.minimum(nudge, _GENTLE_NUDGE) if is_delicate else nudge
             steps = zip(boundary.parameters, direction, strict=True)
             nudged = [(parameter + nudge * step).astype(step.dtype) for parameter, step in steps]
             return beside.watched(z, nudged)[suspect.rows]
 
         residuals = jax.vmap(lambda z: _residuals(lambda nudge: value(z, nudge), boundary))(ends)
-        is_moved, has_surrogate = _verdict(residuals, suspect.jumps)
+        is_moved, has_surrogate = _verdict(residuals, suspect.jumps, boundary.roles.has_checked_rule)
         # A decision may undo the jump, as one that fixes the sign of an eigenvector does.
-        across = jax.vmap(circle.at)(suspect.places + gate * np.float32([-9, -3, 3, 9]))
+        across = jax.vmap(circle.at)(suspect.places + gate * jnp.array([-9, -3, 3, 9]))
         outputs = jax.vmap(beside.outputs)(across)
         departures = abs(jnp.diff(outputs, n=3, axis=0)[0]) / 2 - _rounding(outputs[0])
-        counts = is_moved & jnp.any(departures > _LEAST_JUMP * spreads[: len(departures)])
+        is_real = jnp.where(
+            suspect.rows < len(departures),
+            departures.at[suspect.rows].get(mode="clip") > abs(suspect.jumps) / 2,
+            jnp.any(departures > _LEAST_JUMP * spreads[: len(departures)]),
+        )
+        counts = is_moved & is_real
         return counts & ~has_surrogate, counts & has_surrogate
 
     missed, spoken_for = _each(judge, (circles, suspects, jnp.arange(len(circles.radii))), at_once)
     # A circle that only grazes a jump may mistake one kind for the other.
-    return 2 * missed.sum() > spoken_for.sum()
+    return missed.sum() > spoken_for.sum()
 
 
 def _direction(parameters: list[Array], key_data: Array, number: Array) -> list[Array]:
     """Return a random move away from zero. On every other circle, small parameters move as if they were 1."""
     keys = jax.random.split(jax.random.fold_in(wrapped(key_data), number), len(parameters))
-    moves = []
+    moves: list[Array] = []
     for key, parameter in zip(keys, map(jnp.asarray, parameters), strict=True):
         size = jnp.maximum(finite_or_zero(abs(parameter)), number % 2)
         share = jax.random.uniform(key, parameter.shape, minval=0.2)
@@ -261,15 +275,24 @@ def _residuals(value: Callable[[Array], Array], boundary: Boundary) -> Array:
     return values[1:] - values[0] - slope * _NUDGES
 
 
-def _verdict(residuals: Array, jump: Array) -> tuple[Array, Array]:
+def _verdict(residuals: Array, jump: Array, has_rules: bool) -> tuple[Array, Array]:
     """From the residuals at two ends: whether nudges carry the jump past one, and a rule stands for it."""
-    is_passed = abs(residuals - jump * np.float32([[1], [-1]])) < abs(jump) / 4
+    is_passed = jnp.abs(residuals - jump * jnp.array([[1], [-1]])) < jnp.abs(jump) / 4
     stays_passed = is_passed[:, :-1] & is_passed[:, 1:]
     first = jnp.argmax(stays_passed.any(axis=0))
-    other = residuals[jnp.where(stays_passed[0, first], 1, 0)]
-    # Richardson's extrapolation takes out the curvature, and leaves a disagreement about the slope.
-    disagreement = abs(4 * other[first] - other[first + 1]) / 2
-    return stays_passed.any(), disagreement > _LEAST_SURROGATE * _BESIDE * abs(jump)
+    # In units of the nudge that first passes. Richardson's extrapolation takes out the curvature.
+    rates = residuals / _NUDGES * jnp.asarray(_NUDGES)[first]
+    disagreements = 2 * rates[:, :-1] - rates[:, 1:]
+    other_end = disagreements[jnp.where(stays_passed[0, first], 1, 0)]
+    least = jnp.minimum(jnp.abs(other_end[first]), jnp.abs(other_end[first - 2]))
+    is_surrogate = least > _LEAST_SURROGATE * _BESIDE * jnp.abs(jump)
+    if has_rules:  # a surrogate's slope may be tiny, but unlike an error of rounding it is steady
+        earlier = disagreements[:, first - np.arange(2, 5)]
+        is_steady = jnp.abs(earlier - earlier[:, :1]) < jnp.abs(earlier[:, :1]) / 8
+        is_surrogate |= is_steady.all(axis=1).any()
+    # Noise passes for a jump at some nudges, but is seldom quiet at all the smaller ones.
+    is_quiet = jnp.all(jnp.abs(residuals) < jnp.abs(jump) / 4, where=np.arange(len(_NUDGES)) < first - 1)
+    return stays_passed.any() & is_quiet, is_surrogate
 
 
 def _each(function: Callable[[Any], Any], rows: Any, at_once: int) -> Any:
@@ -279,4 +302,4 @@ def _each(function: Callable[[Any], Any], rows: Any, at_once: int) -> Any:
 
 
 _watched = compiled(_watched_on_circles, static_argnums=(0,), options=FAST_TO_COMPILE)
-_confirmed = compiled(_confirm, static_argnums=(0,), options=FAST_TO_COMPILE)
+_confirmed = compiled(_confirm, static_argnums=(0, 1), options=FAST_TO_COMPILE)

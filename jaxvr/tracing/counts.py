@@ -23,7 +23,7 @@ from jaxvr.tracing.programs import Program, Traced
 from jaxvr.tracing.reading import Equation, called, equations
 from jaxvr.tracing.rewriting import as_call, rewritten
 
-Quantile = Callable[[Array, Array], Array]
+Quantile = Callable[[jax.Array, jax.Array], jax.Array]
 """From normals z and rates: the Poisson quantile at Φ(z)."""
 
 _MOST_USES = 8192  # of keys, that are compared
@@ -89,7 +89,7 @@ def _inverted(function: Traced, quantile: Quantile) -> Traced:
 def _poisson(key: Array, rate: Array, *, shape: tuple[int, ...], dtype: Any, quantile: Quantile) -> Array:
     z = jax.vmap(jax.random.normal)(key.ravel()).reshape(shape) if key.ndim else jax.random.normal(key, shape)
     rate = jnp.broadcast_to(rate, shape).astype(z.dtype)
-    counts = jaxvr_count(rate, z, quantile(lax.stop_gradient(z), lax.stop_gradient(rate)))
+    counts = jaxvr_count(rate, z, quantile(*lax.stop_gradient((z, jnp.asarray(rate)))))
     return jnp.where(rate >= 0, counts, -1).astype(dtype)  # JAX's answer to an impossible rate
 
 
@@ -120,7 +120,7 @@ def _shares_a_key(function: Traced, x_of: Any, args: Any) -> bool:
     return bool(has_lost_a_key or np.any(uses.is_count & (repeats[which.ravel()] > 1)))
 
 
-def _nearly_normal(z: Array, rate: Array) -> Array:
+def _nearly_normal(z: jax.Array, rate: jax.Array) -> jax.Array:
     """Stand in for the quantile, which takes seconds to compile."""
     return jnp.maximum(jnp.round(rate + jnp.sqrt(rate) * z), 0)
 

@@ -51,11 +51,11 @@ class Comparison(Decision):
         return values[0], values[1]
 
     def is_in_reach(self, near: Sequence[Array], far: Sequence[Array]) -> Array:
-        """Return whether each margin nears its cut from one point to the next, or is within rounding of it."""
+        """Return whether each margin nears its cut between two points, or is within rounding of it."""
         before = near[0] - near[1]
         after = far[0] - far[1]
         rounding = 2 * jnp.finfo(after.dtype).eps * abs(far[0])
-        is_close = abs(after) <= _STEPS_IN_REACH * (abs(before) - abs(after)) + rounding
+        is_close = jnp.abs(after) <= _STEPS_IN_REACH * (jnp.abs(before) - jnp.abs(after)) + rounding
         is_an_order = not self.equation.primitive.name.startswith(("eq", "ne"))
         return is_close & (after != 0) & jnp.isfinite(after) & is_an_order
 

@@ -32,6 +32,7 @@ class Finding(NamedTuple):
     decision: Decision | Unread
     solver: Equation | None = None  # the call of a differential equation's solver that holds it
     only_steers: bool = False  # it is the solver's own, and changes the solution only within its tolerance
+    may_select: bool = False  # it may choose the pieces of a smooth formula, and jumps only as a factor
 
     @property
     def jumping_results(self) -> list[int]:
@@ -78,7 +79,8 @@ class _Context(NamedTuple):
 
     @property
     def continuous_modules(self) -> list[JaxModules]:
-        return [JaxModules.SMOOTH] if self.is_derivative else [JaxModules.SMOOTH, JaxModules.KINKED]
+        smooth = [JaxModules.SMOOTH, JaxModules.FACTORS]
+        return smooth if self.is_derivative else [*smooth, JaxModules.KINKED]
 
 
 def _search(jaxpr: Jaxpr, around: _Context) -> Iterator[Finding]:
@@ -91,6 +93,8 @@ def _search(jaxpr: Jaxpr, around: _Context) -> Iterator[Finding]:
         elif decision is not None:
             if not _only_joins_pieces(equation, context):
                 yield Finding(equation, decision, context.solver, context.only_steers(equation))
+            elif equation.primitive.name == "sign" and not context.is_marked_continuous:
+                yield Finding(equation, decision, context.solver, may_select=True)
         elif equation.primitive.name in _ENTERED:
             yield from _search_bodies(equation, context)
         elif _may_jump(equation, context):
@@ -122,10 +126,10 @@ def _may_jump(equation: Equation, context: _Context) -> bool:
     if context.is_marked_continuous or origins.is_adjoint(equation):  # an adjoint is read once it is opened
         return False
     if name in CUSTOM_DERIVATIVES:
-        return _any_jump(_search_bodies(equation, context))
+        return not _only_joins_pieces(equation, context) and _any_jump(_search_bodies(equation, context))
     if context.only_steers(equation) or origins.is_error_check(equation):
         return False
-    return not origins.is_made_by_continuous_function(equation, [])
+    return not origins.is_made_by_continuous_function(context.shared_call or equation, [JaxModules.SMOOTH])
 
 
 def _any_jump(findings: Iterator[Finding]) -> bool:

@@ -199,7 +199,7 @@ class KeyInterpreter(Interpreter):
             goes_on, step, (0, holds(start), start, start, self.state)
         )
         if draws:
-            self.note_steps(steps)
+            self.note_steps(jnp.asarray(steps))
         return end
 
     def note_steps(self, steps: Array) -> None:

@@ -23,8 +23,13 @@ LIBRARY_SCOPE = "jaxvr_library_code"
 _PACKAGES = ("jax", "diffrax", "equinox", "lineax", "optimistix")
 
 # JAX's smooth functions that compare numbers or factor a matrix, in modules where other functions may jump.
-SMOOTH_FUNCTIONS = ("_det", "_lstsq", "_pinv", "_sqrtm", "cond", "expm", "solve")
-_THEIR_MODULES = ("jax._src.numpy.linalg", "jax._src.scipy.linalg")
+SMOOTH_FUNCTIONS = {
+    "jax._src.numpy.linalg": ("_det", "_lstsq", "_pinv", "cond", "solve"),
+    "jax._src.scipy.linalg": ("expm",),
+    "jax._src.lax.erf": ("log_ndtr", "ndtr"),  # from jax 0.12
+    "jax._src.numpy.ufuncs": ("hypot",),
+}
+JUMPING_FUNCTIONS = ("comb", "factorial", "gammasgn")  # the exceptions in `JaxModules.SMOOTH`
 
 _SOLVERS = ("diffeqsolve", "_odeint_wrapper")
 _SOLVERS_MODULES = ("jax.experimental.ode", "diffrax", "equinox.internal", "lineax", "optimistix")
@@ -39,7 +44,9 @@ class JaxModules(enum.Enum):
     """Groups of the modules and packages in `jax._src`."""
 
     # These compare numbers only to join the pieces of a smooth formula.
-    SMOOTH = ("scipy.special", "ops.special", "lax.other", "lax.linalg")
+    SMOOTH = ("scipy.special", "ops.special", "lax.other", "third_party.scipy.special")
+    # So do the derivatives of these, but their own primitives may jump.
+    FACTORS = ("lax.linalg",)
     # These are continuous, but their derivatives jump.
     KINKED = ("nn.functions",)
     # JAX traces these once, so their tracebacks are those of their first caller.
@@ -56,7 +63,6 @@ class JaxFunction(enum.Enum):
     """Functions of JAX's, by the names that a trace records."""
 
     DYNAMIC_SLICE = "dynamic_slice"
-    GAMMASGN = "gammasgn"
     INDEXED_GET = "_IndexUpdateRef.get"
     LOGIT = "logit"
     NDTR = "ndtr"
@@ -96,16 +102,14 @@ def is_continuous_function(jaxpr: Jaxpr, modules: Sequence[JaxModules]) -> bool:
 
 def is_made_by_continuous_function(equation: Equation, modules: Sequence[JaxModules]) -> bool:
     """Return whether such a function lies between the equation and its nearest caller outside JAX."""
-    if JaxFunction.GAMMASGN.made(equation):
-        return False
     frames = itertools.takewhile(lambda frame: _is_jax_source(frame.file_name), _callers(equation))
     return any(_is_continuous(frame.function_name, frame.file_name, modules) for frame in frames)
 
 
 def _is_continuous(name: str, file: str, modules: Sequence[JaxModules]) -> bool:
-    if name in SMOOTH_FUNCTIONS and _lies_in(file, _THEIR_MODULES):
+    if any(name in names and _lies_in(file, (module,)) for module, names in SMOOTH_FUNCTIONS.items()):
         return True
-    return any(group.hold(file) for group in modules)
+    return name not in JUMPING_FUNCTIONS and any(group.hold(file) for group in modules)
 
 
 def calls_a_solver(equation: Equation) -> bool:

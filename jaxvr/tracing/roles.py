@@ -10,7 +10,17 @@ from jaxvr.tracing.decisions import Decision, DrawnCount, Held
 from jaxvr.tracing.findings import Finding, Unread, findings_in
 from jaxvr.tracing.flow import Flow, Link, Node
 from jaxvr.tracing.origins import is_adjoint
-from jaxvr.tracing.reading import Equation, Jaxpr, called, described, equations, nested_in, primitive_names
+from jaxvr.tracing.reading import (
+    COMPOSITE,
+    CUSTOM_DERIVATIVES,
+    Equation,
+    Jaxpr,
+    called,
+    described,
+    equations,
+    nested_in,
+    primitive_names,
+)
 from jaxvr.tracing.rewriting import (
     OPENED_ADJOINT,
     rewritten,
@@ -31,6 +41,7 @@ class Roles:
     has_reverse_rule: bool  # likewise a `custom_vjp`, which forward mode cannot pass
     has_opened_adjoint: bool = False  # a solver's adjoint has been replaced by its loop
     holds_the_point: bool = False  # some `stop_gradient` hides how a value slides with the point
+    has_checked_rule: bool = False  # among the checked operations is a custom derivative
     crossable: Decisions = dataclasses.field(default_factory=dict)  # their margins slide with the point
     moving: Decisions = dataclasses.field(default_factory=dict)  # theirs are random, and move
     counts: Decisions = dataclasses.field(default_factory=dict)  # a simulator's, whose chances move
@@ -71,6 +82,7 @@ class _Reader:
         self._slid = flow.after([point], Link.SMOOTH)
         self._random = flow.after([point], Link.HELD)
         self._live = flow.before(flow.outputs, Link.DISCRETE)
+        self._smoothly_live = flow.before(flow.outputs, Link.SMOOTH)
         self._findings = self._needed(list(findings_in(jaxpr)))
 
     def roles(self) -> Roles:
@@ -84,7 +96,7 @@ class _Reader:
         return roles
 
     def idle_holds(self) -> set[Var]:
-        """Return the results of the `stop_gradient`s that hold only the draw, and would hide it from a line."""
+        """Return the results of the `stop_gradient`s that hold only the draw, and hide it from a line."""
         holds = [
             own.equation for own in self._findings if isinstance(own.decision, Held) and not own.only_steers
         ]
@@ -113,8 +125,9 @@ class _Reader:
     def _assign(self, finding: Finding, roles: Roles) -> None:
         equation, decision = finding.equation, finding.decision
         if isinstance(decision, Unread):
-            names = roles.checked if decision is Unread.CHECKED else roles.refused
-            names += [described(equation)] if self._matters(finding) else []
+            if self._matters(finding):
+                (roles.checked if decision is Unread.CHECKED else roles.refused).append(described(equation))
+                roles.has_checked_rule |= equation.primitive.name in (*CUSTOM_DERIVATIVES, COMPOSITE)
             return
         is_moved = self._reads(equation, self._moved)
         is_users_hold = isinstance(decision, Held) and not finding.only_steers
@@ -130,7 +143,8 @@ class _Reader:
 
     def _is_live(self, finding: Finding) -> bool:
         results = self._flow.results(finding.equation)
-        return any(results[place] in self._live for place in finding.jumping_results)
+        live = self._smoothly_live if finding.may_select else self._live
+        return any(results[place] in live for place in finding.jumping_results)
 
     def _reads(self, equation: Equation, *groups: set[Node]) -> bool:
         operands = self._flow.operands(equation)

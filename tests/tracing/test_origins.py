@@ -16,6 +16,7 @@ from jaxvr.tracing.findings import findings_in
 from jaxvr.tracing.origins import JaxFunction, JaxModules
 from jaxvr.tracing.ranges import risky_reads
 from jaxvr.tracing.reading import equations, nested_in
+from jaxvr.tracing.roles import roles_in
 from tests.reference import KEY
 
 pytestmark = pytest.mark.every_jax
@@ -61,6 +62,40 @@ def test_every_private_name_of_jax_that_is_matched_still_exists():
     unknown = {function for function in JaxFunction if not is_recognised(function, uses[function])}
     assert unknown <= WRITTEN_OUT
     assert not any(is_recognised(function, lambda x: x[np.array([0])]) for function in JaxFunction)
+
+
+def test_jaxs_smooth_functions_cost_no_search_and_their_jumping_neighbours_do():
+    def names(f):
+        roles = roles_in(jax.make_jaxpr(lambda z, a: f(z + a))(np.eye(4, dtype=np.float32), 0.3), [1], False)
+        return [*roles.jumping, *roles.checked, *roles.refused]
+
+    linalg = jnp.linalg
+    smooth = [
+        special.ndtr,
+        special.log_ndtr,
+        special.ndtri,
+        special.gamma,
+        special.logsumexp,
+        jax.nn.softplus,
+    ]
+    smooth += [linalg.det, linalg.inv, linalg.pinv, linalg.cholesky, linalg.eigvalsh, linalg.svdvals]
+    smooth += [jax.scipy.linalg.expm, lambda m: linalg.slogdet(m)[1], lambda m: linalg.lstsq(m, m[0])[0]]
+    smooth += [
+        lambda m: special.betaln(m, 2.0),
+        lambda m: jnp.hypot(m, 1.0),
+        lambda m: special.logsumexp(m, b=m),
+    ]
+    assert [names(f) for f in smooth] == [[]] * len(smooth)
+    jumping = [
+        special.gammasgn,
+        special.factorial,
+        linalg.matrix_rank,
+        linalg.slogdet,
+        linalg.eigh,
+        linalg.qr,
+    ]
+    jumping += [lambda m: special.logsumexp(m, b=m, return_sign=True)[1]]
+    assert all(map(names, jumping))
 
 
 MODEL = """
