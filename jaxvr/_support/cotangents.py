@@ -32,7 +32,7 @@ def enter(argument: T) -> tuple[T, Array]:
 @functools.partial(enter.defjvp, symbolic_zeros=True)
 def _enter_rule(primals: Any, tangents: Any) -> Any:
     leaves, structure = jax.tree.flatten(tangents[0], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
-    places = [place for place, leaf in enumerate(leaves) if _moves(leaf)]
+    places = [place for place, leaf in enumerate(leaves) if is_moving(leaf)]
     token, *moving = _entry.bind(*(leaves[place] for place in places))
     for place, leaf in zip(places, moving, strict=True):
         leaves[place] = leaf
@@ -49,11 +49,12 @@ def leave(result: Array, token: Array) -> Array:
 @functools.partial(leave.defjvp, symbolic_zeros=True)
 def _leave_rule(primals: Any, tangents: Any) -> Any:
     tangent, token = tangents
-    return primals[0], _exit.bind(token, tangent)[0] if _moves(tangent) and _moves(token) else tangent
+    return primals[0], _exit.bind(token, tangent)[0] if is_moving(tangent) and is_moving(token) else tangent
 
 
-def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+def is_moving(tangent: Any) -> bool:
+    """Return whether a tangent is not known to be zero."""
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
 def _entered(*tangents: Array) -> list[Array]:

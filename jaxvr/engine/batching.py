@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxvr._support.cotangents import is_moving
 from jaxvr.tracing.compiling import traced_once
 from jaxvr.tracing.origins import own_tracebacks
 
@@ -74,8 +75,7 @@ class Moved(NamedTuple):
 def moving_leaves(primals: Any, tangents: Any) -> tuple[Moved, list[Any], list[Any]]:
     """The leaves whose tangents are not known to be zero: where they are, them, and those tangents."""
     directions = jax.tree.leaves(tangents, is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
-    moves = lambda direction: not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
-    moved = Moved(tuple(place for place, direction in enumerate(directions) if moves(direction)))
+    moved = Moved(tuple(place for place, direction in enumerate(directions) if is_moving(direction)))
     return moved, moved.taken(primals), moved.taken(directions)
 
 

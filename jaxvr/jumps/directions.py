@@ -48,7 +48,6 @@ class Weights(NamedTuple):
     """An entry for each margin."""
 
     factors: Array
-    slopes: Array  # n·u
     lengths: Array  # of its gradient, or roughly so
 
 
@@ -77,7 +76,7 @@ class ByGradient(NamedTuple):
         _, pull_back = jax.vjp(place, z)
         (normals,) = jax.vmap(pull_back)(gradients)
         factors = jax.vmap(lambda normal: self._factor(normal, u, z))(normals)
-        return Weights(factors, matmul(normals, u), jnp.sum(normals * unit(normals, axis=1), axis=1)), rest
+        return Weights(factors, jnp.sum(normals * unit(normals, axis=1), axis=1)), rest
 
     def _factor(self, normal: Array, u: Array, z: Array) -> Array:
         """Few other lines reach a crossing that lies deep in one coordinate, so it counts only on an axis."""
@@ -126,8 +125,7 @@ class ByProbes(NamedTuple):
         slopes, rest = jax.vmap(along, out_axes=(1, None))(probes)
         factors = jax.vmap(lambda own: self._factor(own[0], own[1], own[2:], peers, u))(slopes)
         lengths = jnp.maximum(jnp.abs(slopes[:, 0]), jnp.abs(slopes[:, 2:]).max(axis=1) * len(z) ** 0.5)
-        along_u = jnp.where(self.uniform < self._share, slopes[:, 0], slopes[:, 2])
-        return Weights(factors, along_u, lengths), rest
+        return Weights(factors, lengths), rest
 
     def _factor(self, total: Array, moment: Array, slopes: Array, peers: Array, u: Array) -> Array:
         """If n has one entry, Σnᵢ is that entry, and Σi·nᵢ / Σnᵢ is its place."""

@@ -17,7 +17,7 @@ from jax import lax
 from jaxvr._support.arrays import Array, finite_or_zero
 from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import matmul, safe_divide, unit
-from jaxvr.jumps.directions import ByGradient, ByProbes, Directions, is_axis
+from jaxvr.jumps.directions import ByGradient, ByProbes, Directions, Weights, is_axis
 from jaxvr.jumps.integrand import Integrand, Parameters, Term
 from jaxvr.jumps.motion import motion_of
 from jaxvr.jumps.search import Bracket, bracket
@@ -146,22 +146,29 @@ class Lines(NamedTuple):
 
         z = line.foot + middle * line.u
         weights, (between, flips) = materialize(lambda: law.weigh(levels, line.component.place, z, line.u))
-        step = places[1] - places[0]
-        factors = jnp.sign(step) * weights.factors
+        factors = self._factors(weights, flips, places[1] - places[0], found.is_edge)
         if self.margins.roles.holds_the_point:
-            factors *= _share_seen(flips.margins[kept], flips.sizes[kept], weights.slopes * step)
-        # At an edge, a margin within rounding of its cut may have passed it already.
-        is_ahead = ~found.is_edge | (jnp.sign(flips.margins[kept, 0]) * factors < 0)
-        factors = jnp.where(
-            is_ahead,
-            factors * _crosses(flips.margins[kept], flips.sizes[kept], weights.lengths * abs(step)),
-            0,
-        )
+            slid = self._jacobian(
+                lambda shift: across(jax.vmap(line.point)(places + shift), taken)[1].margins
+            )
+            factors *= _share_seen(flips, slid(jnp.zeros_like(middle)) * (places[1] - places[0]))[kept]
         jumps = _shared_out(jump, _jump(between, after), every.total, taken)[:, kept]
-        counts = (found.weight > 0) & (jumps != 0) & is_ahead
-        coefficients = materialize(lambda: jnp.where(counts, found.weight * weight * jumps * factors, 0))
+        products = found.weight * weight * jumps * factors
+        # At an edge, a draw's own density may seem to jump to nothing, where the end of its support moves.
+        at_edge = jnp.isfinite(products) & (factors != 0)
+        counts = (jumps != 0) & jnp.where(found.is_edge, at_edge, found.weight > 0)
+        coefficients = materialize(lambda: jnp.where(counts, products, 0))
         is_crossed = jnp.where(found.is_edge, counts.any(), found.weight > 0)
         return _Crossing(coefficients, taken, is_crossed & _is_beyond_doubt(jump, before, after))
+
+    def _factors(self, weights: Weights, flips: Flips, step: Array, is_edge: Array) -> Array:
+        """Return the kept margins' factors in a bracket of width `step`: 0 for one that is not crossed."""
+        margins = flips.margins[: self._kept]
+        sizes = flips.sizes[: self._kept]
+        factors = jnp.sign(step) * weights.factors
+        # At an edge, a margin within rounding of its cut may have passed it already.
+        is_ahead = ~is_edge | (jnp.sign(margins[:, 0]) * factors < 0)
+        return jnp.where(is_ahead, factors * _crosses(margins, sizes, weights.lengths * abs(step)), 0)
 
     def _across(
         self, line: _Line, found: Bracket, ends: Array, taken: Any, log_weight: Array, parameters: Parameters
@@ -220,15 +227,16 @@ def _crosses(margins: Array, sizes: Array, changes: Array) -> Array:
     return jnp.where(jnp.isnan(sizes), np.nan, jnp.abs(margins[:, 1] - margins[:, 0]) <= most)
 
 
-def _share_seen(margins: Array, sizes: Array, changes: Array) -> Array:
-    """Return how much of each margin's change across a bracket its gradient foretells.
+def _share_seen(flips: Flips, foretold: Array) -> Array:
+    """Return how much of each margin's change across a bracket is `foretold` by its slopes at the two ends.
 
-    The gradient misses what passes through `stop_gradient`, as an adaptive solver's steps do. But the line
-    meets the boundary as often as the true change has it.
+    Those miss what passes through `stop_gradient`, as an adaptive solver's steps do. But the line meets the
+    boundary as often as the true change has it. At a kink, any change between the two is in full agreement.
     """
-    measured = margins[:, 1] - margins[:, 0]
-    is_plain = abs(measured) > _LEEWAY**2 * jnp.finfo(sizes.dtype).eps * sizes
-    return jnp.where(is_plain, safe_divide(changes, measured), 1)
+    measured = flips.margins[:, 1] - flips.margins[:, 0]
+    nearest = jnp.clip(measured, foretold.min(axis=1), foretold.max(axis=1))
+    is_plain = abs(measured) > _LEEWAY**2 * jnp.finfo(measured.dtype).eps * flips.sizes
+    return jnp.where(is_plain, safe_divide(nearest, measured), 1)
 
 
 def _jump(before: Array, after: Array) -> Array:

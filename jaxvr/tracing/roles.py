@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from jax.extend.core import Var
 
@@ -40,7 +40,7 @@ class Roles:
     has_while_loop: bool  # that a derivative must pass, which reverse mode cannot
     has_reverse_rule: bool  # likewise a `custom_vjp`, which forward mode cannot pass
     has_opened_adjoint: bool = False  # a solver's adjoint has been replaced by its loop
-    holds_the_point: bool = False  # some `stop_gradient` hides how a value slides with the point
+    holds_the_point: bool = False  # some `stop_gradient` hides how a margin slides with the point
     has_checked_rule: bool = False  # among the checked operations is a custom derivative
     crossable: Decisions = dataclasses.field(default_factory=dict)  # their margins slide with the point
     moving: Decisions = dataclasses.field(default_factory=dict)  # theirs are random, and move
@@ -74,7 +74,8 @@ def roles_in(jaxpr: Jaxpr, parameters: Sequence[int], point_moves: bool) -> Role
 class _Reader:
     def __init__(self, jaxpr: Jaxpr, parameters: Sequence[int], point_moves: bool) -> None:
         self._jaxpr = jaxpr
-        self._flow = flow = Flow(jaxpr)
+        flow = Flow(jaxpr)
+        self._flow = flow
         point = flow.arguments[0]
         sources = [flow.arguments[place] for place in parameters] + [point] * point_moves
         self._moved = flow.after(sources, Link.SMOOTH)
@@ -89,6 +90,9 @@ class _Reader:
         roles = Roles(self._jaxpr, self._passes("while"), self._passes("custom_vjp_call"))
         for finding in self._findings:
             self._assign(finding, roles)
+        holds = self._holds_of_the_point(self._findings)
+        hidden = self._flow.after((self._flow.results(hold)[0] for hold in holds), Link.SMOOTH)
+        roles.holds_the_point = any(self._reads(own.equation, hidden) for own in roles.jumping.values())
         if roles.jumping and "new_ref" in primitive_names(self._jaxpr):
             roles.refused.append("new_ref")
         if roles.jumping and roles.has_while_loop and roles.has_reverse_rule:
@@ -96,13 +100,19 @@ class _Reader:
         return roles
 
     def idle_holds(self) -> set[Var]:
-        """Return the results of the `stop_gradient`s that hold only the draw, and hide it from a line."""
-        holds = [
-            own.equation for own in self._findings if isinstance(own.decision, Held) and not own.only_steers
-        ]
-        of_the_draw = {step.outvars[0] for step in holds if self._reads(step, self._slid)}
+        """Return the results of the user's `stop_gradient`s that only hide the draw from a line."""
+        flow = self._flow
+        holds = self._holds_of_the_point(own for own in self._findings if not own.only_steers)
+        unread = (own.equation for own in self._findings if isinstance(own.decision, Unread))
+        # An unread operation may have no derivative, as a callback has none.
+        shielded = flow.before((node for step in unread for node in flow.operands(step)), Link.SMOOTH)
+        needed = (own for own in holds if self._reads(own, self._changed) or flow.results(own)[0] in shielded)
         # The copies of one body share their variables.
-        return of_the_draw - {step.outvars[0] for step in holds if self._reads(step, self._changed)}
+        return {hold.outvars[0] for hold in holds} - {hold.outvars[0] for hold in needed}
+
+    def _holds_of_the_point(self, findings: Iterable[Finding]) -> list[Equation]:
+        holds = (own.equation for own in findings if isinstance(own.decision, Held))
+        return [hold for hold in holds if self._reads(hold, self._slid)]
 
     def has_jump_in_an_adjoint(self) -> bool:
         calls = (step for step, _ in equations(self._jaxpr) if called(step) == OPENED_ADJOINT)
@@ -118,7 +128,7 @@ class _Reader:
         if isinstance(finding.decision, Held) or not self._is_live(finding):
             return False
         equation = finding.equation
-        if finding.decision is Unread.CHECKED or finding.decision is Unread.REFUSED:
+        if isinstance(finding.decision, Unread):
             return self._reads(equation, self._random) and self._reads(equation, self._moved)
         return self._reads(equation, self._random) and self._reads(equation, self._slid, self._moved)
 
@@ -133,7 +143,6 @@ class _Reader:
         is_users_hold = isinstance(decision, Held) and not finding.only_steers
         if is_moved or (self._reads(equation, self._random) and not is_users_hold):
             roles.varying[id(equation)] = decision
-        roles.holds_the_point |= isinstance(decision, Held) and self._reads(equation, self._slid)
         if not self._matters(finding):
             return
         if self._reads(equation, self._slid):

@@ -43,10 +43,10 @@ def test_jax_grad_of_an_events_time():
 
     def f(z, a):
         event = diffrax.Event(lambda t, y, args, **_: y - args)
-        return solved(lambda t, y, a: jnp.ones(()), jnp.minimum(z[0], -0.2), a, event=event).ts[-1]
+        return solved(lambda t, y, a: jnp.ones(()), jnp.minimum(z[0], 0.1), a, event=event).ts[-1]
 
     slope = jax.jit(jax.grad(lambda a: jaxvr.estimate(KEY, f, 1, 4096, args=(a,)).value))(A)
-    np.testing.assert_allclose(slope, pdf(A - 0.75) / 4, atol=0.01)
+    np.testing.assert_allclose(slope, pdf(A - np.array([0.25, 0.5, 0.75])).sum() / 4, atol=0.01)
 
 
 def test_a_smooth_solve_has_its_gradient_in_one_parameter_and_compiles_once():
@@ -59,7 +59,8 @@ def test_a_smooth_solve_has_its_gradient_in_one_parameter_and_compiles_once():
     first = slope(A)
     with compilations() as found:
         assert slope(A) == first
-    assert not found
+    # As it is traced, Diffrax itself evaluates a few scalar operations.
+    assert set(found) <= {"jit(convert_element_type)", "jit(bitwise_or)", "jit(equal)"}
 
 
 @pytest.mark.every_jax

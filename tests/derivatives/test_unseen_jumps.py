@@ -204,8 +204,9 @@ def test_a_rank_a_checkpoint_and_a_held_draw_are_followed(newest_checkpoint):
         x = z[0] + a
         rank = jnp.linalg.matrix_rank(jnp.diag(jnp.stack([x, 2.0])), tol=1.0)
         bins = jax.checkpoint(lambda x: 1.0 * jnp.digitize(x, jnp.zeros(1)) + (x > 0))(x)
-        return rank, bins, lax.stop_gradient(z[1]) + a > 0, x + lax.stop_gradient(x) > 2 * A
+        partly_held = x + lax.stop_gradient(x) > 2 * A
+        return rank, bins, lax.stop_gradient(z[1]) + a > 0, partly_held, jnp.maximum(z[1] - a, 0) > 0
 
-    truths = (pdf(1 - A) - pdf(1 + A), 2 * pdf(A), pdf(A), pdf(0) / 2)
+    truths = (pdf(1 - A) - pdf(1 + A), 2 * pdf(A), pdf(A), pdf(0) / 2, -pdf(A))
     result = jaxvr.sensitivities(KEY, f, 2, 2**15, args=(A,))
     assert_near(result.gradient, tuple((truth,) for truth in truths))

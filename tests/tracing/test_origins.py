@@ -136,7 +136,7 @@ def test_a_model_is_the_users_wherever_it_lies_and_whatever_its_names(path):
     namespace = {"jax": jax, "__name__": "model"}
     exec(compile(MODEL, os.fspath(path), "exec"), namespace)
     traced = jax.make_jaxpr(lambda z: special.logsumexp(z) + namespace["model"](z))(X)
-    decisions = [own.equation.primitive.name for own in findings_in(traced)]
+    decisions = [own.equation.primitive.name for own in findings_in(traced) if not own.may_select]
     assert sorted(decisions) == ["convert_element_type", "gt"]
     assert len(risky_reads(traced.jaxpr)) == 1
     drawn = jax.make_jaxpr(as_space(namespace["Stepped"](1.0)).from_normal)(X[:1])
