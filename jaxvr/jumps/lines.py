@@ -168,7 +168,7 @@ class Lines(NamedTuple):
         factors = jnp.sign(step) * weights.factors
         # At an edge, a margin within rounding of its cut may have passed it already.
         is_ahead = ~is_edge | (jnp.sign(margins[:, 0]) * factors < 0)
-        return jnp.where(is_ahead, factors * _crosses(margins, sizes, weights.lengths * abs(step)), 0)
+        return jnp.where(is_ahead, factors * _crosses(margins, sizes, weights.lengths * jnp.abs(step)), 0)
 
     def _across(
         self, line: _Line, found: Bracket, ends: Array, taken: Any, log_weight: Array, parameters: Parameters

@@ -44,7 +44,7 @@ _CELLS, _ZOOMS = 16, 6
 _DRAWS_IN_A_GATE = 10  # a change is sudden if about so few of the run's draws would land in it
 _NARROWEST_GATE, _WIDEST_GATE = 2e-4, 1e-3  # deviations
 _LEAST_JUMP = 1e-2  # of an output's spread
-_BESIDE = 1e-2  # the distance from a jump at which the parameters are nudged
+_BESIDE = 5e-3  # the distance from a jump at which the parameters are nudged
 _NUDGES = 2.0 ** np.arange(-31, 8, dtype=np.float32)
 _GENTLE_NUDGE = 0.5  # the greatest for a delicate model
 _LEAST_SURROGATE = 0.03  # the slope, in jumps for each deviation, of a rule that stands for them
@@ -245,7 +245,7 @@ def _confirm(
         departures = abs(jnp.diff(outputs, n=3, axis=0)[0]) / 2 - _rounding(outputs[0])
         is_real = jnp.where(
             suspect.rows < len(departures),
-            departures.at[suspect.rows].get(mode="clip") > abs(suspect.jumps) / 2,
+            departures.at[suspect.rows].get(mode="clip") > jnp.abs(suspect.jumps) / 2,
             jnp.any(departures > _LEAST_JUMP * spreads[: len(departures)]),
         )
         counts = is_moved & is_real
@@ -284,7 +284,8 @@ def _verdict(residuals: Array, jump: Array, has_rules: bool) -> tuple[Array, Arr
     rates = residuals / _NUDGES * jnp.asarray(_NUDGES)[first]
     disagreements = 2 * rates[:, :-1] - rates[:, 1:]
     other_end = disagreements[jnp.where(stays_passed[0, first], 1, 0)]
-    least = jnp.minimum(jnp.abs(other_end[first]), jnp.abs(other_end[first - 2]))
+    # What is left of that fades at smaller nudges.
+    least = jnp.abs(other_end[first - np.array([0, 2, 4])]).min()
     is_surrogate = least > _LEAST_SURROGATE * _BESIDE * jnp.abs(jump)
     if has_rules:  # a surrogate's slope may be tiny, but unlike an error of rounding it is steady
         earlier = disagreements[:, first - np.arange(2, 5)]

@@ -12,6 +12,7 @@ from jaxvr._support.pytree import pytree, static
 from jaxvr.tracing import reading, rewriting
 from jaxvr.tracing.complements import with_exact_complements
 from jaxvr.tracing.dependence import Dependence, dependence
+from jaxvr.tracing.extremes import with_sound_derivative
 from jaxvr.tracing.marks import users_code
 from jaxvr.tracing.overruns import with_overrun_flag
 from jaxvr.tracing.reading import Axes, Jaxpr
@@ -51,9 +52,16 @@ class Program:
         return self.dependence.width, self.dependence.work
 
     def runnable(self, on_cpu: bool) -> Jaxpr:
-        if not on_cpu or self.primitives.isdisjoint(rewriting.REWRITTEN_FOR_CPU):
-            return self.jaxpr
-        return self.memo("on a CPU", lambda: rewriting.for_cpu(self.jaxpr))
+        """Return the jaxpr as it is run and differentiated."""
+
+        def rewritten() -> Jaxpr:
+            is_faster = on_cpu and not self.primitives.isdisjoint(rewriting.REWRITTEN_FOR_CPU)
+            jaxpr = rewriting.for_cpu(self.jaxpr) if is_faster else self.jaxpr
+            if self.primitives.isdisjoint(("max", "min", "reduce_max", "reduce_min")):
+                return jaxpr
+            return rewriting.rewritten(jaxpr, with_sound_derivative)
+
+        return self.memo(("runnable", on_cpu), rewritten)
 
 
 @pytree
