@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxvr._support.pytree import pytree, replace, static
+from jaxvr._support.pytree import pytree, static
 from jaxvr.dist.base import Distribution, is_narrow
 from jaxvr.dist.incomplete import NEARLY_NORMAL, beta_coordinate, gamma_coordinate, log_density, log_tail
 from jaxvr.dist.normal import normal_from_tail
@@ -178,11 +178,6 @@ class Poisson(_Count):
 
     def _is_coarse(self) -> Mask:
         return is_narrow(self.rate, abs(self.rate) ** 0.5)
-
-
-def poisson_of_normal(z: Array, rate: Array) -> Array:
-    """Return the Poisson quantile at Φ(z), for a simulator's draw. An impossible rate is not refused."""
-    return replace(Poisson(), rate=rate, shape=z.shape)._from_normal(z)
 
 
 def _log_all(n: Array, p: Array, succeed: Array) -> Array:

@@ -10,16 +10,15 @@ from jax.tree_util import Partial
 
 from jaxvr._support.arrays import Array, float_dtype, is_staging
 from jaxvr._support.checks import check_args, check_callable
-from jaxvr._support.pytree import replace
+from jaxvr._support.pytree import is_traced, replace
 from jaxvr._support.threefry import wrapped
-from jaxvr.dist.discrete import poisson_of_normal
 from jaxvr.dist.gamma import gamma_of_normal
 from jaxvr.engine.hosted import Source
 from jaxvr.engine.model import Model, as_vector, outputs_of
 from jaxvr.inputs import InputSpace
 from jaxvr.results import Status, warn
 from jaxvr.tracing import trace, type_of
-from jaxvr.tracing.counts import with_counts_inverted
+from jaxvr.tracing.counts import with_counts_marked
 from jaxvr.tracing.dependence import dependence
 from jaxvr.tracing.keys import is_key
 from jaxvr.tracing.programs import Program
@@ -55,7 +54,8 @@ def models_of(
     is_differentiated = is_differentiated or derivatives_of((space, traces, args)) > 0
     size = None if dim is None else dim - space.dim + len(space.seeds)
     like, x_of = _keyed_example(space), Partial(_any_draw, space)
-    traces = with_counts_inverted(traces, x_of, args, poisson_of_normal)
+    if is_differentiated or is_traced((space, traces, args)):
+        traces = [with_counts_marked(own, x_of, args, is_differentiated) for own in traces]
     found = taken_over(traces, like, x_of, args, is_differentiated, size, gamma_of_normal)
     pairs = zip(models, found.functions, strict=True)
     return space.resized(*found[1:]), [replace(model, function=function) for model, function in pairs]

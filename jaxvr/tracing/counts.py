@@ -1,11 +1,11 @@
-"""A simulator's Poisson draws, each rewritten as the quantile of one normal draw.
+"""Marking a simulator's Poisson draws, so that a derivative can raise each count by one.
 
-JAX's sampler loops until it accepts, so its count is a wild function of its uniforms and of its rate. A
-quantile rises with both. But the law stays as it was only if the draw's key has no other use.
+JAX's sampler loops until it accepts, so its count is a wild function of its rate, and no line should follow
+it. But a count can be raised by itself only if its key has no other use.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,41 +13,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr._support.arrays import Array, float_dtype, library_settings
+from jaxvr._support.arrays import Array, library_settings
 from jaxvr._support.pytree import is_traced, replace
 from jaxvr.tracing.compiling import FAST_TO_COMPILE, compiled
-from jaxvr.tracing.keys import Draw, KeyInterpreter, is_key
+from jaxvr.tracing.interpreter import bind
+from jaxvr.tracing.keys import WHOLE_POISSON, Draw, KeyInterpreter, is_key
 from jaxvr.tracing.marks import continuous
 from jaxvr.tracing.origins import JaxFunction
 from jaxvr.tracing.programs import Program, Traced
 from jaxvr.tracing.reading import Equation, called, equations
 from jaxvr.tracing.rewriting import as_call, rewritten
 
-Quantile = Callable[[jax.Array, jax.Array], jax.Array]
-"""From normals z and rates: the Poisson quantile at Φ(z)."""
-
 _MOST_USES = 8192  # of keys, that are compared
 _LEAST_STEPS = 4  # of a loop whose uses are compared
 
 
 @jax.jit
-def jaxvr_count(rate: Array, z: Array, count: Array) -> Array:
+def jaxvr_count(rate: Array, count: Array) -> Array:
     """Return the count, as a call that a derivative finds by its name."""
     return count + 0
 
 
-def with_counts_inverted(
-    functions: Sequence[Traced], x_of: Any, args: Any, quantile: Quantile
-) -> list[Traced]:
-    """Return the simulators with their Poisson draws rewritten, unless a key of one has another use."""
-    if not any(
-        own.program.memo("draws Poisson counts", functools.partial(_has_counts, own)) for own in functions
-    ):
-        return list(functions)
-    for own in functions:
-        if own.program.memo("shares a count's key", functools.partial(_shares_a_key, own, x_of, args)):
-            return list(functions)
-    return [_inverted(own, quantile) for own in functions]
+def with_counts_marked(function: Traced, x_of: Any, args: Any, keeps_whole: bool) -> Traced:
+    """Return the same simulator, with its Poisson draws marked unless one shares its key.
+
+    If `keeps_whole`, their uniforms get no coordinates, which would only slow a derivative down.
+    """
+
+    def marked() -> Program:
+        if not _has_counts(function) or _shares_a_key(function, x_of, args):
+            return function.program
+        program = _with_each_draw(function, functools.partial(_marked, keeps_whole)).program
+        program.memo("unmarked", lambda: function.program)  # so that the next trace finds that, and this
+        return program
+
+    return replace(function, program=function.program.memo(("counts marked", keeps_whole), marked))
 
 
 def _has_counts(function: Traced) -> bool:
@@ -69,28 +69,39 @@ def _is_poisson(equation: Equation) -> bool:
     return keys == () or (keys == counts and rates in ((), keys))
 
 
-def _inverted(function: Traced, quantile: Quantile) -> Traced:
-    program = function.program
+def _with_each_draw(function: Traced, draw: Callable[[Equation, Array, Array], Array]) -> Traced:
+    """Return the simulator with `draw(equation, key, rate)` in place of each Poisson draw."""
 
     def equation(old: Equation) -> Equation:
-        if not _is_poisson(old):
-            return old
-        like = old.outvars[0].aval
-        return as_call(old, _poisson, shape=like.shape, dtype=like.dtype, quantile=quantile)
+        return as_call(old, jax.jit(functools.partial(draw, old))) if _is_poisson(old) else old
 
-    def new() -> Program:
-        return Program(rewritten(program.jaxpr, equation), program.returns, program.drawn)
-
-    return replace(function, program=program.memo(("counts inverted", quantile, float_dtype()), new))
+    program = function.program
+    return replace(
+        function, program=Program(rewritten(program.jaxpr, equation), program.returns, program.drawn)
+    )
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "dtype", "quantile"))
 @continuous()
-def _poisson(key: Array, rate: Array, *, shape: tuple[int, ...], dtype: Any, quantile: Quantile) -> Array:
-    z = jax.vmap(jax.random.normal)(key.ravel()).reshape(shape) if key.ndim else jax.random.normal(key, shape)
-    rate = jnp.broadcast_to(rate, shape).astype(z.dtype)
-    counts = jaxvr_count(rate, z, quantile(*lax.stop_gradient((z, jnp.asarray(rate)))))
-    return jnp.where(rate >= 0, counts, -1).astype(dtype)  # JAX's answer to an impossible rate
+def _marked(keeps_whole: bool, draw: Equation, key: Array, rate: Array) -> Array:
+    if keeps_whole:
+        draw = draw.replace(params=draw.params | {"name": WHOLE_POISSON})
+    (counts,) = bind(draw, [key, lax.stop_gradient(rate)])
+    return jaxvr_count(jnp.broadcast_to(rate, counts.shape), counts)
+
+
+def _with_one_use(draw: Equation, key: Array, rate: Array) -> Array:
+    """Stand in for the sampler, which uses its key twice by itself."""
+    like = draw.outvars[0].aval
+    with continuous():  # so that the call is known as the library's
+        z = _counts_normal(key)
+    return jnp.broadcast_to(jnp.maximum(jnp.round(rate + jnp.sqrt(rate) * z), 0), like.shape).astype(
+        like.dtype
+    )
+
+
+@jax.jit
+def _counts_normal(key: Array) -> Array:
+    return jax.vmap(jax.random.normal)(key.ravel()).reshape(key.shape)
 
 
 class _Uses(NamedTuple):
@@ -105,7 +116,7 @@ class _Uses(NamedTuple):
         places = self.length + np.arange(len(words), dtype=np.int32)
         uses = _Uses(
             words=jnp.asarray(self.words).at[places].set(words, mode="drop"),
-            is_count=jnp.asarray(self.is_count).at[places].set(draw.within == "poisson", mode="drop"),
+            is_count=jnp.asarray(self.is_count).at[places].set(draw.within == "counts_normal", mode="drop"),
             length=jnp.minimum(self.length + len(words), _MOST_USES),
         )
         return uses, draw.own()
@@ -113,16 +124,11 @@ class _Uses(NamedTuple):
 
 def _shares_a_key(function: Traced, x_of: Any, args: Any) -> bool:
     """Return whether a trial run shows a second use of a Poisson draw's key, or loses sight of one."""
-    known = jax.tree.map(_ones_if_traced, (_inverted(function, _nearly_normal), x_of, args))
+    known = jax.tree.map(_ones_if_traced, (_with_each_draw(function, _with_one_use), x_of, args))
     with jax.core.eval_context():
         uses, has_lost_a_key = jax.tree.map(np.asarray, _compiled_uses(*known))
     _, which, repeats = np.unique(uses.words, axis=0, return_inverse=True, return_counts=True)
     return bool(has_lost_a_key or np.any(uses.is_count & (repeats[which.ravel()] > 1)))
-
-
-def _nearly_normal(z: jax.Array, rate: jax.Array) -> jax.Array:
-    """Stand in for the quantile, which takes seconds to compile."""
-    return jnp.maximum(jnp.round(rate + jnp.sqrt(rate) * z), 0)
 
 
 def _ones_if_traced(leaf: Any) -> Any:

@@ -139,7 +139,7 @@ class DrawnCount(Decision):
     """A call of `jaxvr_count`. Its jumps have a term of their own, so to a line its margin is flat."""
 
     def sides(self, values: Sequence[Array], one: Array, other: Array) -> tuple[Array, float]:
-        return jnp.zeros_like(one), 0.0
+        return jnp.zeros_like(values[0]), 0.0
 
 
 class Held(Decision):

@@ -45,6 +45,7 @@ _FROM_BITS_TO_UNIFORM = (
     ("random_bits", "shift_right_logical", "or", "bitcast_convert_type", "sub"),
     ("random_bits", "shift_right_logical", "convert_element_type", "mul"),
 )
+WHOLE_POISSON = "jaxvr_whole_poisson"  # the name of a draw that stays pseudo-random
 _ROOT = 0x9E3779B9  # any word but 0
 _MOST_STEPS = 1024  # of any loop in a prolonged run, whose state may be one that no condition ends
 
@@ -126,6 +127,10 @@ class KeyInterpreter(Interpreter):
     def step(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
         if _is_normal(equation) and operands[0].tag is not None:
             return [self._draw("normal", operands[0], [equation])]
+        if called(equation) == WHOLE_POISSON:
+            self.kinds.add("bits")
+            self.left_out.add("poisson")
+            return list(map(Tagged, bind(equation, values_of(operands))))
         outer = self._within
         self._within = outer or _library_function_name(equation)
         outputs = super().step(equation, operands)

@@ -210,7 +210,7 @@ class _Raising(_Reader):
         counts = decision.choice(values_of(operands))
         numbers = self.state + np.arange(counts.size, dtype=np.int32).reshape(counts.shape)
         self.state += np.int32(counts.size)
-        return [Tagged(counts + (numbers == self._number))]
+        return [Tagged(counts + (numbers == self._number).astype(counts.dtype))]
 
 
 class _Rates(_Reader):

@@ -39,7 +39,7 @@ class Program:
 
     @functools.cached_property
     def draws_counts(self) -> bool:
-        """Whether it is a simulator whose Poisson draws have been taken over."""
+        """Whether it is a simulator whose Poisson draws are marked."""
         return any(reading.called(step) == "jaxvr_count" for step, _ in reading.equations(self.jaxpr))
 
     @functools.cached_property

@@ -130,7 +130,8 @@ class _Reader:
         equation = finding.equation
         if isinstance(finding.decision, Unread):
             return self._reads(equation, self._random) and self._reads(equation, self._moved)
-        return self._reads(equation, self._random) and self._reads(equation, self._slid, self._moved)
+        is_random = self._reads(equation, self._random)
+        return is_random and self._reads(equation, self._slid, self._moved)
 
     def _assign(self, finding: Finding, roles: Roles) -> None:
         equation, decision = finding.equation, finding.decision
@@ -145,7 +146,7 @@ class _Reader:
             roles.varying[id(equation)] = decision
         if not self._matters(finding):
             return
-        if self._reads(equation, self._slid):
+        if self._reads(equation, self._slid) or isinstance(decision, DrawnCount):
             roles.crossable[id(equation)] = decision
         if is_moved:
             (roles.counts if isinstance(decision, DrawnCount) else roles.moving)[id(equation)] = decision

@@ -29,6 +29,7 @@ from jaxvr.tracing import reading
 from jaxvr.tracing.addresses import Log, Table
 from jaxvr.tracing.compiling import FAST_TO_COMPILE, compiled
 from jaxvr.tracing.complements import jaxvr_uniform
+from jaxvr.tracing.decisions import DrawnCount, Held
 from jaxvr.tracing.dependence import dependence
 from jaxvr.tracing.findings import findings_in
 from jaxvr.tracing.flow import Flow, Link
@@ -166,7 +167,11 @@ def _may_jump(functions: Sequence[Traced]) -> bool:
 def _chooses(program: Program) -> bool:
     flow = Flow(program.jaxpr)
     moved = flow.after([*flow.constants, *flow.arguments], Link.SMOOTH)
-    decisions = (own for own in findings_in(program.jaxpr) if not own.only_steers)
+    decisions = (
+        own
+        for own in findings_in(program.jaxpr)
+        if not own.only_steers and not isinstance(own.decision, DrawnCount | Held)
+    )
     return any(not moved.isdisjoint(flow.operands(own.equation)) for own in decisions)
 
 
