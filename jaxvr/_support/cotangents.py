@@ -79,6 +79,22 @@ def _exit_transposed(cotangents: list[Any], *_: Any) -> list[Any]:
     return [scale.astype(float_dtype()), cotangent / scale]
 
 
+def _entry_differentiated(primals: Any, tangents: Any) -> Any:
+    return _entry.bind(*primals), [ad.Zero(jax.core.ShapedArray((), float_dtype())), *tangents]
+
+
+def _exit_differentiated(primals: Any, tangents: Any) -> Any:
+    return _exit.bind(*primals), tangents[1:]
+
+
+def _entry_batched(_: Any, operands: Any, axes: Any) -> Any:
+    return _entry.bind(*operands), [None, *axes]
+
+
+def _exit_batched(_: Any, operands: Any, axes: Any) -> Any:
+    return _exit.bind(*operands), axes[1:]
+
+
 def _linear(name: str, evaluate: Callable[..., list[Any]], types: Callable[..., list[Any]]) -> Primitive:
     """Return a primitive that passes its operands on, and adds or drops a token that `vmap` never maps."""
     primitive = Primitive(name)
@@ -93,10 +109,7 @@ _entry = _linear("jaxvr_enter", _entered, lambda *types: [jax.core.ShapedArray((
 _exit = _linear("jaxvr_leave", lambda token, tangent: [tangent], lambda token, tangent: [tangent])
 ad.primitive_transposes[_entry] = _entry_transposed
 ad.primitive_transposes[_exit] = _exit_transposed
-ad.primitive_jvps[_entry] = lambda primals, tangents: (
-    _entry.bind(*primals),
-    [ad.Zero(jax.core.ShapedArray((), float_dtype())), *tangents],
-)
-ad.primitive_jvps[_exit] = lambda primals, tangents: (_exit.bind(*primals), tangents[1:])
-batching.fancy_primitive_batchers[_entry] = lambda _, operands, axes: (_entry.bind(*operands), [None, *axes])
-batching.fancy_primitive_batchers[_exit] = lambda _, operands, axes: (_exit.bind(*operands), axes[1:])
+ad.primitive_jvps[_entry] = _entry_differentiated
+ad.primitive_jvps[_exit] = _exit_differentiated
+batching.fancy_primitive_batchers[_entry] = _entry_batched
+batching.fancy_primitive_batchers[_exit] = _exit_batched

@@ -32,18 +32,32 @@ class _Walk(NamedTuple):
 
 def boundaries_of(f: Callable[[Array], Any], most: int | None) -> tuple[Array, Array]:
     """The places that matter most, padded with +∞; and whether every jump is among them."""
-    values = lambda z: jnp.concatenate([real(jnp.ravel(leaf)) for leaf in jax.tree.leaves(f(z))])
-    function, terms = jax.closure_convert(values, zero := real(0))
-    with_slope = lambda z, *terms: jnp.stack(jax.jvp(lambda z: function(z, *terms), (z,), (real(1),)))
-    if not _has_slope(with_slope, zero, *terms):  # then only its jumps are found
-        with_slope = lambda z, *terms: jnp.stack([value := function(z, *terms), jnp.zeros_like(value)])
-    margins = Margins(with_slope, zero, *terms)
+
+    def values(z: Array) -> Array:
+        return jnp.concatenate([real(jnp.ravel(leaf)) for leaf in jax.tree.leaves(f(z))])
+
+    zero = real(0)
+    function, terms = jax.closure_convert(values, zero)
+
+    def with_slope(z: Array, *terms: Array) -> Array:
+        return jnp.stack(jax.jvp(lambda z: function(z, *terms), (z,), (real(1),)))
+
+    def without_slope(z: Array, *terms: Array) -> Array:
+        value = function(z, *terms)
+        return jnp.stack([value, jnp.zeros_like(value)])
+
+    # With no slope, only its jumps are found.
+    margins = Margins(with_slope if _has_slope(with_slope, zero, *terms) else without_slope, zero, *terms)
     if not margins.roles.crossable:
         return real(np.zeros(0)), jnp.asarray(True)
-    fixed, grid = lax.stop_gradient(terms), scan_grid()
+    fixed = lax.stop_gradient(terms)
+    grid = scan_grid()
     at = jax.jit(lambda z: margins.with_signature(margins.roles.crossable, z, *fixed))
     signatures = jax.vmap(at)(grid)[1]
-    is_ahead = lambda walk: (grid > walk.place) & (signatures != walk.signature)
+
+    def is_ahead(walk: _Walk) -> Array:
+        return (grid > walk.place) & (signatures != walk.signature)
+
     # Rounding may move a root, so its two sides are read this far from it.
     epsilon = float(jnp.finfo(float_dtype()).eps)
     sides = real([-1, 1]) * epsilon**0.6
@@ -58,7 +72,8 @@ def boundaries_of(f: Callable[[Array], Any], most: int | None) -> tuple[Array, A
         start = jnp.stack([jnp.maximum(walk.place, grid[end - 1]), grid[end]])
         root = lax.fori_loop(0, round(-math.log2(epsilon)), halve, start).mean()
         (before, after), (_, signature) = jax.vmap(at)(root + sides)
-        change, steepest = abs(after - before), finite_or_zero(jnp.maximum(abs(before), abs(after)))
+        change = abs(after - before)
+        steepest = finite_or_zero(jnp.maximum(abs(before), abs(after)))
         # What the slopes and rounding explain is no jump.
         jump = jnp.max(
             jnp.nan_to_num(change[0], nan=1) - 4 * sides[1] * steepest[1] - 4 * epsilon * steepest[0]
@@ -78,13 +93,18 @@ def boundaries_of(f: Callable[[Array], Any], most: int | None) -> tuple[Array, A
 
     zeros = real(np.zeros(most or min(2 * margins.count(margins.roles.crossable), _USUAL_ROOTS)))
     first = _Walk(grid[0], signatures[0], jnp.int32(0), zeros + np.inf, zeros, zeros > 0, jnp.asarray(False))
-    goes_on = lambda walk: is_ahead(walk).any() & (walk.changes < _MOST_CHANGES) & ~walk.has_lost_a_jump
+
+    def goes_on(walk: _Walk) -> Array:
+        return is_ahead(walk).any() & (walk.changes < _MOST_CHANGES) & ~walk.has_lost_a_jump
+
     walk = lax.while_loop(goes_on, to_next_change, first)
 
     is_found = walk.roots < np.inf
-    margin = lambda z: (
-        margins.across(margins.roles.crossable, z + sides, real(1), *terms)[1].margins[0].mean()
-    )
+
+    def margin(z: Array) -> Array:
+        _, flips = margins.across(margins.roles.crossable, z + sides, real(1), *terms)
+        return jnp.mean(flips.margins[0])
+
     roots = moving_with(jax.vmap(margin), jnp.where(is_found, walk.roots, 0))
     return jnp.where(is_found, roots, np.inf), ~is_ahead(walk).any() & ~walk.has_lost_a_jump
 

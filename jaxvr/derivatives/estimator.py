@@ -130,8 +130,10 @@ def sensitivities(
             "difference between its values at two nearby arguments, and estimate that. For a probability, "
             "those values are the indicators of passing the threshold."
         )
-    args, order = with_statics_hidden(check_args(args)), check_count("order", order, 1, 2)
-    argnums, plan = _chosen(argnums, args), as_plan(sampler, proposal, plan)
+    args = with_statics_hidden(check_args(args))
+    order = check_count("order", order, 1, 2)
+    argnums = _chosen(argnums, args)
+    plan = as_plan(sampler, proposal, plan)
     has_parameters = callable(inputs) and not is_distribution(inputs) and not isinstance(inputs, type)
     if isinstance(plan.proposal, SelfNormalized) or (
         has_parameters and isinstance(plan.proposal, Substitute)
@@ -154,7 +156,9 @@ def sensitivities(
         if order > 1 or not is_plain:
             raise ValueError("With threshold, order must be 1, and the search chooses how to sample.")
         function, plan, piloted = _for_an_event(plain, threshold, request, n)
-    normals, space_of, status = plain, None, piloted.status
+    normals = plain
+    space_of = None
+    status = piloted.status
     if has_parameters:  # the model makes its inputs from their normals
         space_of = trace("inputs", lambda *args: as_space(inputs(*args)), *args, order=order)
         normals = replace(plain, space=plain.space.normals(), may_be_coarse=False)
@@ -174,9 +178,11 @@ def sensitivities(
     if order == 2:
         orders_terms.append(Terms(derived(model._replace(order=1), held=held), None, argnums, 2))
     least_draws = request.n if request.tolerance is None else 1
-    for own in orders_terms:
-        status |= flag(Status.DISCONTINUOUS, _has_lost_jump(own, bound, least_draws, method == "pathwise"))
-    terms = [own.prepared(bound) for own in orders_terms]
+    for unprepared in orders_terms:
+        status |= flag(
+            Status.DISCONTINUOUS, _has_lost_jump(unprepared, bound, least_draws, method == "pathwise")
+        )
+    terms = [unprepared.prepared(bound) for unprepared in orders_terms]
     # The highest derivative gets its boundary term. What is left out must be zero.
     added = None if method == "pathwise" and threshold is None else terms.pop()
     for left_out in filter(None, terms):

@@ -49,8 +49,8 @@ class Terms:
         def read() -> Reading:
             found = []
 
-            def note(own: Terms, proposal: Proposal | None) -> None:
-                boundary = own.boundary(proposal)
+            def note(terms: Terms, proposal: Proposal | None) -> None:
+                boundary = terms.boundary(proposal)
                 found.append(Reading(boundary.calls, boundary.roles.checked, boundary.roles.refused))
 
             jax.eval_shape(note, self, proposal)
@@ -69,7 +69,7 @@ class Terms:
         return has_unseen_jump(_Proposed(self, proposal), self.problem.check(draws))
 
     def __call__(self, proposal: Proposal | None, z: Array, uniforms: Array) -> Array:
-        """For one draw: a zero for each value, the terms of each derivative, and a zero for each control."""
+        """Return one draw's terms of each derivative, between zeros for the values and the controls."""
         boundary = self.boundary(proposal)
         outputs = self.problem.model.outputs
 
@@ -88,14 +88,13 @@ class Terms:
         return tuple(self.problem.model.args[-1][index] for index in self.argnums)
 
     def boundary(self, proposal: Proposal | None) -> Boundary:
-        (leaves, structure), problem = jax.tree.flatten(self._chosen()), self.problem
+        leaves, structure = jax.tree.flatten(self._chosen())
+        problem = self.problem
 
         def integrand_at(leaves: list[Array]) -> Integrand:
             *others, args = problem.model.args
-            args, space = (
-                with_chosen(args, self.argnums, jax.tree.unflatten(structure, leaves)),
-                problem.space,
-            )
+            args = with_chosen(args, self.argnums, jax.tree.unflatten(structure, leaves))
+            space = problem.space
             space = space if self.inputs is None else replace(space, dists=self.inputs(*args).dists)
             model = replace(problem.model, args=(*others, args))
             return replace(problem, space=space, model=model).integrand(proposal)
@@ -113,17 +112,21 @@ class _Proposed:
 
 
 def _directions_of(terms: Terms, proposal: Proposal | None) -> Directions | None:
-    return terms.boundary(proposal).directions(jax.tree.leaves(terms._chosen()), terms.problem.key_data)
+    boundary = terms.boundary(proposal)
+    return boundary.directions(boundary.parameters, terms.problem.key_data)
 
 
 def _has_jump(terms: Terms, proposal: Proposal | None) -> Array:
-    boundary, leaves = terms.boundary(proposal), jax.tree.leaves(terms._chosen())
-    generator, dim = np.random.default_rng(0), terms.problem.space.dim + (proposal or Proposal())._extra
+    boundary = terms.boundary(proposal)
+    generator = np.random.default_rng(0)
+    dim = terms.problem.space.dim + (proposal or Proposal())._extra
     key_data = for_purpose(terms.problem.key_data, "check for jumps")
 
     def meets(draw: tuple[Array, Array]) -> Array:
-        term = lambda leaves: boundary.term(leaves, terms.directions, *draw)
-        zeros, pull_back, jumps = jax.vjp(term, leaves, has_aux=True)
+        def term(leaves: list[Array]) -> tuple[Array, Array]:
+            return boundary.term(leaves, terms.directions, *draw)
+
+        zeros, pull_back, jumps = jax.vjp(term, boundary.parameters, has_aux=True)
         # Irregular, so that the jumps of two outputs do not cancel.
         mixture = generator.uniform(1, 2, zeros.shape).astype(zeros.dtype)
         return jumps & jnp.any(flattened(pull_back(mixture)) != 0)

@@ -50,15 +50,18 @@ def models_of(
         return space, models
     if any(model.host for model in models):
         raise ValueError("An External model that takes a Key() can share it with no other function.")
-    traces, args = [model.function for model in models], models[0].args
+    traces = [model.function for model in models]
+    args = models[0].args
     is_differentiated = is_differentiated or derivatives_of((space, traces, args)) > 0
     size = None if dim is None else dim - space.dim + len(space.seeds)
-    like, x_of = _keyed_example(space), Partial(_any_draw, space)
+    like = _keyed_example(space)
+    x_of = Partial(_any_draw, space)
     if is_differentiated or is_traced((space, traces, args)):
-        traces = [with_counts_marked(own, x_of, args, is_differentiated) for own in traces]
+        traces = [with_counts_marked(function, x_of, args, is_differentiated) for function in traces]
     found = taken_over(traces, like, x_of, args, is_differentiated, size, gamma_of_normal)
     pairs = zip(models, found.functions, strict=True)
-    return space.resized(*found[1:]), [replace(model, function=function) for model, function in pairs]
+    space = space.resized(found.size, found.has_seeds, found.taken, found.left_out)
+    return space, [replace(model, function=function) for model, function in pairs]
 
 
 def _keyed_example(space: InputSpace) -> Any:
@@ -82,7 +85,8 @@ def hosted(source: Source, space: InputSpace, args: tuple[Any, ...]) -> Model:
 
 def _traced(name: str, f: Callable[..., Any], space: InputSpace, args: Any, order: int) -> Model:
     check_callable(name, f)
-    args, x = with_statics_hidden(check_args(args)), _keyed_example(space)
+    args = with_statics_hidden(check_args(args))
+    x = _keyed_example(space)
     count = len(jax.tree.leaves(x))
     args_like = jax.tree.map(type_of, args)
     order += callers_order((space, args))

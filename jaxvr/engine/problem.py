@@ -169,7 +169,10 @@ class Problem:
 
     def margins(self) -> Callable[[Array], Array]:
         """The extremes of the model's margins, as a function of one draw's normals."""
-        function = lambda point: self.model(self.space.from_normal(point), self.platform == "cpu")
+
+        def function(point: Array) -> Array:
+            return self.model(self.space.from_normal(point), self.platform == "cpu")
+
         margins = Margins(function, np.zeros(self.space.dim, float_dtype()))
         return (lambda point: point[:0]) if margins.roles.has_while_loop else margins.extremes
 

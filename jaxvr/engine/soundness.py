@@ -33,7 +33,8 @@ def _checked(run: Run) -> Run:
 
 @functools.partial(_checked.defjvp, symbolic_zeros=True)
 def _check(primals: Any, tangents: Any) -> tuple[Run, Run]:
-    (run,), (tangent,) = primals, tangents
+    (run,) = primals
+    (tangent,) = tangents
     moved, leaves, _ = moving_leaves(run.problem, tangent.problem)
     fixed = without_derivatives(run)
     if leaves:

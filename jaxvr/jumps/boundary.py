@@ -86,7 +86,7 @@ class Boundary:
         return Beside(integrand, self._margins, lambda z: jnp.where(is_fixed, point, place(z)), base)
 
     def directions(self, parameters: Parameters, key_data: Array) -> Directions | None:
-        """For the lines of a run, from a few draws of their own."""
+        """Return the directions of a run's lines, from a few draws of their own."""
         if not self._has_lines:
             return None
         parameters = lax.stop_gradient(parameters)
@@ -104,23 +104,23 @@ class Boundary:
         uniforms: Array,
         given: Any = (),
     ) -> tuple[Array, Array]:
-        """For one draw: a zero for each summand, and whether the draw met a true jump.
+        """Return one draw's zero for each summand, and whether it met a true jump.
 
         Its second derivative is NaN at such a jump, in the parameters or in anything else that is `given`.
         """
         fixed = self._integrand_at(lax.stop_gradient(parameters))
-        own = z[fixed.proposal._extra :]  # a line chooses its component afresh
+        normals = z[fixed.proposal._extra :]  # a line chooses its component afresh
         parts = []
         if directions is not None:
-            parts.append(self._lines.term(parameters, directions, own, uniforms))
+            parts.append(self._lines.term(parameters, directions, normals, uniforms))
         if self.roles.counts:
-            parts.append(counts.term(self._integrand_at, self._margins, parameters, own, uniforms))
+            parts.append(counts.term(self._integrand_at, self._margins, parameters, normals, uniforms))
         dists = neighbours.with_neighbours(self._integrand_at(parameters))
         parts += [neighbours.term(fixed, place, dists[place], z, uniforms) for place in self._discrete]
         floats = [x for x in jax.tree.leaves((parameters, given)) if jnp.result_type(x).kind == "f"]
         witness = sum(map(jnp.sum, floats), jnp.zeros((), z.dtype))
         if self._may_be_blind:  # the NaN must reach every parameter
-            is_blind = self._lines.is_blind(parameters, own, uniforms)
+            is_blind = self._lines.is_blind(parameters, normals, uniforms)
             parts.append(Term(jnp.where(is_blind, np.nan, 0)[None, None], witness[None], is_blind))
         jumps = jnp.stack([part.has_jump for part in parts]).any()
         terms = (

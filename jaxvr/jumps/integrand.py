@@ -96,8 +96,8 @@ def slopes_of(integrand_at: Callable[[Any], Integrand], parameters: Any) -> Inte
     def summands(z: Array, log_weight: Array) -> Array:
         def at(flat: jax.Array) -> Array:
             integrand = integrand_at(unflatten(flat))
-            x, own = integrand.drawn(z)
-            return integrand.summands(x, log_weight + own)
+            x, of_the_draw = integrand.drawn(z)
+            return integrand.summands(x, log_weight + of_the_draw)
 
         traced, outputs = jax.make_jaxpr(at, return_shape=True)(flat)
         names = primitive_names(traced)

@@ -22,7 +22,8 @@ from jaxvr.jumps.integrand import Integrand, Parameters, Term
 from jaxvr.jumps.motion import motion_of
 from jaxvr.jumps.search import Bracket, bracket
 from jaxvr.proposals.base import Component
-from jaxvr.tracing.margins import Flips, Margins
+from jaxvr.tracing.margins import Margins
+from jaxvr.tracing.readers import Flips
 from jaxvr.tracing.reading import primitive_names
 
 PILOT_PAIRS = 32
@@ -71,7 +72,7 @@ class Lines(NamedTuple):
     point_moves: bool
 
     def directions(self, parameters: Parameters, pairs: Array, uniforms: Array) -> Directions:
-        """From the margins that flip between some `pairs` of draws. Each has two `uniforms`."""
+        """Return the normals of margins that flip between some `pairs` of draws, each with two `uniforms`."""
         integrand = self.integrand_at(parameters)
         margins = self.margins
 

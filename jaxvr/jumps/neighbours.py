@@ -40,34 +40,46 @@ def moving_places(integrand_at: Callable[[Any], Integrand], parameters: Any) -> 
 
 
 def term(integrand: Integrand, place: int, moving: Distribution, z: Array, uniforms: Array) -> Term:
-    """As for a line. `moving` is the input at this place, with the parameters' derivatives."""
-    space, dist = integrand.space, lax.stop_gradient(moving)
+    """Return one draw's term. `moving` is the input at this place, with the parameters' derivatives."""
+    space = integrand.space
+    dist = lax.stop_gradient(moving)
     x, log_weight = materialize(lambda: integrand.drawn(z))
-    parts, (log_weight, weight) = space.structure.flatten_up_to(x), integrand.split(log_weight)
+    parts = space.structure.flatten_up_to(x)
+    log_weight, weight = integrand.split(log_weight)
     drawn = parts[place]
-    size, tried = drawn.size, min(drawn.size, MOST_TRIED)
+    size = drawn.size
+    tried = min(size, MOST_TRIED)
 
     lower, upper = dist._neighbours(drawn)
-    has_lower, has_upper = lower < drawn, upper > drawn
+    has_lower = lower < drawn
+    has_upper = upper > drawn
     coin = jnp.floor(uniforms[0] * np.float32(2.0 ** (1 + np.arange(size) % tried))) % 2 == 1
     is_up = has_upper & (coin.reshape(drawn.shape) | ~has_lower)
-    other, sides = jnp.where(is_up, upper, lower), 1 + (has_lower & has_upper)
-    other = materialize(lambda: other)
+    neighbours = jnp.where(is_up, upper, lower)
+    other = materialize(lambda: neighbours)
+    sides = 1 + (has_lower & has_upper)
     masses = jnp.exp(jax.vmap(dist.log_prob)(jnp.stack([drawn, other]))).reshape(2, size)
     factors = jnp.ravel(jnp.where(is_up, -sides, sides)) * (weight * size / tried)
 
     def summands(entries: Array) -> Array:
-        changed = space.structure.unflatten([*parts[:place], entries, *parts[place + 1 :]])
-        return integrand.summands(changed, log_weight)
+        changed = [entries if number == place else part for number, part in enumerate(parts)]
+        return integrand.summands(space.structure.unflatten(changed), log_weight)
 
-    tried_at = lambda entry: summands(jnp.where(np.arange(size).reshape(drawn.shape) == entry, other, drawn))
-    cuts, entries = jnp.ravel(chance_below(moving, jnp.minimum(drawn, other))), np.arange(tried)
+    def tried_at(entry: Array) -> Array:
+        return summands(jnp.where(np.arange(size).reshape(drawn.shape) == entry, other, drawn))
+
+    cuts = jnp.ravel(chance_below(moving, jnp.minimum(drawn, other)))
+    entries = np.arange(tried)
     if tried < size:
         entries = (entries + (uniforms[1] * size).astype(np.int32)) % size
-        factors, cuts, masses = factors[entries], cuts[entries], masses[:, entries]
-    own, others = summands(drawn)[:, None], jax.vmap(tried_at, out_axes=1)(entries)
+        factors = factors[entries]
+        cuts = cuts[entries]
+        masses = masses[:, entries]
+    values = summands(drawn)[:, None]
+    others = jax.vmap(tried_at, out_axes=1)(entries)
     # The two values share their term by their masses. A proposal draws where the summand is large, so there
     # the shares follow that too.
-    ratios = 1 if type(integrand.proposal) is Proposal else safe_divide(jnp.abs(others), jnp.abs(own), np.inf)
+    is_plain = type(integrand.proposal) is Proposal
+    ratios = 1 if is_plain else safe_divide(jnp.abs(others), jnp.abs(values), np.inf)
     mass = masses[0] + jnp.where(masses[1] > 0, masses[1] * ratios, 0)
-    return Term((others - own) * safe_divide(factors, mass), cuts, jnp.any(others != own))
+    return Term((others - values) * safe_divide(factors, mass), cuts, jnp.any(others != values))

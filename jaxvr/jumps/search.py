@@ -26,7 +26,8 @@ _ANY_CHANGE = 0.05  # the worth of a cell across which some decision changes, be
 _NO_CHANGE = 0.02  # that of a cell of unit width across which none does
 _FAR_CHANGE = 0.05  # the least density that weighs a change on an axis
 _EDGE = 0.01  # the width of the bracket at an edge
-_EDGE_OF_A_QUIET_LINE, _EDGE_OF_ANY_LINE = 1 / 4, 1 / 32  # chances. No decision changes on a quiet line
+_EDGE_OF_ANY_LINE = 1 / 32  # the chance that an edge is chosen
+_EDGE_OF_A_QUIET_LINE = 1 / 4  # on which no decision is seen to change
 
 
 class _Node(NamedTuple):
@@ -69,7 +70,8 @@ def bracket(
     cell = lax.fori_loop(
         0, halvings(), lambda _, cell: _halved(at, worth, cell), _first(grid, worth, uniform)
     )
-    low, high = cell.low, cell.high
+    low = cell.low
+    high = cell.high
     # Other programs round differently, and might put the jump just outside. So the bracket takes in the
     # cells on either side, and shares its weight with those that hold a change too.
     outer = lax.map(at, jnp.stack([2 * low.place - high.place, 2 * high.place - low.place]))
@@ -109,8 +111,8 @@ def _first(grid: _Node, worth: Callable[[_Node, _Node], Array], uniform: Array) 
     chosen = (cells[0], worths[0], jnp.zeros_like(uniform))
     for number in range(1, len(cells)):
         chosen = select(target >= ends[number - 1], (cells[number], worths[number], ends[number - 1]), chosen)
-    (low, high), own, below = chosen
-    return _Cell(low, high, uniform=(target - below) / own, weight=ends[-1] / own)
+    (low, high), share, below = chosen
+    return _Cell(low, high, uniform=(target - below) / share, weight=ends[-1] / share)
 
 
 def _halved(at: Callable[[Array], _Node], worth: Callable[[_Node, _Node], Array], cell: _Cell) -> _Cell:

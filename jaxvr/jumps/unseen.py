@@ -37,12 +37,15 @@ from jaxvr.jumps.boundary import Boundary
 from jaxvr.tracing import compiled
 from jaxvr.tracing.compiling import FAST_TO_COMPILE
 
-_FEW_CIRCLES, _CIRCLES = 8, 32
+_CIRCLES = 32
+_FEW_CIRCLES = 8
 _DRAWS_OF_A_LONG_RUN = 2048  # in a shorter one, the full check would cost more than the run
 _WIDEST = 2.0  # deviations of the last circle, which looks for jumps in the tails
-_CELLS, _ZOOMS = 16, 6
+_CELLS = 16  # of a window
+_ZOOMS = 6
 _DRAWS_IN_A_GATE = 10  # a change is sudden if about so few of the run's draws would land in it
-_NARROWEST_GATE, _WIDEST_GATE = 2e-4, 1e-3  # deviations
+_NARROWEST_GATE = 2e-4  # deviations
+_WIDEST_GATE = 1e-3
 _LEAST_JUMP = 1e-2  # of an output's spread
 _BESIDE = 5e-3  # the distance from a jump at which the parameters are nudged
 _NUDGES = 2.0 ** np.arange(-31, 8, dtype=np.float32)
@@ -167,23 +170,24 @@ def _sharpest_changes(
         values = jnp.zeros_like(jax.eval_shape(watched, centres[:, None] + offsets))
     places, spreads, values = repeat(_ZOOMS, closer, (centres, xp.zeros(values.shape[2:]), values))
     sharpest, rows = _sharpest_cell(values, spreads)
-    own = xp.take_along_axis(values, rows[:, None, None], axis=2)[..., 0]
-    rises = xp.diff(own, axis=1)
+    chosen = xp.take_along_axis(values, rows[:, None, None], axis=2)[..., 0]
+    rises = xp.diff(chosen, axis=1)
     near = xp.sum(rises * (abs(np.arange(_CELLS) - sharpest[:, None]) <= 1), axis=1)
     is_sudden = abs(near) > abs(rises).sum(axis=1) / 2
-    is_large = abs(near) > _LEAST_JUMP * spreads[rows] + _rounding(abs(own).max(axis=1))
+    is_large = abs(near) > _LEAST_JUMP * spreads[rows] + _rounding(abs(chosen).max(axis=1))
     return _Suspects(places, rows, xp.where(is_sudden & is_large, rises.sum(axis=1), 0)), spreads
 
 
 def _spreads(values: Array) -> Array:
     """Return each row's mean absolute deviation. `values` has the axes (circles, places, rows)."""
-    xp = namespace(values)
-    values = finite_or_zero(values)
     # A long tail would swamp it on the wide circles, but a rare event may show on no other.
-    usual, whole = (
-        xp.abs(own - own.mean(axis=(0, 1))).mean(axis=(0, 1)) for own in (values[: len(values) // 4], values)
-    )
-    return xp.where(usual > 0, usual, whole)
+    usual = _mean_deviation(values[: len(values) // 4])
+    return namespace(values).where(usual > 0, usual, _mean_deviation(values))
+
+
+def _mean_deviation(values: Array) -> Array:
+    values = finite_or_zero(values)
+    return namespace(values).abs(values - values.mean(axis=(0, 1))).mean(axis=(0, 1))
 
 
 def _rounding(values: Array) -> Array:
@@ -276,7 +280,7 @@ def _residuals(value: Callable[[Array], Array], boundary: Boundary) -> Array:
 
 
 def _verdict(residuals: Array, jump: Array, has_rules: bool) -> tuple[Array, Array]:
-    """From the residuals at two ends: whether nudges carry the jump past one, and a rule stands for it."""
+    """Return whether nudges carry the jump past either end, and whether a rule stands for it."""
     is_passed = jnp.abs(residuals - jump * jnp.array([[1], [-1]])) < jnp.abs(jump) / 4
     stays_passed = is_passed[:, :-1] & is_passed[:, 1:]
     first = jnp.argmax(stays_passed.any(axis=0))

@@ -141,7 +141,9 @@ def _estimate(
     resamples: int,
     level: float,
 ) -> Estimate:
-    xp, n, shares = namespace(losses), len(losses), share.ravel()
+    xp = namespace(losses)
+    n = len(losses)
+    shares = share.ravel()
     sample = _tail(losses, weights, bool(normalize), window, len(shares))
     unit = magnitude(sample.losses - sample.losses[-1])
 
@@ -164,9 +166,11 @@ def _estimate(
     _, replicates, errors = map_blocks(resampled, xp.arange(resamples), most)
     excess = _excess(sample.losses, sample.loss_at(rank))
     beyond = np.arange(window) < rank[:, None] if measure == "quantile" else excess > 0
-    hits, ess = beyond.sum(axis=1), _effective_size((beyond * sample.weights).T)
+    hits = beyond.sum(axis=1)
+    ess = _effective_size((beyond * sample.weights).T)
     if measure == "quantile":
-        stderr, flat = spread(replicates).stdev, losses.min() == losses.max()
+        stderr = spread(replicates).stdev
+        flat = losses.min() == losses.max()
         low, high = _inverted(sample, level, shares, beyond, ess)
         if xp is not np:
             widths = sample.loss_at(rank - neighbourhood(rank, n)) - value
@@ -180,7 +184,9 @@ def _estimate(
     least = _LEAST_HITS[measure]
     few = (hits < least) | (n - rank <= _LEAST_HITS["quantile"]) | ~xp.isfinite(high - low)
     flags = xp.where(flat, np.int32(Status.NO_VARIATION), flag(Status.FEW_HITS, few))
-    usable, possible, ratio = xp.isfinite(losses), (shares > 0) & (shares < 1), xp.ones_like(value)
+    usable = xp.isfinite(losses)
+    possible = (shares > 0) & (shares < 1)
+    ratio = xp.ones_like(value)
     if weights is not None:
         usable &= xp.isfinite(weights)
         uneven = (rank >= n) | ((hits >= least) & (ess < least))

@@ -39,12 +39,12 @@ def _of_two(original: Primitive, beats: Any) -> Primitive:
     twin = _twin_of(original)
 
     @library_settings()
-    def share(tangent: Array, own: Array, other: Array) -> Array:
-        return tangent * jnp.where(beats(own, other), 1, jnp.where(own == other, 0.5, 0)).astype(
+    def share(tangent: Array, operand: Array, other: Array) -> Array:
+        return tangent * jnp.where(beats(operand, other), 1, jnp.where(operand == other, 0.5, 0)).astype(
             tangent.dtype
         )
 
-    ad.defjvp(twin, share, lambda tangent, other, own: share(tangent, own, other))
+    ad.defjvp(twin, share, lambda tangent, other, operand: share(tangent, operand, other))
     batching.defbroadcasting(twin)
     return twin
 
@@ -54,7 +54,8 @@ def _of_many(original: Primitive, place_of_best: Any) -> Primitive:
     ad.defjvp2(twin, functools.partial(_mean_at_the_best, place_of_best))
 
     def batched(_: Any, operands: list[Array], dims: list[int | None], *, axes: Any, **params: Any) -> Any:
-        (operand,), (dim,) = operands, dims
+        (operand,) = operands
+        (dim,) = dims
         if dim is None:
             return twin.bind(operand, axes=axes, **params), None
         axes = tuple(axis + (axis >= dim) for axis in axes)
@@ -71,7 +72,7 @@ def _mean_at_the_best(
     """Return the tangent at the best entry. As in JAX, any that tie with it count equally."""
     size = math.prod(x.shape[axis] for axis in axes)
     rows, tangents = (
-        jnp.moveaxis(own, axes, range(len(axes))).reshape(size, *best.shape) for own in (x, tangent)
+        jnp.moveaxis(array, axes, range(len(axes))).reshape(size, *best.shape) for array in (x, tangent)
     )
     places = np.arange(size).reshape(size, *(1,) * best.ndim)
     is_best = ((rows == best) | (places == place_of_best(rows, axis=0))).astype(tangent.dtype)

@@ -133,4 +133,4 @@ def _may_jump(equation: Equation, context: _Context) -> bool:
 
 
 def _any_jump(findings: Iterator[Finding]) -> bool:
-    return any(not own.only_steers and not isinstance(own.decision, Held) for own in findings)
+    return any(not finding.only_steers and not isinstance(finding.decision, Held) for finding in findings)

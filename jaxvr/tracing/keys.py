@@ -177,21 +177,26 @@ class KeyInterpreter(Interpreter):
         """Steps past a loop's own end only show where it would draw. Its outputs are those of that end."""
         if self._least_steps is None:
             return super()._while(equation, operands)
-        params, names, is_prolonged = equation.params, _names_in(equation), self._least_steps > 0
-        split, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        params = equation.params
+        names = _names_in(equation)
+        is_prolonged = self._least_steps > 0
+        split = params["cond_nconsts"]
+        first = split + params["body_nconsts"]
+        of_test = operands[:split]
+        of_body = operands[split:first]
         draws = any(name.startswith("random_") for name in names)
         # A callback must not be shown a state that the simulator cannot reach.
         least = self._least_steps if draws and not any("callback" in name for name in names) else 0
 
         def holds(carry: list[Tagged]) -> Array:
-            return jnp.asarray(self.run(params["cond_jaxpr"], [*operands[:split], *carry])[0].value)
+            return jnp.asarray(self.run(params["cond_jaxpr"], of_test + carry)[0].value)
 
         def chosen(flags: Array, new: list[Tagged], old: list[Tagged]) -> list[Tagged]:
             return jax.tree.map(lambda a, b: jnp.where(leading(flags, b), a, b), new, old)
 
         def step(loop: tuple[Any, ...]) -> tuple[Any, ...]:
             count, is_live, old, end, state = loop
-            outputs = self._run_from(state, params["body_jaxpr"], [*operands[split:first], *old])
+            outputs = self._run_from(state, params["body_jaxpr"], of_body + old)
             new = chosen(is_live | (count < least), list(map(self.carried, outputs)), old)
             return count + 1, is_live & holds(new), new, chosen(is_live, new, end), self.state
 
@@ -211,7 +216,7 @@ class KeyInterpreter(Interpreter):
         """Take note of the length of a loop that draws. This is called only if `least_steps` was given."""
 
     def _draw(self, kind: Kind, key: Tagged, chain: list[Equation]) -> Tagged:
-        """In place of what a chain of equations makes from a key."""
+        """Return what stands in for the numbers that a chain of equations makes from a key."""
 
         def own() -> Array:
             value = key.value

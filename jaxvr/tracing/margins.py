@@ -1,34 +1,32 @@
 """Reading a function's decisions as it runs: at one point, or at two nearby points that share one branch."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import Literal
 
-from jaxvr._support.arrays import Array, finite_or_zero, float_dtype
-from jaxvr._support.linalg import matmul
-from jaxvr.tracing.addresses import mixed
-from jaxvr.tracing.decisions import Comparison, Decision
-from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values_of
+from jaxvr._support.arrays import Array, float_dtype
+from jaxvr.tracing.decisions import Comparison
+from jaxvr.tracing.interpreter import Tagged
 from jaxvr.tracing.origins import own_tracebacks
-from jaxvr.tracing.reading import Equation, equations, nested_in
+from jaxvr.tracing.readers import (
+    Across,
+    Beside,
+    Blind,
+    Extremes,
+    Flips,
+    Raising,
+    Rates,
+    Signature,
+    at_every_point,
+)
+from jaxvr.tracing.reading import equations
 from jaxvr.tracing.roles import Decisions, roles_in
 
 _GUESSED_REPEATS = 32  # of a `while_loop`
-_MOST_FOR_A_PRODUCT = 256  # entries. For so few, XLA's `cumsum` is far slower
-
-
-class Flips(NamedTuple):
-    """The decisions that differ between two points. Two of them are kept, in the rows of each table."""
-
-    total: Array
-    margins: Array  # with a column for each point
-    sizes: Array  # of what is compared, for its rounding error. NaN where the margin is not known
 
 
 class Margins:
@@ -56,12 +54,15 @@ class Margins:
 
     def count(self, decisions: Decisions) -> int:
         """Return roughly how many choices some decisions make in one run."""
-        sizes = (self._repeats[place] * own.equation.outvars[0].aval.size for place, own in decisions.items())
+        sizes = (
+            self._repeats[place] * decision.equation.outvars[0].aval.size
+            for place, decision in decisions.items()
+        )
         return sum(sizes) + _GUESSED_REPEATS * self._has_loop
 
     def with_signature(self, decisions: Decisions, point: Array, *rest: Array) -> tuple[Array, Array]:
         """The value, and a hash of the choices that these decisions made."""
-        interpreter = _Signature(decisions)
+        interpreter = Signature(decisions)
         (output,) = interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
         return output.value, interpreter.state
 
@@ -78,16 +79,16 @@ class Margins:
         So 0 gives the first end's branch, and infinity the second's. The last flip that it takes is kept,
         and the next. If `is_edge`, a comparison also flips where its margin only nears the cut.
         """
-        interpreter = _Across(decisions, taken, is_edge)
+        interpreter = Across(decisions, taken, is_edge)
         (output,) = interpreter.run(self._jaxpr, [Tagged(ends[0], (ends[1],)), *map(Tagged, rest)])
-        return jnp.stack(_each(output, 1)), interpreter.state
+        return jnp.stack(at_every_point(output, 1)), interpreter.state
 
     def extremes(self, point: Array, *rest: Array) -> Array:
         """The greatest margin in each family of comparisons, and the least if it has several.
 
         Those say whether any of the family holds, and whether all do, as for a barrier with many dates.
         """
-        interpreter = _Extremes(self.roles.crossable, self._families)
+        interpreter = Extremes(self.roles.crossable, self._families)
         interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
         return jnp.array(interpreter.state, float_dtype())
 
@@ -96,28 +97,31 @@ class Margins:
 
         The total margin of each comparison follows them, since an indicator hides a jump in its score.
         """
-        comparisons = [place for place, own in self.roles.crossable.items() if isinstance(own, Comparison)]
-        interpreter = _Beside(self.roles.varying, comparisons)
+        crossable = self.roles.crossable.items()
+        comparisons = [place for place, decision in crossable if isinstance(decision, Comparison)]
+        interpreter = Beside(self.roles.varying, comparisons)
         arguments = [Tagged(a, None if a is b else (b,)) for a, b in zip(base, other, strict=True)]
         (output,) = interpreter.run(self._jaxpr, arguments)
-        return jnp.append(_each(output, 1)[1], jnp.array(list(interpreter.state.values()), float_dtype()))
+        return jnp.append(
+            at_every_point(output, 1)[1], jnp.array(list(interpreter.state.values()), float_dtype())
+        )
 
     def with_count_raised(self, number: Array, point: Array, *rest: Array) -> tuple[Array, Array]:
         """Return the value with 1 added to the count of this `number` in the run, and how many there are."""
-        interpreter = _Raising(self.roles.counts, number)
+        interpreter = Raising(self.roles.counts, number)
         (output,) = interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
         return output.value, interpreter.state
 
     def rates(self, numbers: Array, point: Array, *rest: Array) -> Array:
         """Return the means of the counts with these `numbers` in the run."""
-        interpreter = _Rates(self.roles.counts, numbers)
+        interpreter = Rates(self.roles.counts, numbers)
         interpreter.run(self._jaxpr, list(map(Tagged, (point, *rest))))
         return interpreter.state[1]
 
     def is_blind(self, point: Array, nearby: Array, redrawn: Array, rest: Any, nudged: Any) -> Array:
         """Whether some margin stays the same at a `nearby` point, yet not if `redrawn` or `nudged`."""
-        interpreter = _Blind(self.roles.moving | self.roles.crossable)
-        others = [Tagged(own, (own, own, new)) for own, new in zip(rest, nudged, strict=True)]
+        interpreter = Blind(self.roles.moving | self.roles.crossable)
+        others = [Tagged(old, (old, old, new)) for old, new in zip(rest, nudged, strict=True)]
         interpreter.run(self._jaxpr, [Tagged(point, (nearby, redrawn, point)), *others])
         return interpreter.state
 
@@ -132,196 +136,3 @@ def _families(decisions: Decisions, repeats: dict[int, int]) -> list[tuple[list[
             families.setdefault((name, key), []).append(place)
     size = lambda place: repeats[place] * decisions[place].equation.outvars[0].aval.size
     return [(own, sign) for own in families.values() for sign in (1, -1)[: sum(map(size, own))]]
-
-
-class _Reader(Interpreter):
-    """It enters only the calls, branches and loops that hold one of its decisions."""
-
-    def __init__(self, decisions: Decisions) -> None:
-        self._decisions = decisions
-        self._loop_tests: set[int] = set()
-
-    def _while(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
-        self._loop_tests.update(id(step) for step in equation.params["cond_jaxpr"].eqns)
-        return super()._while(equation, operands)
-
-    def _holds(self, equation: Equation) -> bool:
-        inner = (step for body in nested_in(equation) for step, _ in equations(body))
-        return any(id(step) in self._decisions for step in inner)
-
-    def is_affected(self, equation: Equation, operands: list[Tagged]) -> bool:
-        return True
-
-    def step(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
-        if decision := self._decisions.get(id(equation)):
-            return self.decide(decision, operands)
-        # Under `vmap`, Equinox runs every draw's loop until the last has ended. Those steps must not be read.
-        name = equation.primitive.name
-        if name == "nonbatchable":
-            return operands
-        if name == "unvmap_any" and id(equation) in self._loop_tests:
-            return [Tagged(jnp.any(operands[0].value))]
-        return (super().step if self._holds(equation) else self.rule)(equation, operands)
-
-    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
-        raise NotImplementedError
-
-
-class _Signature(_Reader):
-    state: Any = np.uint32(0)
-
-    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
-        choice = jnp.ravel(decision.choice(values_of(operands)))
-        if jnp.issubdtype(choice.dtype, jnp.floating):
-            bits = lax.bitcast_convert_type(choice.astype(np.float32), np.uint32)
-            choice = bits ^ (bits >> 16)
-        factors = mixed(np.arange(1, len(choice) + 1, dtype=np.uint32)) | 1
-        total = jnp.sum(choice.astype(np.uint32) * factors, dtype=np.uint32)
-        self.state = (self.state + total) * np.uint32(0x9E3779B1) + np.uint32(1)
-        return self.rule(decision.equation, operands)
-
-
-class _Extremes(_Reader):
-    def __init__(self, decisions: Decisions, families: list[tuple[list[int], int]]) -> None:
-        super().__init__({place: decisions[place] for own, _ in families for place in own})
-        self._families, self.state = families, [jnp.full((), -np.inf, float_dtype())] * len(families)
-
-    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
-        margins = jnp.subtract(*values_of(operands)).astype(float_dtype())
-        self.state = [
-            jnp.maximum(old, jnp.max(sign * margins, initial=-np.inf))
-            if id(decision.equation) in own
-            else old
-            for (own, sign), old in zip(self._families, self.state, strict=True)
-        ]
-        return self.rule(decision.equation, operands)
-
-
-class _Raising(_Reader):
-    """Its state is the number of counts so far."""
-
-    state: Any = np.int32(0)
-
-    def __init__(self, decisions: Decisions, number: Array) -> None:
-        super().__init__(decisions)
-        self._number = number
-
-    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
-        counts = decision.choice(values_of(operands))
-        numbers = self.state + np.arange(counts.size, dtype=np.int32).reshape(counts.shape)
-        self.state += np.int32(counts.size)
-        return [Tagged(counts + (numbers == self._number).astype(counts.dtype))]
-
-
-class _Rates(_Reader):
-    """Its state is the number of counts so far, and the rates that are wanted."""
-
-    def __init__(self, decisions: Decisions, numbers: Array) -> None:
-        super().__init__(decisions)
-        self._numbers = numbers
-        self.state = (np.int32(0), jnp.zeros(len(numbers), float_dtype()))
-
-    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
-        seen, found = self.state
-        rates = jnp.ravel(operands[0].value).astype(found.dtype)
-        places = self._numbers - seen
-        is_here = (places >= 0) & (places < len(rates))
-        self.state = (
-            seen + np.int32(len(rates)),
-            jnp.where(is_here, rates.at[places].get(mode="clip"), found),
-        )
-        return self.rule(decision.equation, operands)
-
-
-def _each(x: Tagged, others: int) -> list[Array]:
-    return [x.value, *(x.tag or [x.value] * others)]
-
-
-class _Lockstep(_Reader):
-    """A tag holds the value at some other points. All of them make the same choices."""
-
-    others = 1
-
-    def _at_each(self, operands: list[Tagged]) -> list[tuple[Array, ...]]:
-        return list(zip(*(_each(x, self.others) for x in operands), strict=True))
-
-    def rule(self, equation: Equation, operands: list[Tagged]) -> list[Tagged]:
-        if all(x.tag is None for x in operands):
-            return super().rule(equation, operands)
-        return _tagged([bind(equation, values) for values in self._at_each(operands)])
-
-    def carried(self, x: Tagged) -> Tagged:
-        return Tagged(x.value, tuple(_each(x, self.others)[1:]))
-
-    def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
-        each = self._at_each(operands)
-        choice = self.choose(decision, each)
-        outputs = [decision.outputs(values, choice) for values in each]
-        return [Tagged(choice)] if outputs[0] is None else _tagged(outputs)
-
-    def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
-        raise NotImplementedError
-
-
-def _tagged(each: Sequence[Any]) -> list[Tagged]:
-    return [Tagged(first, tuple(others)) for first, *others in zip(*each, strict=True)]
-
-
-class _Across(_Lockstep):
-    def __init__(self, decisions: Decisions, taken: Array | float, is_edge: Array | None) -> None:
-        super().__init__(decisions)
-        self._taken = taken
-        self._is_edge = is_edge
-        zeros = functools.partial(jnp.zeros, dtype=float_dtype())
-        self.state = Flips(zeros(()), zeros((2, 2)), zeros(2))
-
-    def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
-        one, other = map(decision.choice, each)
-        if self._is_edge is not None and isinstance(decision, Comparison):
-            other = jnp.where(self._is_edge & decision.is_in_reach(*each), ~one, other)
-        flips = decision.differs(one, other)
-        count, margins, sizes = self.state
-        counted = jnp.ravel(flips).astype(count.dtype)
-        self.state = Flips(count + counted.sum(), margins, sizes)
-        if isinstance(self._taken, float):
-            return other if self._taken else one
-        is_short = len(counted) <= _MOST_FOR_A_PRODUCT
-        running = matmul(np.tri(len(counted), dtype=np.float32), counted) if is_short else counted.cumsum()
-        numbers = count + running.reshape(flips.shape)
-
-        def kept(values: Array) -> Array:
-            is_kept = (flips & (numbers == self._taken + row) for row in (0, 1))
-            return jnp.stack([jnp.sum(jnp.where(own, values, 0)) for own in is_kept]).astype(count.dtype)
-
-        sides = [decision.sides(values, one, other) for values in each]
-        margins += jnp.stack([kept(left - right) for left, right in sides], axis=1)
-        sizes += kept(lax.stop_gradient(jnp.abs(sides[0][0])) + (0 if decision.is_known else np.nan))
-        self.state = self.state._replace(margins=margins, sizes=sizes)
-        return jnp.where(leading(flips & (numbers <= self._taken), one), other, one)
-
-
-class _Beside(_Lockstep):
-    """Its state is the total margin of some comparisons, at the other point."""
-
-    def __init__(self, decisions: Decisions, comparisons: list[int]) -> None:
-        super().__init__(decisions)
-        self._rows = {place: row for row, place in enumerate(comparisons)}
-        self.state = dict.fromkeys(self._rows.values(), np.zeros((), float_dtype()))
-
-    def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
-        if (row := self._rows.get(id(decision.equation))) is not None:
-            total = finite_or_zero(jnp.subtract(*each[1])).sum(dtype=float_dtype())
-            self.state = self.state | {row: self.state[row] + total}
-        return decision.choice(each[0])
-
-
-class _Blind(_Lockstep):
-    others = 3
-    state: Any = np.False_
-
-    def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
-        choice, other = decision.choice(each[0]), decision.choice(each[2])
-        own, nearby, redrawn, nudged = (jnp.subtract(*decision.sides(x, choice, other)) for x in each)
-        is_blind = (own == nearby) & (own != redrawn) & (own != nudged) & jnp.isfinite(own)
-        self.state = self.state | (jnp.any(is_blind) & decision.is_known)
-        return choice

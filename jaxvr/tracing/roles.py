@@ -92,7 +92,9 @@ class _Reader:
             self._assign(finding, roles)
         holds = self._holds_of_the_point(self._findings)
         hidden = self._flow.after((self._flow.results(hold)[0] for hold in holds), Link.SMOOTH)
-        roles.holds_the_point = any(self._reads(own.equation, hidden) for own in roles.jumping.values())
+        roles.holds_the_point = any(
+            self._reads(decision.equation, hidden) for decision in roles.jumping.values()
+        )
         if roles.jumping and "new_ref" in primitive_names(self._jaxpr):
             roles.refused.append("new_ref")
         if roles.jumping and roles.has_while_loop and roles.has_reverse_rule:
@@ -102,16 +104,18 @@ class _Reader:
     def idle_holds(self) -> set[Var]:
         """Return the results of the user's `stop_gradient`s that only hide the draw from a line."""
         flow = self._flow
-        holds = self._holds_of_the_point(own for own in self._findings if not own.only_steers)
-        unread = (own.equation for own in self._findings if isinstance(own.decision, Unread))
+        holds = self._holds_of_the_point(found for found in self._findings if not found.only_steers)
+        unread = (found.equation for found in self._findings if isinstance(found.decision, Unread))
         # An unread operation may have no derivative, as a callback has none.
         shielded = flow.before((node for step in unread for node in flow.operands(step)), Link.SMOOTH)
-        needed = (own for own in holds if self._reads(own, self._changed) or flow.results(own)[0] in shielded)
+        needed = (
+            hold for hold in holds if self._reads(hold, self._changed) or flow.results(hold)[0] in shielded
+        )
         # The copies of one body share their variables.
         return {hold.outvars[0] for hold in holds} - {hold.outvars[0] for hold in needed}
 
     def _holds_of_the_point(self, findings: Iterable[Finding]) -> list[Equation]:
-        holds = (own.equation for own in findings if isinstance(own.decision, Held))
+        holds = (found.equation for found in findings if isinstance(found.decision, Held))
         return [hold for hold in holds if self._reads(hold, self._slid)]
 
     def has_jump_in_an_adjoint(self) -> bool:
@@ -121,8 +125,8 @@ class _Reader:
 
     def _needed(self, findings: list[Finding]) -> list[Finding]:
         """Leave out the choice of a solver's steps, unless it must be followed past a jump of the model's."""
-        active = {id(own.solver) for own in findings if not own.only_steers and self._matters(own)}
-        return [own for own in findings if not own.only_steers or id(own.solver) in active]
+        active = {id(found.solver) for found in findings if not found.only_steers and self._matters(found)}
+        return [found for found in findings if not found.only_steers or id(found.solver) in active]
 
     def _matters(self, finding: Finding) -> bool:
         if isinstance(finding.decision, Held) or not self._is_live(finding):
@@ -134,7 +138,8 @@ class _Reader:
         return is_random and self._reads(equation, self._slid, self._moved)
 
     def _assign(self, finding: Finding, roles: Roles) -> None:
-        equation, decision = finding.equation, finding.decision
+        equation = finding.equation
+        decision = finding.decision
         if isinstance(decision, Unread):
             if self._matters(finding):
                 (roles.checked if decision is Unread.CHECKED else roles.refused).append(described(equation))

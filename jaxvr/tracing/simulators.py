@@ -29,21 +29,18 @@ from jaxvr.tracing import reading
 from jaxvr.tracing.addresses import Log, Table
 from jaxvr.tracing.compiling import FAST_TO_COMPILE, compiled
 from jaxvr.tracing.complements import jaxvr_uniform
-from jaxvr.tracing.decisions import DrawnCount, Held
 from jaxvr.tracing.dependence import dependence
-from jaxvr.tracing.findings import findings_in
-from jaxvr.tracing.flow import Flow, Link
 from jaxvr.tracing.keys import Draw, KeyInterpreter, is_key
+from jaxvr.tracing.loops import GUESSED_REPEATS, makes_choices, steps_never_passed
 from jaxvr.tracing.marks import continuous
-from jaxvr.tracing.programs import Program, Traced
+from jaxvr.tracing.programs import Traced
 from jaxvr.tracing.trace import type_of
 
 SEEDS = 3  # float32 normals hold about 26 random bits each
 MOST_COORDINATES = 4096
 _RUNS = 8  # that are recorded, where the addresses depend on the draws
-_GUESSED_REPEATS, _MOST_GUESSED = 32, 256  # of a `while_loop`, and in all, where no run can be made yet
-_GUESSED_FOR_A_DERIVATIVE = 512  # both of those, since it cannot follow a jump in a draw with no coordinate
-_TIMED_RUNS = 1024
+_MOST_GUESSED = 256  # coordinates, where no run can be made yet
+_GUESSED_FOR_A_DERIVATIVE = 512  # steps and coordinates, since it cannot follow a jump in any other draw
 
 GammaOfNormal = Callable[[Array, Array, bool], Array]
 """From normals z, shape parameters and `is_log`: the gamma quantile at Φ(z), or its logarithm."""
@@ -113,10 +110,10 @@ def taken_over(
             )
 
     has_loop = any("while" in function.program.primitives for function in functions)
-    follows_jumps = has_loop and is_differentiated and not survey.is_fixed and _may_jump(functions)
-    least_steps = np.int32(_GUESSED_REPEATS) if has_loop and keeps_rules else None
+    follows_jumps = has_loop and is_differentiated and not survey.is_fixed and makes_choices(functions)
+    least_steps = np.int32(GUESSED_REPEATS) if has_loop and keeps_rules else None
     if follows_jumps:
-        least_steps = _steps_never_passed(*read) if is_known else np.int32(_GUESSED_FOR_A_DERIVATIVE)
+        least_steps = steps_never_passed(*read) if is_known else np.int32(_GUESSED_FOR_A_DERIVATIVE)
     capacity = _most_draws(functions, is_known, follows_jumps)
     log, shares_a_gamma = recorded(capacity)
     count = int(log.used) if is_known or not survey.is_followed else capacity
@@ -125,7 +122,9 @@ def taken_over(
     is_in_order = is_in_order and bool(log.is_in_order) and count > 0
     has_seeds = not is_in_order or "other" in survey.kinds or "random_unwrap" in main.primitives
     if size is not None and size != count + SEEDS * has_seeds and size > SEEDS:
-        count, is_in_order, has_seeds = size - SEEDS, False, True
+        count = size - SEEDS
+        is_in_order = False
+        has_seeds = True
         log, shares_a_gamma = recorded(count)
     table = None if is_in_order else log.table
     if table is not None and is_known:
@@ -159,55 +158,9 @@ def _zeros_if_traced_float(leaf: Any) -> Any:
     return 0.0 if leaf.weak_type and not leaf.shape else np.zeros(leaf.shape, leaf.dtype)
 
 
-def _may_jump(functions: Sequence[Traced]) -> bool:
-    """Return whether a simulator makes a choice that depends on real numbers other than its own draws."""
-    return any(own.program.memo("chooses", functools.partial(_chooses, own.program)) for own in functions)
-
-
-def _chooses(program: Program) -> bool:
-    flow = Flow(program.jaxpr)
-    moved = flow.after([*flow.constants, *flow.arguments], Link.SMOOTH)
-    decisions = (
-        own
-        for own in findings_in(program.jaxpr)
-        if not own.only_steers and not isinstance(own.decision, DrawnCount | Held)
-    )
-    return any(not moved.isdisjoint(flow.operands(own.equation)) for own in decisions)
-
-
-class _Timer(KeyInterpreter):
-    """Its state is the most steps that a loop has taken."""
-
-    def note_steps(self, steps: Array) -> None:
-        self.state = jnp.maximum(self.state, steps.astype(np.int32))
-
-
-def _longest_loop(functions: list[Traced], x_of: Any, args: Any) -> Array:
-    def in_one_run(seed: Array) -> Array:
-        timer = _Timer(lambda state, draw: (state, draw.own()), np.int32(0), True, least_steps=jnp.int32(1))
-        for function in functions:
-            timer.simulate(function, x_of(jax.random.key(seed)), args)
-        return timer.state
-
-    return lax.map(in_one_run, jnp.arange(_TIMED_RUNS)).max()
-
-
-_compiled_longest_loop = compiled(_longest_loop, options=FAST_TO_COMPILE)
-
-
-def _steps_never_passed(functions: list[Traced], x_of: Any, args: Any) -> np.int32:
-    """Return twice the longest loop of many runs, which a geometric tail passes once in millions.
-
-    It is rounded up to half an octave, so that nearby arguments compile nothing new.
-    """
-    with jax.core.eval_context():
-        steps = max(2 * int(_compiled_longest_loop(functions, x_of, args)), _GUESSED_REPEATS)
-    return np.int32(2 ** (math.ceil(2 * math.log2(steps)) / 2))
-
-
 def _most_draws(functions: Sequence[Traced], is_known: bool, follows_jumps: bool) -> int:
     """Return a bound on the coordinates, or a guess where the length of a loop is not yet known."""
-    guess = _GUESSED_FOR_A_DERIVATIVE if follows_jumps else _GUESSED_REPEATS
+    guess = _GUESSED_FOR_A_DERIVATIVE if follows_jumps else GUESSED_REPEATS
 
     def count(jaxpr: reading.Jaxpr) -> int:
         total = 0
@@ -310,12 +263,15 @@ def _record(
         return (run(first) if survey.is_fixed else lax.while_loop(goes_on, run, first))[1]
 
     def addresses_of(kind: str) -> Table:
-        note = lambda log, draw: (log.add(draw.words, 1) if draw.kind == kind else log, draw.own())
+        def note(log: Log, draw: Draw) -> tuple[Log, Array]:
+            return log.add(draw.words, 1) if draw.kind == kind else log, draw.own()
+
         return after_runs(note, Log.empty(MOST_COORDINATES)).table.sorted()
 
     # What is not recognised may split its key just as the simulator does. So no draw from that key, or from
     # its descendants, is replaced.
-    barred, is_shared = [addresses_of("other")] if "other" in survey.kinds else [], jnp.array(False)
+    barred = [addresses_of("other")] if "other" in survey.kinds else []
+    is_shared = jnp.array(False)
     if "gamma" in survey.kinds:  # JAX's sampler splits its key, so the same holds if that key has another use
         gammas = addresses_of("gamma")
 
@@ -323,7 +279,9 @@ def _record(
             places, sizes = gammas.find(draw.words)
             return uses.at[places].add(sizes, mode="drop"), draw.own()
 
-        forget_single = lambda uses: jnp.where(uses > 1, 2, 0).astype(np.int32)
+        def forget_single(uses: Array) -> Array:
+            return jnp.where(uses > 1, 2, 0).astype(np.int32)
+
         uses = after_runs(count, jnp.zeros(MOST_COORDINATES, np.int32), between=forget_single)
         barred.append(gammas._replace(sizes=gammas.sizes * uses.at[gammas.starts].get(mode="clip")))
         is_shared = uses.any()
@@ -354,7 +312,8 @@ def _rewritten(
         )
 
     def simulate(leaves: list[Array], args: Any, held: Any) -> list[Array]:
-        (constants, table), z = held, leaves[places[0]]
+        constants, table = held
+        z = leaves[places[0]]
         seeds = z[count:] if has_seeds else jnp.zeros(SEEDS)
         for number, place in enumerate(places):
             leaves[place] = wrapped(materialize(functools.partial(key_words, seeds, number)))

@@ -65,9 +65,9 @@ def _in_turns(old: Equation) -> Equation:
         return old
 
     @jax.jit
-    def looped(*operands: Array) -> list[Array]:
-        rows = [operand.reshape(-1, *operand.shape[len(stack) :]) for operand in operands]
+    def looped(*operands: jax.Array) -> list[Array]:
+        rows = [lax.collapse(operand, 0, len(stack)) for operand in operands]
         results = lax.map(functools.partial(bind, old), rows, batch_size=at_once)
-        return [result.reshape(*stack, *result.shape[1:]) for result in results]
+        return [result.reshape(stack + result.shape[1:]) for result in results]
 
     return as_call(old, looped)

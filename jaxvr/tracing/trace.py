@@ -190,14 +190,17 @@ def _rules(closed: Jaxpr, order: int, is_first: bool = True) -> Hashable:
         return object()
     jaxpr = opened(closed)
     types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in (*jaxpr.constvars, *jaxpr.invars)]
-    is_float = lambda value: jnp.issubdtype(value.dtype, jnp.floating)
+
+    def is_float(value: Any) -> bool:
+        return jnp.issubdtype(value.dtype, jnp.floating)
 
     def derivative(forward: bool, *values: Any) -> Any:
         def function(*moving: Any) -> list[Any]:
             rest = iter(moving)
             full = [next(rest) if is_float(value) else value for value in values]
             count = len(jaxpr.constvars)
-            return list(filter(is_float, jax.core.eval_jaxpr(jaxpr, full[:count], *full[count:])))
+            arguments = full[count:]
+            return list(filter(is_float, jax.core.eval_jaxpr(jaxpr, full[:count], *arguments)))
 
         moving = tuple(filter(is_float, values))
         if forward:
