@@ -35,8 +35,9 @@ class Key:
 
     - integers, permutations, raw bits and 16-bit floats;
     - a gamma draw whose key has a second use, and any other draw from that key or its descendants;
-    - draws after the first 4,096, or after the first 256 if traced `args` decide the length of a loop and no
-      plan or proposal fixes their number;
+    - draws after the first 4,096, or after the first 256 (512 in a derivative) if traced `args` decide the
+      length of a loop and no plan or proposal fixes their number;
+    - Poisson counts, in a derivative or from jax 0.12;
     - draws in a branch, or a step of a loop, that a few trial runs did not reach;
     - every draw, if a key is rebuilt by arithmetic on its words, or `jax_threefry_partitionable` is off;
     - every draw, if a key enters a custom derivative while `args` are traced or differentiated.

@@ -100,8 +100,8 @@ def sensitivities(
     """The mean of `f(x, *args)` and its derivatives in `args`, each with a confidence interval.
 
     `"likelihood_ratio"` can also give the Hessian of a model that jumps in its inputs, though with heavy
-    tails. `stop_gradient` and custom derivative rules are trusted, so a straight-through estimator works if
-    the hard value is computed inside one of them.
+    tails. A jump that cannot be followed is flagged `DISCONTINUOUS`. `stop_gradient` and straight-through
+    rules are taken at their word, if the hard value is computed inside one of them.
 
     Args:
         inputs: As for `estimate`, or a function `inputs(*args)` that returns distributions.

@@ -101,8 +101,8 @@ ADVICE = {
     Status.DISCONTINUOUS: (
         "The model, its slope or an input's support jumps as the argument moves, and that jump was not "
         "followed, so the pathwise derivative is wrong. The default method follows jumps at order 1 and "
-        "kinks at order 2, but not in a simulator's draws that have no coordinate. Otherwise smooth the jump "
-        "with jaxvr.integrate_out."
+        "kinks at order 2, if comparisons make them, but not in a simulator's draws that have no coordinate. "
+        "Otherwise smooth the jump with jaxvr.integrate_out."
     ),
     Status.SHARED_KEY: "Estimates made with the same key were merged. Give each run a key of its own.",
     Status.BOUND_TOO_LOW: (

@@ -127,12 +127,15 @@ class Margins:
 
 
 def _families(decisions: Decisions, repeats: dict[int, int]) -> list[tuple[list[int], int]]:
-    """For each extreme, the comparisons that it is of, and its sign. A family compares with one bound."""
+    """Return each extreme's comparisons and its sign. A family of comparisons shares one bound."""
     families: dict[Any, list[int]] = {}
     for place, decision in decisions.items():
         if isinstance(decision, Comparison):
-            bound, name = decision.equation.invars[1], decision.equation.primitive.name
+            bound = decision.equation.invars[1]
             key = np.asarray(bound.val).tobytes() if isinstance(bound, Literal) else bound
-            families.setdefault((name, key), []).append(place)
-    size = lambda place: repeats[place] * decisions[place].equation.outvars[0].aval.size
-    return [(own, sign) for own in families.values() for sign in (1, -1)[: sum(map(size, own))]]
+            families.setdefault((decision.equation.primitive.name, key), []).append(place)
+
+    def size(place: int) -> int:
+        return repeats[place] * decisions[place].equation.outvars[0].aval.size
+
+    return [(family, sign) for family in families.values() for sign in (1, -1)[: sum(map(size, family))]]

@@ -268,7 +268,8 @@ def _with_running_loop(old: Equation) -> Equation:
 
     A loop along the axis is vectorised across the draws of a chunk.
     """
-    name, params = old.primitive.name, old.params
+    name = old.primitive.name
+    params = old.params
     if name not in _RUNNING or not (aval := old.invars[0].aval).size or aval.weak_type:
         return old
     if aval.dtype.itemsize < 4 or params["reverse"]:  # XLA rounds these in another way
@@ -309,7 +310,8 @@ def _with_fused_threefry(loop: Equation) -> Equation:
     """
 
     def equation(old: Equation) -> Equation:
-        name, params = old.primitive.name, old.params
+        name = old.primitive.name
+        params = old.params
         is_bits = name == "random_bits" and params["bit_width"] == 32 and len(old.outvars) == 1
         if not (is_bits or name in ("random_split", "random_fold_in")) or not is_partitionable(old):
             return old

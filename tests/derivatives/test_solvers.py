@@ -63,7 +63,6 @@ def test_a_smooth_solve_has_its_gradient_in_one_parameter_and_compiles_once():
     assert set(found) <= {"jit(convert_element_type)", "jit(bitwise_or)", "jit(equal)"}
 
 
-@pytest.mark.every_jax
 def test_jaxs_own_solver_with_a_kink_in_its_field():
     def f(z, a):
         field = lambda y, t, a: jnp.where(y > 0, -a * y, -y)

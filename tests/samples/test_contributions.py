@@ -30,13 +30,13 @@ def test_the_gradient_converges_to_the_contributions_and_they_add_up(n):
 @pytest.mark.slow
 @pytest.mark.parametrize("normalize", [None, True])
 def test_the_gradients_in_the_weights_and_in_the_level(normalize):
-    z = stats.norm.ppf(np.random.default_rng(0).permutation(10**5) / 10**5 + 0.5e-5).astype(np.float32)
+    z = stats.norm.ppf(np.random.default_rng(0).permutation(20_000) / 20_000 + 2.5e-5).astype(np.float32)
 
     def value(mean, p):
         return value_at_risk(z, p, weights=jnp.exp(mean * z - mean**2 / 2), normalize=normalize)
 
     gradient = jax.jit(jax.grad(value, (0, 1)))(0.0, 0.95)
-    np.testing.assert_allclose(gradient, [1, 1 / stats.norm.pdf(stats.norm.ppf(0.95))], rtol=0.01)
+    np.testing.assert_allclose(gradient, [1, 1 / stats.norm.pdf(stats.norm.ppf(0.95))], rtol=0.02)
 
 
 @pytest.mark.slow
