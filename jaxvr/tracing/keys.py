@@ -47,7 +47,7 @@ _FROM_BITS_TO_UNIFORM = (
 )
 WHOLE_POISSON = "jaxvr_whole_poisson"  # the name of a draw that stays pseudo-random
 _ROOT = 0x9E3779B9  # any word but 0
-_MOST_STEPS = 1024  # of any loop in a prolonged run, whose state may be one that no condition ends
+MOST_STEPS = 1024  # of any loop in a prolonged run, whose state may be one that no condition ends
 
 
 class Draw(NamedTuple):
@@ -202,7 +202,7 @@ class KeyInterpreter(Interpreter):
 
         def goes_on(loop: tuple[Any, ...]) -> Array:
             count, is_live = loop[:2]
-            return (count < least) | (is_live.any() & ~(is_prolonged & (count >= _MOST_STEPS)))
+            return (count < least) | (is_live.any() & ~(is_prolonged & (count >= MOST_STEPS)))
 
         start = list(map(self.carried, operands[first:]))
         steps, *_, end, self.state = lax.while_loop(

@@ -17,7 +17,7 @@ from jaxvr.tracing.compiling import FAST_TO_COMPILE, compiled
 from jaxvr.tracing.decisions import DrawnCount, Held
 from jaxvr.tracing.findings import findings_in
 from jaxvr.tracing.flow import Flow, Link
-from jaxvr.tracing.keys import KeyInterpreter
+from jaxvr.tracing.keys import MOST_STEPS, KeyInterpreter
 from jaxvr.tracing.programs import Program, Traced
 
 GUESSED_REPEATS = 32  # of a `while_loop`, where no run can be made yet
@@ -69,5 +69,7 @@ def steps_never_passed(functions: list[Traced], x_of: Any, args: Any) -> np.int3
     It is rounded up to half an octave, so that nearby arguments compile nothing new.
     """
     with jax.core.eval_context():
-        steps = max(2 * int(_compiled_longest_loop(functions, x_of, args)), GUESSED_REPEATS)
+        longest = int(_compiled_longest_loop(functions, x_of, args))
+    # A run that was cut off might have been far longer.
+    steps = max((4 if longest >= MOST_STEPS else 2) * longest, GUESSED_REPEATS)
     return np.int32(2 ** (math.ceil(2 * math.log2(steps)) / 2))
