@@ -17,17 +17,19 @@ from jax import lax
 from jaxvr._support.arrays import Array, finite_or_zero
 from jaxvr._support.kernels import materialize
 from jaxvr._support.linalg import matmul, safe_divide, unit
-from jaxvr.jumps.directions import ByGradient, ByProbes, Directions, Weights, is_axis
+from jaxvr.jumps.directions import ByGradient, ByProbes, Directions, is_axis
 from jaxvr.jumps.integrand import Integrand, Parameters, Term
 from jaxvr.jumps.motion import motion_of
 from jaxvr.jumps.search import Bracket, bracket
 from jaxvr.proposals.base import Component
 from jaxvr.tracing.margins import Margins
-from jaxvr.tracing.readers import Flips
+from jaxvr.tracing.readers import Edge, Flips
 from jaxvr.tracing.reading import primitive_names
 
 PILOT_PAIRS = 32
 _LEEWAY = 8  # on how far a margin can change across a bracket without itself having jumped
+_NUDGE = 1e-3  # of a parameter
+_LEAST_NUDGE = 1e-4
 _EARLY_DRAWS = 8  # the chance of the axis of a loop's draw has halved after so many
 _MOST_FORWARD = 16  # coordinates whose gradient is found in forward mode
 
@@ -129,7 +131,9 @@ class Lines(NamedTuple):
     ) -> _Crossing:
         """Measure the jump in a bracket, and weight it for two of the margins that flip there."""
         places = found.ends
-        ends, middle = materialize(lambda: (jax.vmap(line.point)(places), places.mean()))
+        centre = jnp.where(found.is_edge, places[0], places.mean())
+        ends, middle = materialize(lambda: (jax.vmap(line.point)(places), centre))
+        step = jnp.where(found.is_edge, jnp.sign(middle), places[1] - places[0])  # an edge is passed outward
         log_density = -(middle**2 + math.log(2 * math.pi)) / 2
         log_weight, weight = line.integrand.split(line.component.log_weight(line.moved(middle)) + log_density)
 
@@ -147,12 +151,13 @@ class Lines(NamedTuple):
 
         z = line.foot + middle * line.u
         weights, (between, flips) = materialize(lambda: law.weigh(levels, line.component.place, z, line.u))
-        factors = self._factors(weights, flips, places[1] - places[0], found.is_edge)
+        changes = weights.lengths * jnp.abs(step)
+        factors = jnp.sign(step) * weights.factors * _crosses(flips.margins[kept], flips.sizes[kept], changes)
         if self.margins.roles.holds_the_point:
             slid = self._jacobian(
                 lambda shift: across(jax.vmap(line.point)(places + shift), taken)[1].margins
             )
-            factors *= _share_seen(flips, slid(jnp.zeros_like(middle)) * (places[1] - places[0]))[kept]
+            factors *= _share_seen(flips, slid(jnp.zeros_like(middle)) * step)[kept]
         jumps = _shared_out(jump, _jump(between, after), every.total, taken)[:, kept]
         products = found.weight * weight * jumps * factors
         # At an edge, a draw's own density may seem to jump to nothing, where the end of its support moves.
@@ -162,21 +167,13 @@ class Lines(NamedTuple):
         is_crossed = jnp.where(found.is_edge, counts.any(), found.weight > 0)
         return _Crossing(coefficients, taken, is_crossed & _is_beyond_doubt(jump, before, after))
 
-    def _factors(self, weights: Weights, flips: Flips, step: Array, is_edge: Array) -> Array:
-        """Return the kept margins' factors in a bracket of width `step`: 0 for one that is not crossed."""
-        margins = flips.margins[: self._kept]
-        sizes = flips.sizes[: self._kept]
-        factors = jnp.sign(step) * weights.factors
-        # At an edge, a margin within rounding of its cut may have passed it already.
-        is_ahead = ~is_edge | (jnp.sign(margins[:, 0]) * factors < 0)
-        return jnp.where(is_ahead, factors * _crosses(margins, sizes, weights.lengths * jnp.abs(step)), 0)
-
     def _across(
         self, line: _Line, found: Bracket, ends: Array, taken: Any, log_weight: Array, parameters: Parameters
     ) -> tuple[Array, Flips]:
         rest = (log_weight, line.counts, *parameters)
-        is_edge = found.is_edge if self._may_be_bounded else None
-        return self.margins.across(self.margins.roles.crossable, ends, taken, *rest, is_edge=is_edge)
+        nudged = (log_weight, line.counts, *_nudged(lax.stop_gradient(parameters)))
+        edge = Edge(found.is_edge, nudged) if self._may_be_bounded else None
+        return self.margins.across(self.margins.roles.crossable, ends, taken, *rest, edge=edge)
 
     @property
     def _kept(self) -> int:
@@ -206,16 +203,32 @@ class Lines(NamedTuple):
 
     def is_blind(self, parameters: Parameters, z: Array, uniforms: Array) -> Array:
         """Whether a margin moves, but is random only through draws that have no coordinate."""
-        integrand = self.integrand_at(parameters := lax.stop_gradient(parameters))
+        parameters = lax.stop_gradient(parameters)
+        integrand = self.integrand_at(parameters)
         point = integrand.with_seeds_of(z, integrand.component(uniforms[0]).place(z))
-        irregular = lambda like: np.float32(1 + np.sqrt(2) * np.arange(like.size) % 1).reshape(like.shape)
-        nearby = integrand.with_seeds_of(z, point + 0.01 * irregular(z))
-        nudged = [x - 1e-3 * (irregular(x) * jnp.where(x == 0, -1, x)).astype(x.dtype) for x in parameters]
-        rest, nudged = ([jnp.zeros(()), integrand.counts_at(point), *own] for own in (parameters, nudged))
+        nearby = integrand.with_seeds_of(z, point + 0.01 * _irregular(z))
+        given = [jnp.zeros(()), integrand.counts_at(point)]
+        rest = given + list(parameters)
+        nudged = given + _nudged(parameters)
         return self.margins.is_blind(point, nearby, integrand.with_seeds_of(z + 1, point), rest, nudged)
 
     def _jacobian(self, function: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
         return (jax.jacfwd if self.margins.roles.has_while_loop else jax.jacrev)(function, has_aux=has_aux)
+
+
+def _irregular(like: Array) -> np.ndarray:
+    """Return numbers between 1 and 2, so that no two moves cancel."""
+    return (1 + np.sqrt(2) * np.arange(like.size) % 1).astype(np.float32).reshape(like.shape)
+
+
+def _nudged(parameters: Parameters) -> Parameters:
+    """Return the parameters, each moved a little. A small one moves enough to show in 1 − p."""
+    nudged = []
+    for x in parameters:
+        outward = jnp.where(x.real < 0, -_LEAST_NUDGE, _LEAST_NUDGE)
+        step = jnp.where(jnp.abs(x) * _NUDGE < _LEAST_NUDGE, outward, -_NUDGE * x)
+        nudged.append(x + (_irregular(x) * step).astype(x.dtype))
+    return nudged
 
 
 def _crosses(margins: Array, sizes: Array, changes: Array) -> Array:

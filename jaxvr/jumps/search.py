@@ -25,7 +25,7 @@ REACH, _CELL = 7.0, 1.5  # in standard deviations
 _ANY_CHANGE = 0.05  # the worth of a cell across which some decision changes, beside 1 for the largest jump
 _NO_CHANGE = 0.02  # that of a cell of unit width across which none does
 _FAR_CHANGE = 0.05  # the least density that weighs a change on an axis
-_EDGE = 0.01  # the width of the bracket at an edge
+_INNER = 4.0  # the place with which an edge is compared
 _EDGE_OF_ANY_LINE = 1 / 32  # the chance that an edge is chosen
 _EDGE_OF_A_QUIET_LINE = 1 / 4  # on which no decision is seen to change
 
@@ -37,7 +37,7 @@ class _Node(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    ends: Array  # two places. At an edge, the second is the further out
+    ends: Array  # two places. At an edge, they are that edge and an inner place
     weight: Array  # 1 over the chance of choosing it; 0 if it holds no change
     is_edge: Array
 
@@ -63,7 +63,7 @@ def bracket(
     is_quiet = jnp.all(grid.signature == grid.signature[0])
     edge_chance = is_bounded * jnp.where(is_quiet, _EDGE_OF_A_QUIET_LINE, _EDGE_OF_ANY_LINE)
     is_edge = uniform < edge_chance
-    edge = jnp.where(uniform < edge_chance / 2, -1, 1) * np.array([REACH, REACH + _EDGE], offset.dtype)
+    edge = jnp.where(uniform < edge_chance / 2, -1, 1) * np.array([REACH, _INNER], offset.dtype)
 
     worth = functools.partial(_worth, spans, is_bounded * _FAR_CHANGE)
     uniform = jnp.maximum(uniform - edge_chance, 0) / (1 - edge_chance)

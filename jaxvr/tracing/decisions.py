@@ -19,7 +19,7 @@ from jaxvr.tracing.origins import JaxFunction
 from jaxvr.tracing.reading import Equation, called
 
 _COMPARISONS = ("gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to")
-_STEPS_IN_REACH = 20  # a normal tail at 7 deviations is 14 times what it loses in the next hundredth
+_VANISHED = 0.01  # of a normal tail at 4 deviations, this is just above the rounding of float32
 
 
 class Decision:
@@ -50,14 +50,15 @@ class Comparison(Decision):
     def sides(self, values: Sequence[Array], one: Array, other: Array) -> tuple[Array, Array]:
         return values[0], values[1]
 
-    def is_in_reach(self, near: Sequence[Array], far: Sequence[Array]) -> Array:
-        """Return whether each margin nears its cut between two points, or is within rounding of it."""
-        before = near[0] - near[1]
-        after = far[0] - far[1]
-        rounding = 2 * jnp.finfo(after.dtype).eps * abs(far[0])
-        is_close = jnp.abs(after) <= _STEPS_IN_REACH * (jnp.abs(before) - jnp.abs(after)) + rounding
+    def nears_its_cut(self, far: Sequence[Array], inner: Sequence[Array], nudged: Sequence[Array]) -> Array:
+        """Return whether each margin all but vanishes far out, unflipped, and moves there if nudged."""
+        margin = far[0] - far[1]
+        start = jnp.abs(inner[0] - inner[1])
+        has_vanished = (jnp.abs(margin) < _VANISHED * start) & jnp.isfinite(start)
+        rounding = 4 * jnp.finfo(margin.dtype).eps * jnp.abs(far[0])
+        moves = jnp.abs(nudged[0] - nudged[1] - margin) > rounding
         is_an_order = not self.equation.primitive.name.startswith(("eq", "ne"))
-        return is_close & (after != 0) & jnp.isfinite(after) & is_an_order
+        return has_vanished & moves & (self.choice(far) == self.choice(inner)) & is_an_order
 
 
 class _Finiteness(Decision):

@@ -16,6 +16,7 @@ from jaxvr.tracing.readers import (
     Across,
     Beside,
     Blind,
+    Edge,
     Extremes,
     Flips,
     Raising,
@@ -72,16 +73,28 @@ class Margins:
         ends: Array,
         taken: Array | float,
         *rest: Array,
-        is_edge: Array | None = None,
+        edge: Edge | None = None,
     ) -> tuple[Array, Flips]:
         """The values at two `ends` on one branch: it takes the second's side at the first `taken` flips.
 
         So 0 gives the first end's branch, and infinity the second's. The last flip that it takes is kept,
-        and the next. If `is_edge`, a comparison also flips where its margin only nears the cut.
+        and the next.
+
+        If an `edge` is chosen, the first end stands for both. What flips is each comparison whose margin
+        has all but vanished there, and has not at the second.
         """
-        interpreter = Across(decisions, taken, is_edge)
-        (output,) = interpreter.run(self._jaxpr, [Tagged(ends[0], (ends[1],)), *map(Tagged, rest)])
-        return jnp.stack(at_every_point(output, 1)), interpreter.state
+        if edge is None:
+            interpreter = Across(decisions, taken, is_edge=None)
+            (output,) = interpreter.run(self._jaxpr, [Tagged(ends[0], (ends[1],)), *map(Tagged, rest)])
+            return jnp.stack(at_every_point(output, 1)), interpreter.state
+        interpreter = Across(decisions, taken, edge.is_chosen)
+        pairs = zip(rest, edge.nudged, strict=True)
+        others = [Tagged(old, None if new is old else (old, new)) for old, new in pairs]
+        (output,) = interpreter.run(self._jaxpr, [Tagged(ends[0], (ends[1], ends[0])), *others])
+        values = jnp.stack(at_every_point(output, 2)[:2])
+        flips = interpreter.state
+        margins = jnp.where(edge.is_chosen, flips.margins[:, :1], flips.margins)
+        return jnp.where(edge.is_chosen, values[:1], values), flips._replace(margins=margins)
 
     def extremes(self, point: Array, *rest: Array) -> Array:
         """The greatest margin in each family of comparisons, and the least if it has several.

@@ -16,7 +16,15 @@ from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, leading, values
 from jaxvr.tracing.reading import Equation, equations, nested_in
 from jaxvr.tracing.roles import Decisions
 
+_MOST_AT_AN_EDGE = 8  # flips, so that a loop that ends on a tie still ends
 _MOST_FOR_A_PRODUCT = 256  # entries. For so few, XLA's `cumsum` is far slower
+
+
+class Edge(NamedTuple):
+    """What a bracket needs if it may lie at the edge of a bounded number's range."""
+
+    is_chosen: Array
+    nudged: Sequence[Array]  # the arguments after the point, with the parameters moved a little
 
 
 class Flips(NamedTuple):
@@ -165,13 +173,14 @@ class Across(_Lockstep):
         super().__init__(decisions)
         self._taken = taken
         self._is_edge = is_edge
+        self.others = 1 if is_edge is None else 2  # the last is the first end, with nudged parameters
         zeros = functools.partial(jnp.zeros, dtype=float_dtype())
         self.state = Flips(zeros(()), zeros((2, 2)), zeros(2))
 
     def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
-        one, other = map(decision.choice, each)
-        if self._is_edge is not None and isinstance(decision, Comparison):
-            other = jnp.where(self._is_edge & decision.is_in_reach(*each), ~one, other)
+        one, other = map(decision.choice, each[:2])
+        if self._is_edge is not None:
+            other = jnp.where(self._is_edge, self._past_the_edge(decision, each, one), other)
         flips = decision.differs(one, other)
         count, margins, sizes = self.state
         counted = jnp.ravel(flips).astype(count.dtype)
@@ -186,11 +195,18 @@ class Across(_Lockstep):
             is_kept = (flips & (numbers == self._taken + row) for row in (0, 1))
             return jnp.stack([jnp.sum(jnp.where(mask, values, 0)) for mask in is_kept]).astype(count.dtype)
 
-        sides = [decision.sides(values, one, other) for values in each]
+        sides = [decision.sides(values, one, other) for values in each[:2]]
         margins += jnp.stack([kept(left - right) for left, right in sides], axis=1)
         sizes += kept(lax.stop_gradient(jnp.abs(sides[0][0])) + (0 if decision.is_known else np.nan))
         self.state = self.state._replace(margins=margins, sizes=sizes)
         return jnp.where(leading(flips & (numbers <= self._taken), one), other, one)
+
+    def _past_the_edge(self, decision: Decision, each: list[tuple[Array, ...]], choice: Array) -> Array:
+        """Return the choice that would be made if the margins that near their cuts had passed them."""
+        if not isinstance(decision, Comparison):
+            return choice
+        far, inner, nudged = each
+        return choice ^ (decision.nears_its_cut(far, inner, nudged) & (self.state.total < _MOST_AT_AN_EDGE))
 
 
 class Beside(_Lockstep):

@@ -19,6 +19,7 @@ from jaxvr._support.linalg import matmul
 from jaxvr._support.threefry import threefry, wrapped
 from jaxvr.tracing.flow import is_inexact
 from jaxvr.tracing.interpreter import Interpreter, Tagged, bind, values_of
+from jaxvr.tracing.marks import continuous
 from jaxvr.tracing.origins import is_adjoint
 from jaxvr.tracing.reading import (
     COMPOSITE,
@@ -139,6 +140,32 @@ def with_adjoints_opened(old: Equation) -> Equation:
         return old
     call = _as_call_of(old, old.params["call_jaxpr"])
     return call.replace(params=call.params | {"name": OPENED_ADJOINT})
+
+
+def with_zeros_sliding(equations: list[Equation]) -> list[Equation]:
+    """Keep the derivative of x in `select(x == 0, 0, x)`, which `searchsorted` applies to a chance of 0."""
+    tested = {
+        step.outvars[0]: step.invars[0]
+        for step in equations
+        if step.primitive.name == "eq" and is_inexact(step.invars[0]) and _is_zero(step.invars[1])
+    }
+
+    def is_replacement(step: Equation) -> bool:
+        if step.primitive.name != "select_n" or isinstance(step.invars[0], Literal):
+            return False
+        return tested.get(step.invars[0]) is step.invars[1]
+
+    return [as_call(step, _canonical) if is_replacement(step) else step for step in equations]
+
+
+def _is_zero(atom: Any) -> bool:
+    return isinstance(atom, Literal) and not np.any(atom.val)
+
+
+@jax.jit
+@continuous()
+def _canonical(is_replaced: Array, x: Array, plain: Array) -> Array:
+    return jnp.where(is_replaced, plain + (x - lax.stop_gradient(x)), x)
 
 
 def with_holds_released(results: set[Var], old: Equation) -> Equation:

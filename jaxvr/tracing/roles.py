@@ -27,6 +27,7 @@ from jaxvr.tracing.rewriting import (
     with_adjoints_opened,
     with_composites_expanded,
     with_holds_released,
+    with_zeros_sliding,
 )
 
 Decisions = dict[int, Decision]  # by the id of the equation
@@ -57,7 +58,7 @@ class Roles:
 
 def roles_in(jaxpr: Jaxpr, parameters: Sequence[int], point_moves: bool) -> Roles:
     """Read a jaxpr whose first argument is the point. `parameters` are the places of those that move."""
-    jaxpr = rewritten(jaxpr, with_composites_expanded)
+    jaxpr = rewritten(rewritten(jaxpr, with_composites_expanded), equations=with_zeros_sliding)
     reader = _Reader(jaxpr, parameters, point_moves)
     if idle := reader.idle_holds():
         jaxpr = rewritten(jaxpr, functools.partial(with_holds_released, idle))

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
@@ -20,12 +21,13 @@ pytestmark = pytest.mark.slow
 def test_a_chance_at_or_near_either_end_of_its_range():
     def f(key, p):
         z = jr.normal(jr.fold_in(key, 0), (3,))
-        return 10 + z[0] + 100 * jr.bernoulli(jr.fold_in(key, 1), p) + 5 * (z.sum() > p)
+        coin = 10 + z[0] + 100 * jr.bernoulli(jr.fold_in(key, 1), p) + 5 * (z.sum() > p)
+        return coin, 100 * jr.choice(jr.fold_in(key, 2), 2, p=jnp.stack([1 - p, p])) + z[0]
 
     for p in (0.0, 1e-14, 1e-9, 1e-5, 1 - 2.0**-22, 1.0):
         gradient = jaxvr.sensitivities(KEY, f, jaxvr.Key(), 2**16, args=(p,)).gradient
-        assert_near(gradient, (100 - 5 * stats.norm.pdf(p, scale=3**0.5),))
-        assert gradient.stderr[0] < 10
+        assert_near(gradient, ((100 - 5 * stats.norm.pdf(p, scale=3**0.5),), (100.0,)))
+        assert np.max(gradient.stderr) < 10
 
 
 def test_a_failure_time_at_time_zero():
