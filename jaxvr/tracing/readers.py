@@ -84,16 +84,17 @@ class Signature(_Reader):
 
 class Extremes(_Reader):
     def __init__(self, decisions: Decisions, families: list[tuple[list[int], int]]) -> None:
-        super().__init__({place: decisions[place] for own, _ in families for place in own})
-        self._families, self.state = families, [jnp.full((), -np.inf, float_dtype())] * len(families)
+        super().__init__({place: decisions[place] for family, _ in families for place in family})
+        self._families = families
+        self.state = [jnp.full((), -np.inf, float_dtype())] * len(families)
 
     def decide(self, decision: Decision, operands: list[Tagged]) -> list[Tagged]:
         margins = jnp.subtract(*values_of(operands)).astype(float_dtype())
         self.state = [
             jnp.maximum(old, jnp.max(sign * margins, initial=-np.inf))
-            if id(decision.equation) in own
+            if id(decision.equation) in family
             else old
-            for (own, sign), old in zip(self._families, self.state, strict=True)
+            for (family, sign), old in zip(self._families, self.state, strict=True)
         ]
         return self.rule(decision.equation, operands)
 
@@ -230,8 +231,9 @@ class Blind(_Lockstep):
     state: Any = np.False_
 
     def choose(self, decision: Decision, each: list[tuple[Array, ...]]) -> Array:
-        choice, other = decision.choice(each[0]), decision.choice(each[2])
-        own, nearby, redrawn, nudged = (jnp.subtract(*decision.sides(x, choice, other)) for x in each)
-        is_blind = (own == nearby) & (own != redrawn) & (own != nudged) & jnp.isfinite(own)
+        choice = decision.choice(each[0])
+        other = decision.choice(each[2])
+        margin, nearby, redrawn, nudged = (jnp.subtract(*decision.sides(x, choice, other)) for x in each)
+        is_blind = (margin == nearby) & (margin != redrawn) & (margin != nudged) & jnp.isfinite(margin)
         self.state = self.state | (jnp.any(is_blind) & decision.is_known)
         return choice
