@@ -143,8 +143,11 @@ class _Replay(NamedTuple):
         # An opened loop is the boundary term's own. The draws still pass through its adjoint.
         is_forward = boundary and boundary.roles.has_while_loop and not boundary.roles.has_opened_adjoint
         derivative = _by_columns if is_forward else _jvp
-        summed = functools.partial(self._sums, chunk_at)
-        sums, batches = in_small_stacks(lambda: derivative(summed, leaves, directions), sweep)
+
+        def summed(leaves: Leaves) -> tuple[Array, Array | None]:
+            return in_small_stacks(lambda: self._sums(chunk_at, leaves), sweep)
+
+        sums, batches = derivative(summed, leaves, directions)
 
         def kinks(direction: Array) -> Array:
             return jnp.sum(_kinks(self.most, moved, sweep, self.tally, self.numbers) * direction, axis=1)
