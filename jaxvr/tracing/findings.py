@@ -40,6 +40,8 @@ class Finding(NamedTuple):
         continuous = operations.continuous_results(self.equation)
         if any(map(JaxFunction.SLOGDET.has_body, nested_in(self.equation))):
             continuous = (1,)
+        if origins.is_signed_logsumexp(self.equation):
+            continuous = (0,)
         return [place for place in range(len(self.equation.outvars)) if place not in continuous]
 
 
@@ -125,6 +127,8 @@ def _may_jump(equation: Equation, context: _Context) -> bool:
         return _any_jump(_search(opened(equation.params["jaxprs"].matvec), context))
     if context.is_marked_continuous or origins.is_adjoint(equation):  # an adjoint is read once it is opened
         return False
+    if origins.is_signed_logsumexp(equation):
+        return True
     if name in CUSTOM_DERIVATIVES:
         return not _only_joins_pieces(equation, context) and _any_jump(_search_bodies(equation, context))
     if context.only_steers(equation) or origins.is_error_check(equation):

@@ -125,6 +125,14 @@ def is_solvers_own(equation: Equation) -> bool:
     return _lies_in(author.file_name, _SOLVERS_MODULES)
 
 
+def is_signed_logsumexp(equation: Equation) -> bool:
+    """Return whether it is the rule that, from jax 0.12, gives `logsumexp` and then its sign."""
+    if equation.primitive.name != "custom_jvp_call" or len(equation.outvars) != 2:
+        return False
+    _, file = _origin(equation.params["call_jaxpr"])
+    return _lies_in(file, ("jax._src.ops.special",))
+
+
 def is_error_check(equation: Equation) -> bool:
     """Return whether the equation is part of Equinox's `error_if`, which passes a value on or raises."""
     author = _author(equation)
