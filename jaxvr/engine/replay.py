@@ -17,12 +17,10 @@ from jaxvr._support.pytree import pytree, replace, static
 from jaxvr._support.unknown import motion, unknown_product
 from jaxvr.engine.batching import Moved, moving_leaves
 from jaxvr.engine.fixed_points import at_its_mean, can_fix_points, second_moments_of, tilted_chunk
-from jaxvr.engine.problem import Problem
 from jaxvr.engine.sweep import Sweep, add_chunks
 from jaxvr.jumps import Boundary, Integrand, has_unseen_jump, moving_places, refusal_message, slopes_of
 from jaxvr.moments.chunks import Chunk, add, linear_part
 from jaxvr.moments.tally import Tally, Totals
-from jaxvr.proposals import Proposal
 from jaxvr.tracing.stacks import in_small_stacks
 
 Leaves = list[Array]
@@ -55,21 +53,6 @@ def _replay(axes: tuple[str, ...], most: int, primals: Any, tangents: Any) -> tu
     else:
         sums, batches = again.along(sweep, tangent)
     return tally, replace(jax.tree.map(jnp.zeros_like, tally), sums=sums, batches=batches)
-
-
-@pytree
-class Moving:
-    """A problem, some of whose leaves are differentiated, with its bound proposal."""
-
-    problem: Problem
-    proposal: Proposal | None
-    moved: Moved = static()
-
-    def boundary(self) -> Boundary:
-        def integrand_at(leaves: Leaves) -> Integrand:
-            return self.moved.put(self.problem, leaves).integrand(self.proposal)
-
-        return Boundary(integrand_at, self.moved.taken(self.problem))
 
 
 @pytree

@@ -9,12 +9,28 @@ from typing import Any
 
 import jax
 
-from jaxvr._support.arrays import is_staging, without_derivatives
-from jaxvr._support.pytree import is_traced, replace
-from jaxvr.engine.batching import moving_leaves
-from jaxvr.engine.replay import Moving
+from jaxvr._support.arrays import Array, is_staging, without_derivatives
+from jaxvr._support.pytree import is_traced, pytree, replace, static
+from jaxvr.engine.batching import Moved, moving_leaves
+from jaxvr.engine.problem import Problem
 from jaxvr.engine.rounds import Run
-from jaxvr.jumps import has_unseen_jump, unseen_jump_message
+from jaxvr.jumps import Boundary, Integrand, has_unseen_jump, unseen_jump_message
+from jaxvr.proposals import Proposal
+
+
+@pytree
+class _MovingProblem:
+    """A problem, some of whose leaves are differentiated, with its bound proposal."""
+
+    problem: Problem
+    proposal: Proposal | None
+    moved: Moved = static()
+
+    def boundary(self) -> Boundary:
+        def integrand_at(leaves: list[Array]) -> Integrand:
+            return self.moved.put(self.problem, leaves).integrand(self.proposal)
+
+        return Boundary(integrand_at, self.moved.taken(self.problem))
 
 
 def with_checked_derivative(run: Run) -> Run:
@@ -38,7 +54,7 @@ def _check(primals: Any, tangents: Any) -> tuple[Run, Run]:
     moved, leaves, _ = moving_leaves(run.problem, tangent.problem)
     fixed = without_derivatives(run)
     if leaves:
-        moving = Moving(fixed.problem, fixed.sweep().proposal, moved)
+        moving = _MovingProblem(fixed.problem, fixed.sweep().proposal, moved)
         if has_unseen_jump(moving, fixed.problem.check(run.design.streams * run.last)):
             raise TypeError(unseen_jump_message(moving.boundary().roles.checked))
     return run, tangent

@@ -10,7 +10,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxvr._support.arrays import is_staging, library_settings
 from jaxvr._support.pytree import is_traced
-from jaxvr.tracing.programs import Program, Traced
+from jaxvr.tracing.programs import Program, programs_in
 from jaxvr.tracing.stacks import in_small_stacks
 
 T = TypeVar("T")
@@ -51,9 +51,8 @@ class compiled(Generic[T]):
 
     def jitted_for(self, *args: Any) -> Any:
         """The `jax.jit` function that serves arguments like these, for a loop to look up once."""
-        leaves = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Traced))
-        programs = tuple(leaf.program for leaf in leaves if isinstance(leaf, Traced))
-        options = () if not self._options or is_traced(leaves) or is_staging() else _known(self._options)
+        programs = programs_in(args)
+        options = () if not self._options or is_traced(args) or is_staging() else _known(self._options)
         with _lock:
             key = ((self, options), programs)
             jitted = _kept[key] = _kept.pop(key, None) or self._jit(options)

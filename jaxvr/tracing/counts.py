@@ -94,9 +94,8 @@ def _with_one_use(draw: Equation, key: Array, rate: Array) -> Array:
     like = draw.outvars[0].aval
     with continuous():  # so that the call is known as the library's
         z = _counts_normal(key)
-    return jnp.broadcast_to(jnp.maximum(jnp.round(rate + jnp.sqrt(rate) * z), 0), like.shape).astype(
-        like.dtype
-    )
+    counts = jnp.maximum(jnp.round(rate + jnp.sqrt(rate) * z), 0)
+    return jnp.broadcast_to(counts, like.shape).astype(like.dtype)
 
 
 @jax.jit
@@ -132,7 +131,7 @@ def _shares_a_key(function: Traced, x_of: Any, args: Any) -> bool:
 
 
 def _ones_if_traced(leaf: Any) -> Any:
-    """Which keys a simulator uses seldom depends on its numbers, so any will do for one that is not known."""
+    """Return a stand-in for a traced leaf. Which keys a simulator uses seldom depends on its numbers."""
     if not is_traced(leaf):
         return leaf
     if is_key(leaf):

@@ -85,3 +85,4 @@ _TWINS = {
     lax.reduce_max_p: _of_many(lax.reduce_max_p, jnp.argmax),
     lax.reduce_min_p: _of_many(lax.reduce_min_p, jnp.argmin),
 }
+EXTREMES = frozenset(original.name for original in _TWINS)

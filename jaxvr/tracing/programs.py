@@ -12,7 +12,7 @@ from jaxvr._support.pytree import pytree, static
 from jaxvr.tracing import reading, rewriting
 from jaxvr.tracing.complements import with_exact_complements
 from jaxvr.tracing.dependence import Dependence, dependence
-from jaxvr.tracing.extremes import with_sound_derivative
+from jaxvr.tracing.extremes import EXTREMES, with_sound_derivative
 from jaxvr.tracing.marks import users_code
 from jaxvr.tracing.overruns import with_overrun_flag
 from jaxvr.tracing.reading import Axes, Jaxpr
@@ -57,7 +57,7 @@ class Program:
         def rewritten() -> Jaxpr:
             is_faster = on_cpu and not self.primitives.isdisjoint(rewriting.REWRITTEN_FOR_CPU)
             jaxpr = rewriting.for_cpu(self.jaxpr) if is_faster else self.jaxpr
-            if self.primitives.isdisjoint(("max", "min", "reduce_max", "reduce_min")):
+            if self.primitives.isdisjoint(EXTREMES):
                 return jaxpr
             return rewriting.rewritten(jaxpr, with_sound_derivative)
 
@@ -109,3 +109,9 @@ class Traced:
 def constants_of(closed: Jaxpr) -> list[Array]:
     """Copies, since holding JAX's own would freeze an array for the user's other traces too."""
     return list(map(rewriting.copied, closed.consts))
+
+
+def programs_in(tree: Any) -> tuple[Program, ...]:
+    """Return the programs of the traced functions in a pytree."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return tuple(leaf.program for leaf in leaves if isinstance(leaf, Traced))

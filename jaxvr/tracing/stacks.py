@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxvr._support.arrays import Array
 from jaxvr.tracing.interpreter import bind
-from jaxvr.tracing.programs import Traced
+from jaxvr.tracing.programs import programs_in
 from jaxvr.tracing.reading import Equation
 from jaxvr.tracing.rewriting import as_call, rewritten
 
@@ -45,8 +45,7 @@ _MOST_WORK = 10_000  # the cubes of the sizes in a stack. Threads were first see
 
 def in_small_stacks(function: Callable[[], T], models: Any) -> T:
     """Return `function()`. It is rewritten if one of the traced functions in `models` calls LAPACK."""
-    leaves = jax.tree.leaves(models, is_leaf=lambda node: isinstance(node, Traced))
-    if all(_LAPACK.isdisjoint(leaf.program.primitives) for leaf in leaves if isinstance(leaf, Traced)):
+    if all(_LAPACK.isdisjoint(program.primitives) for program in programs_in(models)):
         return function()
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
     results = jaxpr_as_fun(rewritten(jaxpr, _in_turns))()
